@@ -1,0 +1,62 @@
+"""Flexible Krylov solvers for large ill-posed problems, and image deblurring built on them."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import diagnostics, operators, preconditioners, problems, psfs
+    from .imaging.api import Deblurred, deblur
+    from .imaging.options import DeblurWarning
+    from .solvers.decompositions import Decomposition, fafgk, fgk
+    from .solvers.methods import faflsmr, faflsqr, fcgls, flsqr
+    from .solvers.projected import ProjectedProblem
+    from .solvers.result import Iterate, Result, StopReason
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DeblurWarning",
+    "Deblurred",
+    "Decomposition",
+    "Iterate",
+    "ProjectedProblem",
+    "Result",
+    "StopReason",
+    "deblur",
+    "diagnostics",
+    "fafgk",
+    "faflsmr",
+    "faflsqr",
+    "fcgls",
+    "fgk",
+    "flsqr",
+    "operators",
+    "preconditioners",
+    "problems",
+    "psfs",
+]
+
+# Imported on first use, so that `flexkrylov --help` does not wait for NumPy.
+_HOMES = {
+    "imaging.api": ("Deblurred", "deblur"),
+    "imaging.options": ("DeblurWarning",),
+    "solvers.decompositions": ("Decomposition", "fafgk", "fgk"),
+    "solvers.methods": ("faflsmr", "faflsqr", "fcgls", "flsqr"),
+    "solvers.projected": ("ProjectedProblem",),
+    "solvers.result": ("Iterate", "Result", "StopReason"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,160 @@
+"""Which library an array belongs to, and every transfer between host and device."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+#: An array of any library that follows the array API standard.
+Array: TypeAlias = Any
+#: A Python number, or a 0-d array that is still on its device.
+Scalar: TypeAlias = Any
+
+
+def is_numpy(x: object) -> bool:
+    """Say whether `x` is a NumPy array or scalar."""
+    return isinstance(x, np.ndarray | np.generic)
+
+
+def is_cupy(x: object) -> bool:
+    """Say whether `x` is a CuPy array, without importing CuPy."""
+    cupy = sys.modules.get("cupy")
+    return cupy is not None and isinstance(x, cupy.ndarray)
+
+
+def is_dask(x: object) -> bool:
+    """Say whether `x` is a Dask array, without importing Dask."""
+    return bool(compat.is_dask_array(x))
+
+
+def namespace(x: Array) -> Any:
+    """Return the array API namespace of `x`."""
+    # NumPy 2 follows the standard itself, and its wrapper takes 0.1 s to import.
+    return np if is_numpy(x) else compat.array_namespace(x)
+
+
+def device(x: Array) -> Any:
+    """Return the device that holds `x`."""
+    return compat.device(x)
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Return `value` as an array of numbers: in its own library if it has one, else NumPy."""
+    if compat.is_torch_array(value):
+        return value.detach()
+    if not is_numpy(value) and compat.is_array_api_obj(value) and not is_dask(value):
+        return value
+    remedy = "pass an array, or nested lists of numbers of equal length"
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array; {remedy}") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} is a {type(value).__name__} of dtype {array.dtype}; {remedy}")
+    return array
+
+
+def is_complex(x: Array) -> bool:
+    """Say whether the array `x` holds complex numbers."""
+    return "complex" in str(x.dtype)
+
+
+def working_dtype(x: Array, *, complex_valued: bool = False) -> Any:
+    """Return the dtype to compute with: single precision stays, integers become double."""
+    xp = namespace(x)
+    if xp.isdtype(x.dtype, ("real floating", "complex floating")):
+        single = xp.finfo(x.dtype).eps > 1e-10
+    else:
+        single = not _has_float64(x)
+    if complex_valued or is_complex(x):
+        return xp.complex64 if single else xp.complex128
+    return xp.float32 if single else xp.float64
+
+
+def _has_float64(x: Array) -> bool:
+    if is_numpy(x) or is_cupy(x):
+        return True
+    return "float64" in namespace(x).__array_namespace_info__().dtypes(device=device(x))
+
+
+def host_dtype(x: Array) -> np.dtype[Any]:
+    """Return the NumPy dtype that matches the dtype of `x`."""
+    return x.dtype if isinstance(x.dtype, np.dtype) else np.dtype(_numpy_name(x.dtype))
+
+
+def epsilon(x: Array) -> float:
+    """Return the machine epsilon of the floating-point array `x`."""
+    return float(np.finfo(host_dtype(x)).eps)
+
+
+def cast(x: Array, dtype: Any) -> Array:
+    """Return `x` in `dtype`, with no copy if it already is."""
+    return x if x.dtype == dtype else namespace(x).astype(x, dtype)
+
+
+def contiguous(x: Array) -> Array:
+    """Return `x` laid out in C order, with no copy if it already is."""
+    xp = namespace(x)
+    return xp.reshape(x.ravel() if hasattr(x, "ravel") else x, x.shape)
+
+
+def to_host(x: Any) -> np.ndarray:
+    """Return `x` as a NumPy array. This waits for the device."""
+    if is_cupy(x):
+        return np.asarray(x.get())
+    if compat.is_torch_array(x):
+        return np.asarray(x.detach().cpu().resolve_conj().numpy())
+    if is_numpy(x) or is_dask(x) or not compat.is_array_api_obj(x):
+        return np.asarray(x)
+    xp = namespace(x)
+    return np.from_dlpack(xp.asarray(x, device=xp.__array_namespace_info__().default_device()))
+
+
+def to_like(x: Any, like: Array, dtype: Any = None) -> Array:
+    """Return `x` in the library and on the device of `like`, in `dtype` or else its dtype."""
+    xp = namespace(like)
+    dtype = like.dtype if dtype is None else dtype
+    if compat.is_array_api_obj(x) and namespace(x) is xp and device(x) == device(like):
+        return cast(x, dtype)
+    # Converted on the host, because the device may not have the source's precision.
+    host = np.asarray(to_host(x), dtype=_numpy_name(dtype), order="C")
+    if is_numpy(like):
+        return host
+    if not host.flags.writeable:  # PyTorch warns about sharing read-only memory.
+        host = host.copy()
+    return xp.asarray(host, device=device(like))
+
+
+def _numpy_name(dtype: Any) -> str:
+    return np.dtype(dtype).name if isinstance(dtype, type) else str(dtype).rpartition(".")[2]
+
+
+def fetch(*values: Scalar | Array) -> list[np.ndarray]:
+    """Bring scalars and short vectors to the host in one transfer, in double precision."""
+    if not (is_numpy(values[0]) or isinstance(values[0], float | complex)):
+        xp = namespace(values[0])
+        dtype = xp.result_type(*values)
+        packed = to_host(xp.concat([xp.reshape(cast(v, dtype), (-1,)) for v in values]))
+        ends = np.cumsum([v.shape[0] if v.ndim else 1 for v in values])
+        parts = np.split(packed, ends[:-1])
+        values = tuple(part.reshape(v.shape) for part, v in zip(parts, values, strict=True))
+    return [np.asarray(v, np.promote_types(np.asarray(v).dtype, np.float64)) for v in values]
+
+
+def zeros(shape: int | tuple[int, ...], like: Array) -> Array:
+    """Return zeros with the library, device and dtype of `like`."""
+    return namespace(like).zeros(shape, dtype=like.dtype, device=device(like))
+
+
+def all_finite(x: Array) -> bool:
+    """Say whether `x` is free of NaN and infinity."""
+    xp = namespace(x)
+    return bool(xp.all(xp.isfinite(x)))
+
+
+def placement(x: Array) -> tuple[str, str, str]:
+    """Return a key that is equal for arrays of the same library, device and dtype."""
+    return namespace(x).__name__, str(device(x)), str(x.dtype)

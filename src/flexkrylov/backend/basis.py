@@ -1,0 +1,96 @@
+"""A growing set of long vectors, and Gram-Schmidt against it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array, Scalar, fetch, namespace
+from .dispatch import kernels
+from .stopwatch import counts_as
+from .vectors import combine, inner, scale
+
+ORTHOGONALIZATIONS = ("block", "mgs")
+
+
+@dataclass(frozen=True)
+class Storage:
+    """How a solve keeps its bases."""
+
+    #: Only this many of the newest vectors are kept.
+    window: int | None = None
+    #: The most vectors that will be appended, if known: no room is made for more.
+    limit: int | None = None
+    orthogonalization: str = "block"
+
+    def basis(self, like: Array) -> Basis:
+        """Return an empty basis for vectors such as `like`."""
+        basis: Basis = kernels("basis", like).Rows(self)
+        return basis
+
+
+class Remainder(NamedTuple):
+    """What Gram-Schmidt leaves: w = Σ coefficients[j] basis[j] + vector."""
+
+    vector: Array
+    coefficients: np.ndarray
+    norm: float
+    #: The scalars that rode along in the transfer.
+    riders: list[complex]
+
+
+class Basis(ABC):
+    """Vectors in the order of their arrival. Coefficients, on the host, follow that order."""
+
+    def __init__(self, storage: Storage) -> None:
+        self.storage = storage
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def __getitem__(self, index: int) -> Array:
+        """Return a vector, which is valid until the basis next changes."""
+
+    @abstractmethod
+    def append(self, x: Array, factor: float = 1.0) -> None:
+        """Add `factor` x, dropping the oldest vector if the window is full.
+
+        The basis takes `x` over: the caller must not use it afterwards unless `factor` is 1.
+        """
+
+    @abstractmethod
+    def expand(self, y: np.ndarray, a: float, x: Array) -> Array:
+        """Return a x + Σ y[j] basis[j]; `y` may be shorter than a basis that has no window."""
+
+    @abstractmethod
+    def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
+        """Orthogonalise `w` in block products, as accurately as two passes do."""
+
+    @counts_as("gram_schmidt")
+    def orthogonalize(self, w: Array, *riders: Scalar) -> Remainder:
+        """Remove from `w` its part in this orthonormal basis.
+
+        This is the step's one wait for the device; `riders` come to the host along with it.
+        """
+        if len(self) and self.storage.orthogonalization == "block":
+            return self._block_gram_schmidt(w, riders)
+        coefficients = []
+        w = scale(1.0, w)  # The caller may hand the result over to `append`, so it must be ours.
+        for j in range(len(self)):
+            coefficients.append(inner(self[j], w))
+            w = combine(1.0, w, -coefficients[-1], self[j])
+        square, *rest = fetch(inner(w, w), *coefficients, *riders)
+        return remainder(w, np.array(rest[: len(self)]), square, rest[len(self) :])
+
+    def stacked(self) -> Array:
+        """Return a copy of the vectors, as the columns of a matrix."""
+        return namespace(self[0]).stack([self[j] for j in range(len(self))], axis=1)
+
+
+def remainder(w: Array, h: np.ndarray, square: Scalar, riders: list[np.ndarray]) -> Remainder:
+    """Build a `Remainder` from fetched values; `square` is ‖w‖²."""
+    return Remainder(w, h, float(np.sqrt(np.real(square))), [rider.item() for rider in riders])

@@ -1,0 +1,1 @@
+"""Kernels for real NumPy arrays, compiled by numba and run on several threads."""

@@ -1,0 +1,78 @@
+"""A basis whose Gram-Schmidt has the accuracy of two passes but reads the vectors only twice.
+
+Two passes of classical Gram-Schmidt read the basis four times, and memory is what limits them.
+Here the second pass of a vector is delayed, and rides along with the first pass of the next:
+each row is loaded once to project both vectors, and once to update both. The delayed correction
+is of the size of rounding errors, so what was computed from the uncorrected vector stands. Only
+after heavy cancellation would it be larger, and then the second pass is made at once.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from .. import pool
+from ..arrays import Array, Scalar
+from ..basis import Basis, Remainder, Storage
+from ..threads import split
+from .row_kernels import add_rows, add_rows_twice, project_rows
+
+#: One pass leaves an error of about eps ‖w‖; a remainder smaller than ‖w‖ by more than this
+#: factor is too far from orthogonal to wait for its second pass.
+MAX_CANCELLATION = 16.0
+
+
+class Rows(Basis):
+    """Each vector keeps the memory that it came in, so growing copies nothing."""
+
+    def __init__(self, storage: Storage) -> None:
+        super().__init__(storage)
+        self._rows: deque[Array] = deque(maxlen=storage.window)
+        self._addresses: deque[int] = deque(maxlen=storage.window)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: int) -> Array:
+        return self._rows[index]
+
+    def append(self, x: Array, factor: float = 1.0) -> None:
+        x = np.require(x, requirements="CAW")
+        if factor != 1:
+            rounded = x.dtype.type(factor)
+            split(lambda i, j: np.multiply(x[i:j], rounded, out=x[i:j]), x.size)
+        self._rows.append(x)
+        self._addresses.append(x.ctypes.data)
+
+    def expand(self, y: np.ndarray, a: float, x: Array) -> Array:
+        return self._expand(y, a, x)[0]
+
+    def _expand(self, y: np.ndarray, a: float, x: Array) -> tuple[Array, float]:
+        rows, x = np.array(self._addresses, np.intp)[: len(y)], x.ravel()
+        out, y, rounded = pool.empty(x.shape, x.dtype), y.astype(x.dtype), x.dtype.type(a)
+        squares = split(lambda i, j: add_rows(rows, y, rounded, x, out, i, j), x.size, len(y) + 1)
+        return out, sum(squares)
+
+    def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
+        w, h, square = self._pass(w.ravel())
+        if h @ h > MAX_CANCELLATION**2 * square:
+            w, correction, square = self._pass(w)
+            h += correction
+        return Remainder(w, h, square**0.5, [complex(rider).real for rider in riders])
+
+    def _pass(self, w: Array) -> tuple[Array, np.ndarray, float]:
+        """Make the first pass for `w`, and the second for the newest vector."""
+        rows, newest, k = np.array(self._addresses, np.intp), self._rows[-1], len(self)
+        h, defect = sum(split(lambda i, j: project_rows(rows, w, newest, i, j), w.size, k))
+        if k == 1:
+            out, square = self._expand(-h, 1.0, w)
+            return out, h, square
+        h[-1] -= defect[:-1] @ h[:-1]  # The coefficient on the newest vector as it will be.
+        y, c = (-h).astype(w.dtype), (-defect[:-1]).astype(w.dtype)
+        out = pool.empty(w.shape, w.dtype)
+        squares = split(
+            lambda i, j: add_rows_twice(rows[:-1], y, c, w, newest, out, i, j), w.size, k
+        )
+        return out, h, sum(squares)

@@ -1,0 +1,152 @@
+"""Finding a device that works, and asking it about its memory."""
+
+from __future__ import annotations
+
+import functools
+import importlib.util
+import platform
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .. import checks
+from .arrays import Array, is_cupy
+from .threads import thread_count
+
+DEVICES = ("auto", "cpu", "cuda")
+INSTALL_CUPY = (
+    'in the flexkrylov source folder, run: pip install ".[cuda13]" '
+    '(or ".[cuda12]" for a CUDA 12 driver or a card older than the T4)'
+)
+
+
+class DeviceError(ValueError):
+    """The device that was asked for cannot be used."""
+
+
+@dataclass(frozen=True)
+class Device:
+    """A place to compute."""
+
+    #: "cpu" or "cuda".
+    name: str
+    description: str
+
+    def like(self, dtype: object = np.float32) -> Array:
+        """Return an empty array on this device, for `to_like` and others to go by."""
+        return importlib.import_module("cupy" if self.name == "cuda" else "numpy").empty(0, dtype)
+
+
+def cpu() -> Device:
+    """Return the host."""
+    model = platform.machine()
+    if (info := Path("/proc/cpuinfo")).exists():
+        names = (line for line in info.read_text().splitlines() if line.startswith("model name"))
+        model = next(names, model).rpartition(":")[2].strip()
+    count = thread_count()
+    return Device("cpu", f"{model}, {count} thread{'s' * (count > 1)}")
+
+
+def all_devices() -> Iterator[tuple[str, Device | str]]:
+    """Yield each device's label and its `probe_cuda`; a GPU is the current one until the next."""
+    yield "cpu", cpu()
+    if isinstance(first := current_gpu(), str):
+        yield "cuda", first
+        return
+    import cupy
+
+    for number in range(cupy.cuda.runtime.getDeviceCount()):
+        with cupy.cuda.Device(number):
+            yield f"cuda:{number}", probe_cuda()
+
+
+def probe_cuda() -> Device | str:
+    """Return the current CUDA device if it really computes, else why not and what to do."""
+    if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is None:
+        return f"CuPy is not installed; for an NVIDIA GPU, {INSTALL_CUPY}"
+    remedy = f"to reinstall CuPy, {INSTALL_CUPY}"
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Those of a failing CuPy repeat its error.
+            import cupy
+
+            if not cupy.cuda.is_available():
+                raise RuntimeError("CuPy finds no GPU")
+            # A missing cuBLAS, cuFFT or compiler shows only when it is first used.
+            x = cupy.arange(16, dtype=cupy.float32).reshape(4, 4) + 1
+            if abs(complex(cupy.fft.rfftn(x @ x)[0, 0]) - 4944) > 0.1:
+                return f"the GPU gave a wrong answer to a test; {remedy}"
+            name = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"]
+    except Exception as error:  # CuPy fails with errors of many unrelated types.
+        cause = next(filter(str.strip, str(error).strip("=\n ").splitlines()), type(error).__name__)
+        if any(word in cause.lower() for word in ("driver", "no gpu", "nodevice")):
+            remedy = "install the NVIDIA driver, and check that nvidia-smi lists a card"
+        elif is_out_of_memory(error):
+            remedy = "close the other programs that use it"
+        return f"no usable GPU ({cause}); {remedy}"
+    return Device("cuda", name.decode() if isinstance(name, bytes) else str(name))
+
+
+#: Probed once in a process.
+current_gpu = functools.cache(probe_cuda)
+
+
+def choose(name: str) -> tuple[Device, str]:
+    """Return the device for "auto", "cpu" or "cuda", and why "auto" fell back if it did."""
+    if checks.choice("device", name, DEVICES) == "cpu":
+        return cpu(), ""
+    found = current_gpu()
+    if isinstance(found, Device):
+        return found, ""
+    if name == "cuda":
+        raise DeviceError(f"cannot use the device cuda: {found}; or choose the device cpu")
+    return cpu(), found
+
+
+def synchronize(like: Array) -> None:
+    """Wait until the device of `like` has done all that it was asked."""
+    if is_cupy(like):
+        like.device.synchronize()
+
+
+def free_memory(like: Array) -> int:
+    """Return how many bytes can still be had on the device of `like`."""
+    if is_cupy(like):
+        import cupy
+
+        pool = cupy.get_default_memory_pool()
+        free = like.device.mem_info[0] + pool.free_bytes()
+        return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+    import psutil
+
+    free = psutil.virtual_memory().available
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # A container's own limit.
+        if (path := Path("/sys/fs/cgroup", name)).exists() and path.read_text().strip().isdecimal():
+            free = min(free, int(path.read_text()) - resident_memory())
+    return int(free)
+
+
+def resident_memory() -> int:
+    """Return how many bytes of host memory this process holds."""
+    import psutil
+
+    return int(psutil.Process().memory_info().rss)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Say whether `error` means that memory ran out; cuFFT and cuBLAS have their own for it."""
+    signs = ("ALLOC_FAILED", "cudaErrorMemoryAllocation", "OUT_OF_MEMORY", "out of memory")
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
+
+
+def release_memory() -> None:
+    """Give back what CuPy caches: FFT plans with their work areas, and unused blocks."""
+    if "cupy" in sys.modules and isinstance(current_gpu(), Device):
+        import cupy
+
+        cupy.fft.config.get_plan_cache().clear()
+        cupy.get_default_memory_pool().free_all_blocks()

@@ -1,0 +1,48 @@
+"""Real FFTs over all the axes of an array, with no scaling in either direction."""
+
+from __future__ import annotations
+
+from .arrays import Array, is_cupy, is_numpy, namespace
+
+
+def fast_size(n: int) -> int:
+    """Return the least size from `n` up whose only prime factors are 2, 3 and 5."""
+    # SciPy's choice may change between versions, and the shape of an operator must not.
+    while True:
+        rest = n
+        for prime in (2, 3, 5):
+            while rest % prime == 0:
+                rest //= prime
+        if rest == 1:
+            return n
+        n += 1
+
+
+def forward(x: Array, workers: int = 1) -> Array:
+    """Return the half spectrum of `x`; `workers` is the number of threads on the CPU."""
+    if is_cupy(x):
+        import cupyx.scipy.fft
+
+        return cupyx.scipy.fft.rfftn(x)
+    if is_numpy(x):
+        import scipy.fft
+
+        return scipy.fft.rfftn(x, workers=workers)
+    return namespace(x).fft.rfftn(x)
+
+
+def inverse(spectrum: Array, shape: tuple[int, ...], workers: int = 1) -> Array:
+    """Return the array of `shape` with this half spectrum, times its size. Destroys `spectrum`."""
+    if is_cupy(spectrum):
+        import cupyx.scipy.fft
+
+        return cupyx.scipy.fft.irfftn(spectrum, shape, norm="forward", overwrite_x=True)
+    if is_numpy(spectrum):
+        import scipy.fft
+
+        # In two stages, because `irfftn` copies its input even when it may overwrite it.
+        for axis in range(len(shape) - 1):
+            spectrum = scipy.fft.ifft(spectrum, None, axis, "forward", True, workers)
+        return scipy.fft.irfft(spectrum, shape[-1], norm="forward", workers=workers)
+    axes = tuple(range(len(shape)))
+    return namespace(spectrum).fft.irfftn(spectrum, s=shape, axes=axes, norm="forward")

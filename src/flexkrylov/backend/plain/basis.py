@@ -1,0 +1,71 @@
+"""A basis as the rows of one matrix, orthogonalised by two passes of block products."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, Scalar, device, fetch, is_complex, namespace, to_like
+from ..basis import Basis, Remainder, Storage, remainder
+from ..vectors import inner, scale
+
+FIRST_CAPACITY = 8
+#: Each vector is copied twice on average, and at most a third of the matrix stands empty.
+GROWTH = 1.5
+
+
+class Rows(Basis):
+    """With a window the matrix is a ring: a new vector takes the row of the oldest."""
+
+    def __init__(self, storage: Storage) -> None:
+        super().__init__(storage)
+        self._matrix: Array = None
+        self._count = 0
+        self._oldest = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> Array:
+        return self._matrix[(self._oldest + index) % self._count, :]
+
+    def append(self, x: Array, factor: float = 1.0) -> None:
+        if self._count == self.storage.window:
+            self._oldest = (self._oldest + 1) % self._count
+        else:
+            if self._matrix is None or self._count == self._matrix.shape[0]:
+                self._grow(x)
+            self._count += 1
+        self._store((self._oldest - 1) % self._count, x, factor)
+
+    def expand(self, y: np.ndarray, a: float, x: Array) -> Array:
+        if not len(y):
+            return scale(a, x)
+        return self._add(to_like(np.roll(y, self._oldest), x), 1.0, scale(a, x))
+
+    def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
+        first = self._project(w)
+        w = self._add(first, -1.0, scale(1.0, w))
+        second = self._project(w)
+        w = self._add(second, -1.0, w)
+        h, correction, square, *rest = fetch(first, second, inner(w, w), *riders)
+        return remainder(w, np.roll(h + correction, -self._oldest), square, rest)
+
+    def _grow(self, x: Array) -> None:
+        bounds = [n for n in (self.storage.window, self.storage.limit) if n and n > self._count]
+        capacity = min([max(FIRST_CAPACITY, int(GROWTH * self._count)), *bounds])
+        matrix = namespace(x).empty((capacity, x.shape[0]), dtype=x.dtype, device=device(x))
+        if self._count:
+            matrix[: self._count, :] = self._matrix
+        self._matrix = matrix
+
+    def _store(self, row: int, x: Array, factor: float) -> None:
+        self._matrix[row, :] = factor * x
+
+    def _project(self, w: Array) -> Array:
+        """Return the inner product of each row with `w`."""
+        rows, xp = self._matrix[: self._count, :], namespace(w)
+        return xp.conj(rows @ xp.conj(w)) if is_complex(w) else rows @ w
+
+    def _add(self, h: Array, sign: float, w: Array) -> Array:
+        """Return w + sign Σ h[j] row[j], for which `w` may be overwritten."""
+        return w + (sign * h) @ self._matrix[: h.shape[0], :]

@@ -1,0 +1,88 @@
+"""Measure this machine's GPU against its CPU."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from pathlib import Path
+
+from . import console
+from .shared import at_least
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
+    add = parser.add_argument
+    add(
+        "--json",
+        action="store_true",
+        help="print the results as JSON, and the table to standard error",
+    )
+    add("--plot", type=Path, metavar="FIGURE.png", help="draw the results")
+    add("--force", action="store_true", help="replace a figure that exists")
+    add(
+        "--sizes",
+        type=at_least(32),
+        nargs="+",
+        metavar="N",
+        help="image sides (default: 256 and up, for a minute)",
+    )
+    add(
+        "--iterations",
+        type=at_least(1),
+        default=10,
+        metavar="N",
+        help="steps in a solve (default 10)",
+    )
+    add(
+        "--repeats",
+        type=at_least(1),
+        default=3,
+        metavar="N",
+        help="timed runs of each case (default 3)",
+    )
+    add(
+        "--device",
+        default="auto",
+        metavar="D",
+        help="auto (default), cpu, or cuda to insist on a GPU",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Run the benchmark. Exit 1 if the two devices gave different images."""
+    from ..backend import devices
+    from ..benchmark import display, suite
+    from ..checks import import_extra
+    from ..files import atomic
+
+    if arguments.plot:
+        figure = import_extra("matplotlib.figure", "plot", "--plot").Figure(
+            (11, 4.5), layout="constrained"
+        )
+        kind = arguments.plot.suffix[1:].lower()
+        if kind not in figure.canvas.get_supported_filetypes():
+            raise ValueError(f"{arguments.plot}: unknown figure format; end the name in .png")
+        atomic.check_target(arguments.plot, force=arguments.force)
+    device, why_not = devices.choose(arguments.device)
+    gpu = device if device.name == "cuda" else None
+    if gpu is None:
+        console.say(
+            f"no GPU is used, so only the CPU is measured: {why_not or 'that was asked for'}"
+        )
+    with console.progress_bar(1) as show:
+        results = suite.run(
+            gpu,
+            arguments.sizes,
+            arguments.iterations,
+            arguments.repeats,
+            lambda share: show(0, share),
+        )
+    (console.say if arguments.json else print)(display.table(results))
+    if arguments.json:
+        print(json.dumps(results, indent=2))
+    if arguments.plot:
+        display.draw(figure, results)
+        with atomic.replacing(arguments.plot, force=arguments.force) as draft:
+            figure.savefig(draft, format=kind)
+    return int(any(case.get("same_image") is False for case in results["cases"]))

@@ -1,0 +1,136 @@
+"""Records of a solve, measures of a process, and plots of both (the extra `plot`)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .backend import arrays
+from .backend.arrays import Array
+from .backend.vectors import norm
+from .checks import import_extra
+from .solvers.decompositions import Decomposition
+from .solvers.result import Iterate
+
+__all__ = [
+    "History",
+    "orthogonality_loss",
+    "plot_history",
+    "plot_orthogonality",
+    "plot_singular_values",
+    "singular_values",
+    "triangularity_loss",
+]
+
+
+class History:
+    """A callback that records each step.
+
+    Parameters
+    ----------
+    truth
+        The true solution, if it is known.
+
+    Attributes
+    ----------
+    residual_norms, regularizations, errors
+        A list each, with an entry a step. The errors are relative, and need `truth`.
+    """
+
+    def __init__(self, truth: Array = None) -> None:
+        self._truth = truth
+        self.residual_norms: list[float] = []
+        self.regularizations: list[float] = []
+        self.errors: list[float] = []
+
+    def __call__(self, iterate: Iterate) -> None:
+        """Record a step."""
+        self.residual_norms.append(iterate.residual_norm)
+        self.regularizations.append(iterate.regularization)
+        if self._truth is not None:
+            x = iterate.x
+            self._truth = arrays.namespace(x).reshape(arrays.to_like(self._truth, x), (-1,))
+            self.errors.append(norm(x - self._truth) / norm(self._truth))
+
+
+def _products(left: Array, right: Array) -> np.ndarray:
+    """Return leftᴴ right in double precision, so that the measure adds no error of its own."""
+    a, b = (arrays.to_host(x) for x in (left, right))
+    return np.asarray(a.conj().T.astype(np.promote_types(a.dtype, float)) @ b)
+
+
+def _distances_from_identity(matrices: Iterable[np.ndarray]) -> np.ndarray:
+    return np.array([np.linalg.norm(np.eye(len(m)) - m, 2) for m in matrices])
+
+
+def orthogonality_loss(decomposition: Decomposition) -> np.ndarray:
+    """Return ‖I − U_kᴴ U_k‖₂ for k = 1, 2, ..."""
+    gram = _products(decomposition.U, decomposition.U)
+    return _distances_from_identity(gram[:k, :k] for k in range(1, len(gram)))
+
+
+def triangularity_loss(decomposition: Decomposition) -> np.ndarray:
+    """Return ‖I − Tᴴ T‖₂ for k = 1, 2, ..., with T the lower triangle of V_kᴴ Z_k from `fafgk`."""
+    lower = np.tril(_products(decomposition.V, decomposition.Z))
+    return _distances_from_identity(
+        lower[:k, :k].conj().T @ lower[:k, :k] for k in range(1, len(lower) + 1)
+    )
+
+
+def singular_values(decomposition: Decomposition, k: int | None = None) -> np.ndarray:
+    """Return the singular values of the projected matrix after `k` steps; by default, the last."""
+    steps = decomposition.N.shape[1]
+    if k is not None and not 1 <= k <= steps:
+        raise ValueError(f"k is {k!r}; pass a step from 1 to {steps}")
+    return np.linalg.svd(decomposition.N[: (k or steps) + 1, :k], compute_uv=False)
+
+
+def _figure(panels: int) -> Any:
+    return import_extra("matplotlib.figure", "plot", "plotting").Figure(
+        (4.8 * panels, 3.8), layout="constrained"
+    )
+
+
+def _plot(axes: Any, curves: Mapping[str, Any], **labels: str) -> Any:
+    axes = _figure(1).subplots() if axes is None else axes
+    for label, values in curves.items():
+        shown = np.where(np.greater(values, 0), values, np.nan)  # A logarithmic axis has no 0.
+        axes.plot(range(1, len(shown) + 1), shown, label=label)
+    axes.set(yscale="log", **labels)
+    if any(curves):
+        axes.legend()
+    return axes.figure
+
+
+def plot_history(histories: History | Mapping[str, History]) -> Any:
+    """Return a matplotlib figure of residual, error and λ against k, as far as they are known."""
+    named = {"": histories} if isinstance(histories, History) else histories
+    panels = {"residual norm": "residual_norms", "relative error": "errors", "λ": "regularizations"}
+    curves = {
+        title: {label: getattr(h, field) for label, h in named.items() if any(getattr(h, field))}
+        for title, field in panels.items()
+    }
+    shown = [title for title in panels if curves[title]] or ["residual norm"]
+    figure = _figure(len(shown))
+    for axes, title in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
+        _plot(axes, curves[title], xlabel="k", ylabel=title)
+    return figure
+
+
+def plot_orthogonality(decomposition: Decomposition, axes: Any = None) -> Any:
+    """Plot both losses of a decomposition from `fafgk` against k; return the figure."""
+    curves = {"U": orthogonality_loss(decomposition), "V and Z": triangularity_loss(decomposition)}
+    return _plot(axes, curves, xlabel="k", ylabel="loss of orthogonality")
+
+
+def plot_singular_values(
+    decomposition: Decomposition, steps: Iterable[int] = (), axes: Any = None
+) -> Any:
+    """Plot the projected matrix's singular values after each of `steps`; return the figure."""
+    curves = {
+        f"k = {k}": singular_values(decomposition, k)
+        for k in list(steps) or [decomposition.N.shape[1]]
+    }
+    return _plot(axes, curves, xlabel="index", ylabel="singular value")

@@ -1,0 +1,45 @@
+"""NumPy's .npy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from .picture import FileError, Format, Picture, Request
+from .raw import raw_array
+
+
+def _read(request: Request) -> Picture:
+    with request.path.open("rb") as file:
+        header = (
+            npy.read_array_header_1_0
+            if npy.read_magic(file) == (1, 0)
+            else npy.read_array_header_2_0
+        )
+        shape, fortran_order, dtype = header(file)
+        offset = file.tell()
+    if dtype.kind not in "biuf":
+        raise FileError(request.path, f"holds {dtype}; save an array of real numbers")
+    request.admit(shape, streamed=not fortran_order)
+    pixels = raw_array(request.path, offset, shape, dtype)
+    return Picture(np.load(request.path) if fortran_order else pixels)
+
+
+@contextmanager
+def _create(path: Path, picture: Picture, dtype: np.dtype[Any]) -> Iterator[Any]:
+    shape = tuple(picture.pixels.shape)
+    with path.open("wb") as file:
+        npy.write_array_header_1_0(
+            file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
+        )
+        offset = file.tell()
+        file.truncate(offset + int(np.prod(shape)) * dtype.itemsize)
+    yield raw_array(path, offset, shape, dtype)
+
+
+FORMAT = Format(_read, _create)

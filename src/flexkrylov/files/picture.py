@@ -1,0 +1,106 @@
+"""What an image file holds, in a form that does not depend on its format."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+#: The most pixels that a file may claim: one that is decoded whole, and one that is read in pieces.
+MAX_DECODED_PIXELS = 500_000_000
+MAX_STREAMED_PIXELS = 5_000_000_000
+
+
+class FileError(ValueError):
+    """A file cannot be read or written as asked."""
+
+    def __init__(self, path: Path, problem: str) -> None:
+        super().__init__(f"{path}: {problem}")
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """Pixels as a viewer shows them, with what must survive a trip through this program."""
+
+    #: An array, or something with `shape` and `dtype` that reads an array when it is sliced.
+    pixels: Any
+    #: A letter for each axis: Z, Y and X for space, T for time, C for channels and S for the
+    #: samples of a colour. Empty if the file does not say.
+    axes: str = ""
+    #: "grey", "rgb" or "cmyk": what the first samples mean.
+    color: str = "grey"
+    #: The sample that is alpha, if any.
+    alpha: int | None = None
+    #: The bits in use, if fewer than the dtype has.
+    bits: int | None = None
+    icc: bytes | None = None
+    exif: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    #: For each axis letter, the size of a step and its unit.
+    spacing: dict[str, tuple[float, str]] = field(default_factory=dict)
+    #: What only one format understands, under the name of that format.
+    native: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The dtype of the pixels, in this machine's byte order."""
+        return np.dtype(self.pixels.dtype).newbyteorder("=")
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Black and white."""
+        return (0.0, 2.0**self.bits - 1) if self.bits else limits_of(self.dtype)
+
+    def whole(self) -> np.ndarray:
+        """Return all the pixels."""
+        return np.asarray(self.pixels[tuple(slice(0, n) for n in self.pixels.shape)])
+
+
+def limits_of(dtype: np.dtype[Any]) -> tuple[float, float]:
+    """Return the values of black and white in `dtype`."""
+    return (
+        (float(np.iinfo(dtype).min), float(np.iinfo(dtype).max))
+        if dtype.kind in "iu"
+        else (0.0, 1.0)
+    )
+
+
+@dataclass(frozen=True)
+class Request:
+    """A file to read."""
+
+    path: Path
+    #: Closes what a reader leaves open.
+    stack: ExitStack
+    #: The user's limit, in place of the default ones.
+    max_pixels: int | None = None
+    #: A compressed file larger than this, in bytes, should not be decoded whole.
+    max_bytes: float = math.inf
+
+    def admit(self, shape: tuple[int, ...], *, streamed: bool) -> None:
+        """Refuse a file whose header claims more pixels than the limit."""
+        limit = self.max_pixels or (MAX_STREAMED_PIXELS if streamed else MAX_DECODED_PIXELS)
+        if math.prod(shape) > limit:
+            raise FileError(
+                self.path,
+                f"its header claims {' x '.join(map(str, shape))} pixels, over the limit of "
+                f"{limit:,}; if that is right, raise the limit with --max-pixels",
+            )
+
+
+@dataclass(frozen=True)
+class Format:
+    """A file format. Its module holds one of these as `FORMAT`."""
+
+    read: Callable[[Request], Picture]
+    #: Given a path, a picture to take after and a dtype, yields an array to fill by slices.
+    create: Callable[[Path, Picture, np.dtype[Any]], AbstractContextManager[Any]]
+    #: The dtypes that it can store, shallowest first; None for all.
+    dtypes: tuple[str, ...] | None = None
+    #: Whether it writes piece by piece, without holding the whole image in memory.
+    streams: bool = True

@@ -1,0 +1,90 @@
+"""PNG. imagecodecs does the pixels, since Pillow drops 16-bit colour to 8 bits."""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .photos import as_rows, check_photo, photo, without_cmyk
+from .picture import FileError, Format, Picture, Request
+
+#: Chunks that say how the values are to be shown, or that describe the picture.
+KEPT_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
+#: The signature and the header chunk.
+HEAD_BYTES = 33
+METERS_PER_INCH = 0.0254
+EXIF_PREFIX = b"Exif\0\0"
+
+
+def _chunks(path: Path, data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Yield the chunks that do not hold pixels."""
+    at = 8
+    while at + 12 <= len(data):
+        length, kind = struct.unpack_from(">I4s", data, at)
+        if kind == b"IEND":
+            return
+        if kind != b"IDAT":
+            yield kind, data[at + 8 : at + 8 + length]
+        at += length + 12
+    raise FileError(path, "cut short; copy or export it again")
+
+
+def _read(request: Request) -> Picture:
+    from imagecodecs import png_decode
+
+    data = request.path.read_bytes()
+    request.admit(struct.unpack_from(">II", data, 16)[::-1], streamed=False)
+    chunks = list(_chunks(request.path, data))
+    found, info = dict(chunks), {}
+    if b"acTL" in found:
+        raise FileError(request.path, "is animated; export its frames as files or as a TIFF stack")
+    if b"iCCP" in found:
+        info["icc_profile"] = zlib.decompress(found[b"iCCP"].partition(b"\0")[2][1:])
+    if b"eXIf" in found:
+        info["exif"] = EXIF_PREFIX + found[b"eXIf"]
+    if found.get(b"pHYs", b"")[8:] == b"\1":
+        info["dpi"] = [n * METERS_PER_INCH for n in struct.unpack(">IIx", found[b"pHYs"])]
+    # An XMP packet may repeat the orientation, which has now been applied.
+    kept = [c for c in chunks if c[0] in KEPT_CHUNKS and b"tiff:Orientation" not in c[1]]
+    return replace(photo(png_decode(data), info), native={"png": kept})
+
+
+@contextmanager
+def _create(path: Path, picture: Picture, dtype: np.dtype[Any]) -> Iterator[np.ndarray]:
+    from imagecodecs import png_encode
+
+    check_photo(path, picture, "PNG", alpha=True)
+    pixels = np.empty(picture.pixels.shape, dtype)
+    yield pixels
+    rows, picture = without_cmyk(as_rows(pixels, picture), picture)
+    chunks = list(picture.native.get("png", ()))
+    if picture.icc:
+        chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
+    if picture.exif:
+        chunks.append((b"eXIf", picture.exif.removeprefix(EXIF_PREFIX)))
+    if picture.dpi:
+        chunks.append(
+            (b"pHYs", struct.pack(">IIB", *(round(n / METERS_PER_INCH) for n in picture.dpi), 1))
+        )
+    # Higher levels take three times as long on a photograph, to save a few per cent.
+    data = memoryview(png_encode(rows, level=3))
+    with path.open("wb") as file:
+        file.write(data[:HEAD_BYTES])
+        for kind, body in chunks:
+            file.write(
+                struct.pack(">I", len(body))
+                + kind
+                + body
+                + struct.pack(">I", zlib.crc32(kind + body))
+            )
+        file.write(data[HEAD_BYTES:])
+
+
+FORMAT = Format(_read, _create, ("uint8", "uint16"), streams=False)

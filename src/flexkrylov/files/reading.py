@@ -1,0 +1,69 @@
+"""Opening an image file of any format."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..checks import MissingExtraError
+from . import formats
+from .picture import FileError, Picture, Request
+from .raw import Key
+
+# What these log is either harmless or comes again as an error.
+for _library in ("imagecodecs", "tifffile"):
+    logging.getLogger(_library).addHandler(logging.NullHandler())
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Turn whatever a decoder raises into an error that names the file."""
+    try:
+        yield
+    except (FileError, MemoryError):
+        raise
+    except MissingExtraError as error:
+        raise FileError(path, str(error)) from error
+    except PermissionError as error:
+        raise FileError(path, "permission denied; make it readable") from error
+    except Exception as error:
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise FileError(
+            path, f"is damaged or cut short ({cause}); copy or export it again"
+        ) from error
+
+
+@dataclass(frozen=True)
+class _Pixels:
+    """A file's pixels. Pieces come in this machine's byte order."""
+
+    path: Path
+    stored: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        with _blaming(self.path):
+            return np.asarray(self.stored[key], self.dtype)
+
+
+@contextmanager
+def open_picture(
+    path: Path, max_pixels: int | None = None, max_bytes: float = math.inf
+) -> Iterator[Picture]:
+    """Yield the picture in `path`; `Request` explains the limits."""
+    with ExitStack() as stack:
+        with _blaming(path):
+            picture = formats.to_read(path).read(Request(path, stack, max_pixels, max_bytes))
+        shape, dtype = tuple(picture.pixels.shape), picture.dtype
+        if not shape or 0 in shape or dtype.kind not in "biuf":
+            raise FileError(path, f"holds {dtype} of shape {shape}; pass an image of real numbers")
+        dtype = np.dtype(np.float32) if dtype.kind == "b" else dtype
+        yield replace(picture, pixels=_Pixels(path, picture.pixels, shape, dtype))

@@ -1,0 +1,1 @@
+"""Deblurring: from an image and a PSF to a sharp image, with nothing to tune."""

@@ -1,0 +1,137 @@
+"""One channel of one tile, as a least-squares problem on the larger scene that it shows part of."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..backend import arrays
+from ..backend.arrays import Array
+from ..backend.convolution import apply_transfer, corner, transfer_function
+from ..backend.fft import fast_size
+from ..operators.mirror import Mirror
+from .spectrum import laplacian
+from .survey import Channel
+
+#: Pixels added to what the PSF reaches, to keep opposite edges of the periodic scene apart.
+GAP = 8
+#: Holes are first filled from their surroundings, at these scales in pixels, coarsest first.
+FILL_SCALES = (48.0, 8.0, 1.5)
+#: No pixel is trusted more than this many times a typical one, in variance.
+MAX_TRUST = 4.0
+
+
+def scene_shape(shape: tuple[int, ...], psf: tuple[int, ...], boundary: str) -> tuple[int, ...]:
+    """Return the periodic grid on which an image of `shape` is restored."""
+    if boundary == "periodic":
+        return shape
+    return tuple(
+        fast_size(n + k - 1 + GAP) if n > 1 else 1 for n, k in zip(shape, psf, strict=True)
+    )
+
+
+class Observation:
+    """The image lies in the corner of the scene; the margins on all sides wrap around behind it.
+
+    Attributes
+    ----------
+    data
+        The image, with its holes filled.
+    weights
+        sigma over the noise of each pixel, 0 for one that is left out; None if all are 1.
+    variance
+        The variance of the noise over sigma², on the whole scene; None if it is 1 throughout.
+    """
+
+    def __init__(
+        self, image: Array, channel: Channel, grid: tuple[int, ...], boundary: str
+    ) -> None:
+        self.channel, self.grid, self._boundary = channel, grid, boundary
+        self.shape = tuple(image.shape)
+        self._xp = xp = arrays.namespace(image)
+        terms = [arrays.to_like(term, image) for term in laplacian(grid)]
+        self.roughness = sum(terms[1:], terms[0])
+        self.data, self.weights, self.variance = image, None, None
+        self.known = math.prod(self.shape)
+        if not math.isfinite(float(xp.sum(image))):
+            self._fill_holes(xp.isfinite(image))
+        if channel.growth:
+            level = self.smoothed(self.extended(self.data), 1.0) - channel.level
+            self.variance = xp.clip(1 + channel.growth * level, 1 / MAX_TRUST, None)
+            weights = 1 / xp.sqrt(self.crop(self.variance))
+            self.weights = weights if self.weights is None else self.weights * weights
+        self.saturated = None
+        if channel.saturation < math.inf and xp.any(self.data >= channel.saturation):
+            self.saturated = self.data >= channel.saturation
+
+    def crop(self, scene: Array) -> Array:
+        """Return the part of `scene` that lies under the image."""
+        return scene[corner(self.shape)]
+
+    def transfer(self) -> Array:
+        """Return the PSF's spectrum on the scene, divided by the number of its pixels."""
+        kernel = self.channel.kernel
+        return transfer_function(kernel.values, self.grid, kernel.center, self.data)
+
+    def extended(self, image: Array) -> Array:
+        """Return a scene with `image` in it, and margins that lead smoothly from edge to edge."""
+        xp = self._xp
+        for axis, (n, size) in enumerate(zip(self.shape, self.grid, strict=True)):
+            if size > n:
+                t = ((np.arange(size - n) + 0.5) / (size - n)).reshape(
+                    -1, *[1] * (image.ndim - axis - 1)
+                )
+                first, last = (
+                    xp.mean(image[(*[slice(None)] * axis, part, ...)], axis=axis, keepdims=True)
+                    for part in (slice(0, 2), slice(n - 2, n))
+                )
+                margin = last + (first - last) * arrays.to_like(t * t * (3 - 2 * t), image)
+                image = xp.concat([image, margin], axis=axis)
+        return image
+
+    def smoothed(self, scene: Array, width: float) -> Array:
+        """Return `scene` under a blur like a Gaussian of `width` pixels, and as positive."""
+        transfer = self._xp.exp(self.roughness * (-width * width / 2)) / math.prod(self.grid)
+        return apply_transfer(scene, transfer, self.grid, self.grid)
+
+    def constrained(self, scene: Array) -> Array:
+        """Return `scene` with what is known of it enforced: its margins, and its sign."""
+        if self._boundary == "zero":
+            image, scene = self.crop(scene), arrays.zeros(self.grid, scene)
+            scene[corner(self.shape)] = image
+        elif self._boundary == "reflective":
+            margins = np.subtract(self.grid, self.shape)
+            before = (
+                margins
+                + 2 * (np.array(self.channel.kernel.values.shape) // 2 - self.channel.kernel.center)
+            ) // 2
+            mirrored = Mirror(self.shape, before.tolist(), (margins - before).tolist()).extend(
+                self.crop(scene)
+            )
+            scene = self._xp.roll(
+                mirrored, tuple((-before).tolist()), axis=tuple(range(scene.ndim))
+            )
+        return self._xp.clip(scene, 0, None) if self.channel.nonnegative else scene
+
+    def weights_given(self, prediction: Array) -> Array:
+        """Return the weights, with 0 for saturated pixels that `prediction` already explains.
+
+        A saturated pixel says only that the light was at least that bright.
+        """
+        if self.saturated is None:
+            return self.weights
+        informative = arrays.cast(~(self.saturated & (prediction >= self.data)), prediction.dtype)
+        return informative if self.weights is None else self.weights * informative
+
+    def _fill_holes(self, known: Array) -> None:
+        xp = self._xp
+        self.known = int(xp.count_nonzero(known))
+        self.weights = arrays.cast(known, self.data.dtype)
+        level = self.channel.level
+        deviation = xp.where(known, self.data - level, xp.zeros_like(self.data))
+        fill = xp.zeros_like(deviation)
+        for width in FILL_SCALES:
+            total, count = (self.crop(self.smoothed(x, width)) for x in (deviation, self.weights))
+            fill = (total + 1e-3 * fill) / (count + 1e-3)
+        self.data = xp.where(known, self.data, fill + level)

@@ -1,0 +1,67 @@
+"""The choices that `deblur` offers, checked once and passed down whole."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from .. import checks
+from ..operators.blur import BOUNDARIES
+from ..solvers.methods import SOLVERS
+from ..solvers.rules import RULES
+from .schedules import SCHEDULES
+
+PRIORS = ("wavelet", "sparse", "none")
+#: Found on photographs with real camera shake and measured PSFs.
+PSF_ERROR = 0.022
+
+
+class DeblurWarning(UserWarning):
+    """Something about the image or the PSF that its owner should know."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `deblur` that bear on the picture; it documents them."""
+
+    noise: float | None = None
+    prior: str = "wavelet"
+    boundary: str = "unknown"
+    quality: str = "balanced"
+    method: str = "faflsqr"
+    regularization: Any = None
+    nonnegative: bool | None = None
+    p: float = 1.0
+    gain: float | None = None
+    saturation: float | None = None
+    psf_error: float = PSF_ERROR
+    linear_light: bool = False
+    max_iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.choice("prior", self.prior, PRIORS)
+        checks.choice("boundary", self.boundary, BOUNDARIES)
+        checks.choice("quality", self.quality, SCHEDULES)
+        checks.choice("method", self.method, SOLVERS)
+        for name in ("noise", "gain", "psf_error", "p"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.nonnegative_number(name, value))
+        if self.saturation is not None and not float(self.saturation) > -float("inf"):
+            raise ValueError(f"saturation is {self.saturation!r}; pass a pixel value, or infinity")
+        if self.max_iterations is not None:
+            checks.whole_number("max_iterations", self.max_iterations, 0)
+        if self.p > 2 or (self.p != 1 and self.prior != "sparse"):
+            raise ValueError(f"p is {self.p!r}; pass an exponent from 0 to 2, with prior='sparse'")
+        if isinstance(self.regularization, str):
+            checks.choice("regularization", self.regularization, RULES)
+        elif self.regularization is not None and not callable(self.regularization):
+            checks.nonnegative_number("regularization", self.regularization)
+        if self.regularization is not None and self.method not in ("faflsqr", "flsqr"):
+            raise ValueError(f"{self.method} cannot honour regularization; use faflsqr or flsqr")
+        if self.nonnegative and self.method == "faflsmr" and not self.in_passes:
+            raise ValueError("faflsmr cannot honour nonnegative with this prior; use faflsqr")
+
+    @property
+    def in_passes(self) -> bool:
+        """Whether the image is restored in short passes, as opposed to one long solve."""
+        return self.prior == "wavelet" and self.regularization is None

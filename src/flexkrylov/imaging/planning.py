@@ -1,0 +1,145 @@
+"""The choice of tiles that fit the memory."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from . import solve
+from .kernel import Kernel
+from .observation import scene_shape
+from .options import Options
+from .schedules import SCHEDULES
+from .tiles import FADE, Tiling
+
+#: The peak memory of a restoration in scene-sized arrays, FFT buffers included: that of one
+#: channel, and what each further channel of the frame adds.
+ARRAYS, ARRAYS_PER_CHANNEL = 30, 10
+#: A tile's edge disturbs its result over the PSF's width and this many pixels more.
+HALO = 10
+#: That width is the one that holds all but this share of the PSF's light.
+FAINT_SHARE = 0.02
+MIN_CELL = 2 * FADE
+#: Larger images are tiled on the CPU whatever the memory: their FFTs fall out of every cache.
+MAX_HOST_PIXELS = 7_000_000
+
+_UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+
+
+def parse_bytes(size: float | str, name: str = "max_memory") -> int:
+    """Return the number of bytes in `size`, such as 2e9, "2GB", "2 G" or "1.5GiB"."""
+    match = re.fullmatch(r"\s*(\d*\.?\d+(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?\s*", str(size).lower())
+    if not match or float(match[1]) <= 0:
+        raise ValueError(f"{name} is {size!r}; pass a size such as 2GB or 500MB")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]])
+
+
+class TooLittleMemoryError(ValueError):
+    """Not even the smallest tile fits; `needed` is how many bytes it takes."""
+
+    def __init__(self, budget: int, needed: int) -> None:
+        super().__init__(
+            f"{max(budget, 0) / 1e6:.0f} MB of memory is left for the work, but the smallest tile "
+            f"for this PSF takes {needed / 1e6:.0f} MB; raise max_memory (--max-memory) by "
+            f"{math.ceil((needed - budget) / 1e6)} MB or more"
+        )
+
+
+class Planner:
+    """Sizes tiles for frames of `shape` that have up to `channels` channels."""
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        kernels: Sequence[Kernel],
+        channels: int,
+        options: Options,
+        itemsize: int,
+    ) -> None:
+        self._psf_shape = tuple(
+            np.max([kernel.values.shape for kernel in kernels], axis=0).tolist()
+        )
+        halo = np.max([_width(kernel) for kernel in kernels], axis=0) + HALO
+        self._whole = Tiling(shape, (1,) * len(shape), tuple(halo.tolist()))
+        self._options, self._channels, self._itemsize = options, channels, itemsize
+
+    def bytes_for(self, tiling: Tiling, *, on_host: bool) -> int:
+        """Return the peak memory of the work on one tile, and of the fades that wait."""
+        count = ARRAYS + ARRAYS_PER_CHANNEL * (self._channels - 1)
+        if not self._options.in_passes:
+            count += solve.stored_vectors(self._options) * (1 if on_host else 2)
+        elif not on_host:  # There the frame's bands, and their energies, are arrays of their own.
+            schedule, ndim = SCHEDULES[self._options.quality], len(tiling.shape)
+            count += 2 * sum(
+                t**ndim for t in (schedule.volume_taps if ndim == 3 else schedule.taps)
+            )
+        scene = math.prod(scene_shape(tiling.largest, self._psf_shape, "unknown"))
+        waiting = FADE * math.prod(tiling.shape[1:]) * self._channels * (tiling.counts[0] > 1)
+        return (count * scene + waiting) * self._itemsize
+
+    def of_side(self, side: int) -> Tiling:
+        """Return the tiling whose cells are at most `side` long."""
+        counts = (max(1, min(math.ceil(n / side), n // FADE)) for n in self._whole.shape)
+        return self._allowed(replace(self._whole, counts=tuple(counts)))
+
+    def within(self, budget: int, *, on_host: bool) -> Tiling:
+        """Return the coarsest tiling that takes at most `budget` bytes."""
+        tiling = self._whole
+        while (needed := self.bytes_for(tiling, on_host=on_host)) > budget or (
+            on_host
+            and self._options.boundary == "unknown"
+            and math.prod(tiling.largest) > MAX_HOST_PIXELS
+            and self._can_halve(tiling)
+        ):
+            finer = self._finer(tiling)
+            if finer is None:
+                raise TooLittleMemoryError(budget, needed)
+            tiling = finer
+        return self._allowed(tiling)
+
+    def _can_halve(self, tiling: Tiling) -> bool:
+        """Say whether smaller tiles would still be mostly cell, and not halo."""
+        return any(
+            n / c > 16 * h for n, c, h in zip(tiling.shape, tiling.counts, tiling.halo, strict=True)
+        )
+
+    def _finer(self, tiling: Tiling) -> Tiling | None:
+        """Cut once more along the axis whose cells are the longest beside their halo."""
+        axes = zip(tiling.shape, tiling.counts, tiling.halo, strict=True)
+        room = [
+            n / (c + 1) / (2 * h + FADE) if n // (c + 1) >= max(MIN_CELL, h) else 0
+            for n, c, h in axes
+        ]
+        if not any(room):
+            return None
+        counts = list(tiling.counts)
+        counts[int(np.argmax(room))] += 1
+        return replace(tiling, counts=tuple(counts))
+
+    def _allowed(self, tiling: Tiling) -> Tiling:
+        if len(tiling) > 1 and self._options.boundary != "unknown":
+            raise ValueError(
+                f"boundary={self._options.boundary!r} needs the image in one piece, but it is cut "
+                "into tiles; use the unknown boundary, or allow more memory and a larger tile"
+            )
+        return tiling
+
+
+def _width(kernel: Kernel) -> list[int]:
+    """Return, for each axis, how far apart two pixels can be and still share much light."""
+    widths = []
+    for axis, center in enumerate(kernel.center):
+        light = (
+            abs(np.moveaxis(kernel.values, axis, 0))
+            .reshape(kernel.values.shape[axis], -1)
+            .sum(axis=1)
+        )
+        first, last = np.searchsorted(
+            light.cumsum() / light.sum(), (FAINT_SHARE / 2, 1 - FAINT_SHARE / 2)
+        )
+        widths.append(int(max(last, center) - min(first, center)))
+    return widths

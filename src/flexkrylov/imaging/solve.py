@@ -1,0 +1,126 @@
+"""Restoration by one long solve: for the sparse prior, for none, and for a hybrid rule."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from ..backend import arrays
+from ..backend.arrays import Array
+from ..backend.vectors import multiply
+from ..operators.blur import Blur
+from ..operators.mirror import Mirror
+from ..operators.protocol import Operator, Products
+from ..preconditioners import Preconditioner, Sparse, Wavelet
+from ..solvers.methods import SOLVERS
+from ..solvers.result import Iterate, StopReason
+from .observation import Observation
+from .options import Options
+from .tally import UNEXPLAINED, Progress, Tally, stall_reason
+
+MAX_ITERATIONS = {"fast": 40, "balanced": 100, "best": 300}
+#: With no preconditioner a window of 1 is exact; the sparse one needs a longer memory.
+WINDOWS = {"none": 1, "sparse": 8}
+#: The best image leaves this share of the noise in the residual: the rest has been fitted.
+NOISE_SHARE = 0.97
+#: The residual has stalled if this many steps have lowered it by less than a share, which is
+#: small near the noise level, where the last gains are, and larger far above it.
+STALL_STEPS = 10
+STALL_NEAR, STALL_FAR = 5e-4, 0.03
+
+
+def stored_vectors(options: Options) -> int:
+    """Return how many long vectors the bases of such a solve hold at the most."""
+    sets = 3 if options.method == "flsqr" else 2
+    return sets * (_window(options) or _max_iterations(options) + 1)
+
+
+def restore(observation: Observation, options: Options, progress: Progress) -> tuple[Array, Tally]:
+    """Restore one channel; return the image and how it went."""
+    o, channel = observation, observation.channel
+    xp = arrays.namespace(o.data)
+    blur = Blur(channel.kernel.values, o.shape, options.boundary, channel.kernel.center)
+    A: Operator = blur
+    b, weights = xp.reshape(o.data, (-1,)), o.weights_given(o.data)
+    if weights is not None:
+        w = xp.reshape(weights, (-1,))
+        b = multiply(w, b)
+        A = Products(
+            blur.shape,
+            lambda x: multiply(w, blur.matvec(x)),
+            lambda y: blur.rmatvec(multiply(w, y)),
+        )
+    noise_norm, limit = channel.sigma * math.sqrt(max(o.known, 1)), _max_iterations(options)
+    hybrid, tally = options.regularization is not None, Tally()
+    # Where it only comes of a look at the image, nonnegativity is not worth restarting for.
+    constrain = options.nonnegative or (
+        options.prior == "sparse" and not hybrid and options.method != "faflsmr"
+    )
+    result = SOLVERS[options.method](
+        A,
+        b,
+        x0=None if options.prior == "sparse" else _smooth_start(o, blur),
+        preconditioner=_preconditioner(
+            o, blur, options, constrained=channel.nonnegative and constrain
+        ),
+        noise_norm=noise_norm * (1 if hybrid else NOISE_SHARE),
+        regularization=options.regularization,
+        nonnegative=channel.nonnegative and constrain,
+        window=_window(options),
+        max_iterations=limit,
+        callback=_watch(tally, noise_norm, lambda k: progress(k / limit), hybrid=hybrid),
+    )
+    stalled = result.stop_reason is StopReason.CALLBACK
+    tally.reason = stall_reason(tally.residuals[-1]) if stalled else result.stop_reason
+    image = blur.crop(result.x)
+    return xp.clip(image, 0, None) if channel.nonnegative else image, tally
+
+
+def _max_iterations(options: Options) -> int:
+    return (
+        MAX_ITERATIONS[options.quality]
+        if options.max_iterations is None
+        else options.max_iterations
+    )
+
+
+def _window(options: Options) -> int | None:
+    return WINDOWS[options.prior] if options.regularization is None else None
+
+
+def _preconditioner(
+    o: Observation, blur: Blur, options: Options, *, constrained: bool
+) -> Preconditioner | None:
+    if options.prior == "wavelet":
+        return Wavelet(blur.scene_shape)
+    # Nonnegativity brings its own diag(x), which is the sparse preconditioner for p = 1.
+    if options.prior == "none" or (constrained and options.p == 1):
+        return None
+    return Sparse(options.p, floor=1e-4 * o.channel.sigma)
+
+
+def _smooth_start(o: Observation, blur: Blur) -> Array:
+    """Return the image, lightly smoothed and extended over the scene."""
+    before = [part.start for part in blur.region]
+    after = [n - part.stop for n, part in zip(blur.scene_shape, blur.region, strict=True)]
+    scene = Mirror(o.shape, before, after).extend(o.crop(o.smoothed(o.extended(o.data), 1.0)))
+    return arrays.namespace(scene).reshape(scene, (-1,))
+
+
+def _watch(
+    tally: Tally, noise_norm: float, progress: Progress, *, hybrid: bool
+) -> Callable[[Iterate], bool]:
+    """Return the callback that records the residual, and stops the solve once it has stalled."""
+
+    def callback(iterate: Iterate) -> bool:
+        now = iterate.residual_norm / noise_norm
+        tally.residuals.append(now)
+        progress(iterate.iteration)
+        far = now > UNEXPLAINED
+        if iterate.iteration <= STALL_STEPS or (
+            hybrid and not far
+        ):  # A hybrid solve holds it there.
+            return False
+        return now > (1 - (STALL_FAR if far else STALL_NEAR)) * tally.residuals[-1 - STALL_STEPS]
+
+    return callback

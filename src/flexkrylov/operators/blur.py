@@ -1,0 +1,155 @@
+"""Blur by a known point spread function, as an operator."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..backend import arrays
+from ..backend.arrays import Array
+from ..backend.convolution import Convolution
+from ..backend.fft import fast_size
+from .mirror import Mirror
+from .protocol import apply_by_parts
+
+BOUNDARIES = ("unknown", "periodic", "zero", "reflective")
+
+
+class Blur:
+    """Convolution with a PSF in one to three dimensions, by FFT, on flat row-major vectors.
+
+    It follows the library, device and precision of each vector that it is given, and works in
+    SciPy's solvers as it is. The PSF is used as given: it is not normalised.
+
+    Parameters
+    ----------
+    psf
+        The image of a point.
+    shape
+        The shape of the observed image.
+    boundary
+        What lies outside the image. With "unknown", the argument is a larger scene, of which the
+        image is a crop. "periodic", "zero" and "reflective" (the edge pixel is repeated) make the
+        operator square.
+    center
+        The index in `psf` of the point itself; `psf.shape // 2` by default.
+
+    Attributes
+    ----------
+    shape
+        The operator's shape as a matrix.
+    image_shape, scene_shape
+        The shapes of a result and of an argument, before flattening.
+    region
+        The slices of the scene that lie under the image.
+    """
+
+    def __init__(
+        self,
+        psf: Any,
+        shape: int | Sequence[int],
+        boundary: str = "unknown",
+        center: int | Sequence[int] | None = None,
+    ) -> None:
+        self.image_shape = checks.grid_shape("shape", shape)
+        self.boundary = checks.choice("boundary", boundary, BOUNDARIES)
+        self.psf = checked_psf(psf, len(self.image_shape))
+        self.center = checked_center(center, self.psf.shape)
+        self.dtype = self.psf.dtype
+        image, kernel = np.array(self.image_shape), np.array(self.psf.shape)
+        before = kernel - 1 - self.center
+        self._mirror: Mirror | None = None
+        start, source = 0 * before, image
+        if boundary == "unknown":
+            # What rounding up to a fast size adds is never seen, and is shared between the ends.
+            source = np.array([fast_size(int(n)) for n in image + kernel - 1])
+            start = before + (source - (image + kernel - 1)) // 2
+        self.scene_shape = tuple(source.tolist())
+        self.region = tuple(
+            slice(s, s + n) for s, n in zip(start.tolist(), self.image_shape, strict=True)
+        )
+        if boundary == "reflective":
+            self._mirror = Mirror(self.image_shape, before.tolist(), self.center)
+            start, source = before, image + kernel - 1
+        self.shape = (math.prod(self.image_shape), math.prod(self.scene_shape))
+        self._source, self._offset = tuple(source.tolist()), tuple((start + self.center).tolist())
+        self._plans: dict[object, Callable[[Array], Array]] = {}
+
+    def __repr__(self) -> str:
+        return f"Blur(psf of shape {self.psf.shape}, {self.image_shape}, {self.boundary!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_plans": {}}
+
+    def matvec(self, x: Array) -> Array:
+        """Blur the flattened scene `x`."""
+        return self._product(x, adjoint=False)
+
+    def rmatvec(self, y: Array) -> Array:
+        """Apply the adjoint to the flattened image `y`."""
+        return self._product(y, adjoint=True)
+
+    __matmul__ = matvec
+
+    def crop(self, x: Array) -> Array:
+        """Return the part of the flattened scene `x` that lies under the image, as an image."""
+        return arrays.namespace(x).reshape(x, self.scene_shape)[self.region]
+
+    def _product(self, x: Array, *, adjoint: bool) -> Array:
+        x = arrays.as_array(x, "the vector")
+        xp, length = arrays.namespace(x), self.shape[not adjoint]
+        shape = self.image_shape if adjoint else self.scene_shape
+        if tuple(x.shape) not in ((length,), (length, 1)):
+            raise ValueError(
+                f"the vector has shape {tuple(x.shape)}; pass one of length {length}, "
+                f"a flattened array of shape {shape}"
+            )
+        grid = xp.reshape(arrays.cast(x, arrays.working_dtype(x)), shape)
+        out = apply_by_parts(lambda part: self._convolve(part, "real", adjoint), grid)
+        if self.dtype.kind == "c":
+            rest = apply_by_parts(lambda part: self._convolve(part, "imag", adjoint), grid)
+            dtype = arrays.working_dtype(x, complex_valued=True)
+            out = arrays.cast(out, dtype) + (-1j if adjoint else 1j) * arrays.cast(rest, dtype)
+        return xp.reshape(out, (-1, *x.shape[1:]))
+
+    def _convolve(self, x: Array, part: str, adjoint: bool) -> Array:
+        key = (part, adjoint, arrays.placement(x))
+        if key not in self._plans:
+            kernel, periodic = getattr(self.psf, part), self.boundary == "periodic"
+            forward = Convolution(kernel, self._source, self.image_shape, self._offset, periodic)
+            self._plans[key] = (forward.transpose if adjoint else forward).plan(x)
+        if self._mirror is None:
+            return self._plans[key](x)
+        if adjoint:
+            return self._mirror.fold(self._plans[key](x))
+        return self._plans[key](self._mirror.extend(x))
+
+
+def checked_psf(psf: Any, ndim: int) -> np.ndarray:
+    """Return a floating-point copy of `psf` on the host, if it can blur `ndim` axes."""
+    host = arrays.to_host(arrays.as_array(psf, "psf"))
+    if host.ndim != ndim or not host.size:
+        raise ValueError(f"psf has shape {host.shape}; pass one with {ndim} axes, like the image")
+    if not np.isfinite(host).all():
+        raise ValueError("psf contains NaN or infinity; replace those values, with 0 if unknown")
+    if not host.any():
+        raise ValueError("psf is all zero; pass the image of a point")
+    return host.astype(arrays.working_dtype(host))
+
+
+def checked_center(center: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return `center` as an index into a PSF of `shape`; None means `shape // 2`."""
+    if center is None:
+        return tuple(n // 2 for n in shape)
+    index = tuple(np.atleast_1d(arrays.to_host(center)).tolist())
+    if len(index) != len(shape) or not all(
+        isinstance(i, numbers.Integral) and 0 <= int(i) < n
+        for i, n in zip(index, shape, strict=True)
+    ):
+        raise ValueError(f"center is {center!r}; pass a whole-number index into the PSF, {shape}")
+    return index

@@ -1,0 +1,119 @@
+"""What the solvers accept as A, and the one form they turn it into."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from ..backend import arrays
+from ..backend.arrays import Array
+from ..backend.sparse import is_sparse, sparse_products
+
+Product = Callable[[Array], Array]
+
+
+class Operator(Protocol):
+    """A linear map on flat vectors. It may also have a `dtype`."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The lengths of a result and of an argument."""
+
+    def matvec(self, x: Array, /) -> Array:
+        """Return A x, leaving `x` as it is."""
+
+    def rmatvec(self, y: Array, /) -> Array:
+        """Return Aᴴ y, leaving `y` as it is."""
+
+
+@dataclass(frozen=True)
+class Products:
+    """An operator made of two functions."""
+
+    shape: tuple[int, int]
+    matvec: Product
+    rmatvec: Product
+
+
+class ComplexResultError(TypeError):
+    """An operator or a preconditioner gave complex numbers for real vectors."""
+
+
+def as_matrix(A: Any, name: str = "A") -> Any:
+    """Return `A` as a dense matrix, a sparse matrix or an operator, with a checked shape."""
+    if hasattr(A, "matvec"):
+        if missing := [part for part in ("shape", "rmatvec") if not hasattr(A, part)]:
+            raise TypeError(f"{name} has matvec but no {missing[0]}; an operator needs one too")
+    elif not is_sparse(A):
+        try:
+            A = arrays.as_array(A, name)
+        except TypeError:
+            raise TypeError(
+                f"{name} is a {type(A).__name__}; pass a dense or sparse matrix, "
+                "or an object with shape, matvec and rmatvec"
+            ) from None
+    if len(A.shape) != 2 or 0 in A.shape:
+        raise ValueError(f"{name} has shape {tuple(A.shape)}; pass one with rows and columns")
+    return A
+
+
+def declares_complex(A: Any) -> bool:
+    """Say whether `A` has a complex dtype."""
+    return "complex" in str(getattr(A, "dtype", ""))
+
+
+def as_operator(A: Any, like: Array, name: str = "A") -> Products:
+    """Return `A` as an operator on vectors with the library, device and dtype of `like`.
+
+    A matrix is moved and converted here, once. An operator is left where it is.
+    """
+    A = as_matrix(A, name)
+    rows, columns = map(int, A.shape)
+    if hasattr(A, "matvec"):
+        by_parts = arrays.is_complex(like) and hasattr(A, "dtype") and not declares_complex(A)
+        forward = _checked(A.matvec, rows, f"{name}.matvec", by_parts)
+        adjoint = _checked(A.rmatvec, columns, f"{name}.rmatvec", by_parts)
+    elif declares_complex(A) and not arrays.is_complex(like):
+        raise ComplexResultError(f"{name} is complex but the vectors are real; make b complex")
+    elif is_sparse(A):
+        forward, adjoint = sparse_products(A, like)
+    else:
+        forward, adjoint = _dense_products(arrays.to_like(A, like))
+    return Products((rows, columns), forward, adjoint)
+
+
+def as_vector(result: Any, length: int, like: Array, source: str) -> Array:
+    """Return what `source` gave as a flat vector that matches `like`."""
+    if result is None:
+        raise TypeError(f"{source} returned None; it must return a vector of length {length}")
+    result = arrays.as_array(result, f"the result of {source}")
+    if arrays.is_complex(result) and not arrays.is_complex(like):
+        raise ComplexResultError(f"{source} gave complex numbers for real ones; make b complex")
+    vector = arrays.namespace(result).reshape(result, (-1,))
+    if vector.shape[0] != length:
+        raise ValueError(
+            f"{source} returned shape {tuple(result.shape)}; it must return {length} numbers"
+        )
+    return arrays.to_like(vector, like)
+
+
+def _dense_products(matrix: Array) -> tuple[Product, Product]:
+    conj = arrays.namespace(matrix).conj if arrays.is_complex(matrix) else (lambda x: x)
+    return (lambda x: matrix @ x), (lambda y: conj(conj(y) @ matrix))
+
+
+def _checked(product: Product, length: int, source: str, by_parts: bool) -> Product:
+    def checked(x: Array) -> Array:
+        return as_vector(product(x), length, x, source)
+
+    return (lambda x: apply_by_parts(checked, x)) if by_parts else checked
+
+
+def apply_by_parts(function: Product, x: Array) -> Array:
+    """Apply a real linear `function` to `x`, in two parts if `x` is complex."""
+    if not arrays.is_complex(x):
+        return function(x)
+    xp = arrays.namespace(x)
+    real = xp.astype(function(xp.asarray(xp.real(x), copy=True)), x.dtype)
+    return real + 1j * xp.astype(function(xp.asarray(xp.imag(x), copy=True)), x.dtype)

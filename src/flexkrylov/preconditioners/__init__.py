@@ -1,0 +1,8 @@
+"""Flexible preconditioners: functions of x_{k-1} and k that return M_k⁻¹."""
+
+from .fixed import Fixed
+from .protocol import Preconditioner
+from .sparse import Sparse
+from .wavelet import Wavelet
+
+__all__ = ["Fixed", "Preconditioner", "Sparse", "Wavelet"]

@@ -1,0 +1,85 @@
+"""The preconditioner for signals, images and volumes that are sparse in a wavelet frame."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .. import checks
+from ..backend import arrays
+from ..backend.arrays import Array
+from ..backend.frames import Weighting, levels_for
+
+
+class Wavelet:
+    """M_k⁻¹ = Wᵀ diag(g (|W x| / range + floor)) W, with W the undecimated Haar frame.
+
+    Steps are large where x has edges and smooth where it has none. `range` is the difference
+    between the extremes of x, so the units of x do not matter, and x = 0 is a valid start.
+
+    Parameters
+    ----------
+    shape
+        The shape of x before flattening: one, two or three axes. For a `Blur`, pass its
+        `scene_shape`.
+    levels
+        The number of levels of the frame.
+    floor
+        The weight where x is flat. A smaller one gives a more sharply piecewise constant x.
+    growth
+        g is 1 at the finest level, and grows by this factor with each coarser one.
+    coarse
+        The weight of the coarsest band, the local mean.
+    scale
+        Takes the place of `range`, for when the size of the details is known.
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        levels: int = 4,
+        floor: float = 1e-3,
+        growth: float = 1.4,
+        coarse: float = 0.2,
+        scale: float | None = None,
+    ) -> None:
+        self._scale = (
+            None if scale is None else checks.nonnegative_number("scale", scale, zero=False)
+        )
+        self.shape = checks.grid_shape("shape", shape)
+        frame = levels_for(self.shape, [2] * checks.whole_number("levels", levels, 1))
+        growth = checks.nonnegative_number("growth", growth, zero=False)
+        self._weighting = Weighting(
+            frame,
+            tuple(np.full(level.bands, growth**i) for i, level in enumerate(frame)),
+            mix=(0.0, 1.0),
+            shrink=False,
+            floor=checks.nonnegative_number("floor", floor, zero=False),
+            coarse=checks.nonnegative_number("coarse", coarse, zero=False),
+        )
+
+    def __call__(self, x: Array, k: int) -> Callable[[Array], Array]:
+        """Return the function that applies M_k⁻¹."""
+        if x.shape[0] != math.prod(self.shape):
+            raise ValueError(
+                f"the Wavelet has shape {self.shape} but x has {x.shape[0]} entries; "
+                "pass the shape of x (for a Blur, its scene_shape)"
+            )
+        xp = arrays.namespace(x)
+        x = xp.reshape(x, self.shape)
+        unit = self._scale or _range(x)
+
+        def apply(v: Array) -> Array:
+            return xp.reshape(self._weighting.apply([xp.reshape(v, self.shape), x], unit), (-1,))
+
+        return apply
+
+
+def _range(x: Array) -> Array:
+    """Return the range of `x`, or 1 if it has none, without waiting for the device."""
+    xp = arrays.namespace(x)
+    extent = xp.max(xp.abs(x)) if arrays.is_complex(x) else xp.max(x) - xp.min(x)
+    return xp.where(extent > xp.finfo(x.dtype).smallest_normal, extent, xp.ones_like(extent))

@@ -1,0 +1,109 @@
+"""Models of point spread functions. Each sums to 1, has odd sides, and is centred."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .checks import nonnegative_number, whole_number
+
+__all__ = ["airy", "disk", "gaussian", "moffat", "motion", "shake"]
+
+#: A model is refused beyond this many entries, which only a mistyped number reaches.
+_MAX_ENTRIES = 1 << 25
+#: Moffat and Airy wings are cut off at this many half-widths at the most.
+_MAX_WING = 12
+
+
+def gaussian(*sigma: float) -> np.ndarray:
+    """Return a Gaussian. One σ, in pixels, gives a round 2-D one; two or three give σ by axis."""
+    widths = [nonnegative_number("sigma", s, zero=False) for s in sigma]
+    if not 1 <= len(widths) <= 3:
+        raise ValueError(f"gaussian got {len(widths)} widths; pass 1, 2 or 3")
+    widths *= 2 if len(widths) == 1 else 1
+    axes = _axes(*(4 * s for s in widths))
+    return _unit_sum(np.exp(-sum((x / s) ** 2 for x, s in zip(axes, widths, strict=True)) / 2))
+
+
+def disk(radius: float) -> np.ndarray:
+    """Return the blur of a lens out of focus: each pixel's share of a disk of `radius` pixels."""
+    radius = nonnegative_number("radius", radius, zero=False)
+    y, x = _axes(radius - 0.5, radius - 0.5)
+    # Each pixel is cut into strips, in which the length of the chord is exact.
+    area = 0.0 * x * y
+    for strip in (np.arange(64) + 0.5) / 64 - 0.5:
+        chord = np.sqrt(np.maximum(max(radius, 0.5) ** 2 - (x + strip) ** 2, 0))
+        area += np.maximum(np.minimum(y + 0.5, chord) - np.maximum(y - 0.5, -chord), 0)
+    return _unit_sum(area + area.T)
+
+
+def motion(length: float, degrees: float = 0.0) -> np.ndarray:
+    """Return a straight streak of `length` pixels, `degrees` anticlockwise from the horizontal."""
+    length = nonnegative_number("length", length, zero=False)
+    if not math.isfinite(degrees):
+        raise ValueError(f"degrees is {degrees!r}; pass a finite angle")
+    _axes(length / 2, length / 2)
+    # The pixels at the two ends make up the rest of the length.
+    along = np.linspace(-0.5, 0.5, math.ceil(length)) * max(length - 1, 0)
+    angle = math.radians(degrees)
+    return _trace(np.outer(along, (-math.sin(angle), math.cos(angle))).round(12))
+
+
+def moffat(alpha: float, beta: float = 2.5) -> np.ndarray:
+    """Return (1 + r²/α²)^−β, the usual model of a star seen through the atmosphere."""
+    alpha = nonnegative_number("alpha", alpha, zero=False)
+    beta = nonnegative_number("beta", beta, zero=False)
+    reach = alpha * min(math.sqrt(1e4 ** min(1 / beta, 1) - 1), _MAX_WING)
+    y, x = _axes(reach, reach)
+    return _unit_sum((1 + (x**2 + y**2) / alpha**2) ** -beta)
+
+
+def airy(radius: float) -> np.ndarray:
+    """Return the diffraction pattern of a round aperture; `radius` is that of its first dark ring."""
+    from scipy.special import j1, jn_zeros
+
+    radius = nonnegative_number("radius", radius, zero=False)
+    y, x = _axes(*[_MAX_WING * radius / 2] * 2)
+    r = np.maximum(np.hypot(x, y) * jn_zeros(1, 1)[0] / radius, 1e-12)
+    return _unit_sum((j1(r) / r) ** 2)
+
+
+def shake(size: int, seed: int = 0) -> np.ndarray:
+    """Return a random curved streak, like a shaken camera's, of `size` pixels (rounded up to odd)."""
+    half, rng = (
+        whole_number("size", size, 3) // 2,
+        np.random.default_rng(whole_number("seed", seed, 0)),
+    )
+    _axes(half, half)
+    # A hand moves smoothly: a few sinusoids, the slower the wider.
+    cycles, time = np.array([0.3, 0.7, 1.3, 2.1]), np.linspace(0, 1, 40 * size)
+    phases = 2 * np.pi * (cycles[:, None] * time[:, None, None] + rng.random((4, 2)))
+    path = np.sum(rng.standard_normal((4, 2)) / cycles[:, None] * np.sin(phases), axis=1)
+    path -= path.mean(axis=0)
+    return _trace(path * (half - 1e-9) / abs(path).max())
+
+
+def _axes(*reaches: float) -> tuple[np.ndarray, ...]:
+    halves = [max(math.ceil(reach), 0) for reach in reaches]
+    if math.prod(2 * half + 1 for half in halves) > _MAX_ENTRIES:
+        raise ValueError(
+            f"this PSF would be {2 * max(halves) + 1} pixels wide; give its size in pixels"
+        )
+    return np.ix_(*(np.arange(-half, half + 1.0) for half in halves))
+
+
+def _trace(points: np.ndarray) -> np.ndarray:
+    """Spread each point, given as (row, column) from the centre, over the pixels around it."""
+    reach = abs(points).max()
+    axis = _axes(reach)[0]
+    down, across = np.maximum(1 - abs(points.T[..., None] - axis), 0)
+    return _unit_sum(down.T @ across)
+
+
+def _unit_sum(psf: np.ndarray) -> np.ndarray:
+    return np.asarray(psf / psf.sum())
+
+
+MODELS: dict[str, Callable[..., np.ndarray]] = {name: globals()[name] for name in __all__}

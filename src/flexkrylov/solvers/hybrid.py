@@ -1,0 +1,61 @@
+"""Hybrid FaFLSQR and FLSQR: Tikhonov regularisation of the projected problem at every step."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .. import checks
+from ..backend.arrays import Array
+from .health import negligible
+from .penalty import penalty_for
+from .processes import Precondition, Process
+from .projected import ProjectedProblem
+from .recurrence import Recurrence, Start, Task
+from .result import Breakdown
+from .rotations import Rotations
+from .rules import Rule
+
+#: A rule needs an SVD, which at every step would cost O(k⁴) in all. Beyond this k, where λ has
+#: long stopped moving fast, it is asked again only once k has grown by `RENEWAL_GROWTH`.
+EVERY_STEP_UNTIL = 128
+RENEWAL_GROWTH = 1.05
+
+
+class Hybrid(Recurrence):
+    """x_k = x_0 + Z y_k. Every entry of y changes with λ, so all of Z is kept."""
+
+    def __init__(self, process: type[Process], rule: Rule, task: Task, start: Start) -> None:
+        super().__init__(task, start)
+        storage = task.settings.storage
+        self._process = process(task.A, start.r, storage)
+        self._rule, self._asked_at = rule, 0
+        self._penalty = penalty_for(task.settings.penalty, start.x, storage)
+        self._x0, self._beta = start.x, start.residual_norm
+        self._Z = storage.basis(start.x)
+        self._N = np.zeros((1, 0))
+        self._rotations = Rotations(start.residual_norm, None)
+        self._memory: dict[str, object] = {}
+
+    def step(self, precondition: Precondition) -> None:
+        step = self._process.step(precondition)
+        if negligible(self._rotations.push(step.n)[1], math.hypot(*abs(step.n)), step.z):
+            raise Breakdown  # N would lose its full rank.
+        self._N = np.column_stack([np.pad(self._N, ((0, 1), (0, 0))), step.n])
+        J = self._penalty(step.z)
+        self._Z.append(step.z)
+        rows, noise_norm = self.task.A.shape[0], self.task.settings.noise_norm
+        problem = ProjectedProblem(
+            self._N, self._beta, rows, noise_norm, J, self._lift, self._memory
+        )
+        if problem.k <= EVERY_STEP_UNTIL or problem.k >= RENEWAL_GROWTH * self._asked_at:
+            lam = self._rule(problem)
+            self.regularization = checks.nonnegative_number("the regularization rule's λ", lam)
+            self._asked_at = problem.k
+        y = problem.solution(self.regularization)
+        self.x = self._Z.expand(y, 1.0, self._x0)
+        self.residual_norm = math.hypot(*abs(problem.misfit(y)))
+
+    def _lift(self, t: np.ndarray) -> Array:
+        return self._process.U.expand(t, 0.0, self._process.U[0])

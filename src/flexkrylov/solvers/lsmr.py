@@ -1,0 +1,49 @@
+"""FaFLSMR: the FaFLSQR iterates, smoothed so that ‖Aᴴ r‖ never rises.
+
+Minimising the projected ‖Aᴴ r‖, as LSMR does, fails once M changes, because V is then not
+orthonormal. Moving x toward FaFLSQR's x_k by the step that minimises ‖Aᴴ r‖ works for any M, and
+is LSMR for M = I.
+"""
+
+from __future__ import annotations
+
+from ..backend.arrays import Array, fetch
+from ..backend.vectors import combine, inner, norm, scale
+from .health import require_finite
+from .lsqr import Lsqr
+from .processes import FaFGK, Precondition
+from .recurrence import Recurrence, Start, Task
+
+
+class Lsmr(Recurrence):
+    """Keeps r and s = Aᴴ r for both sequences, from the products that FaFLSQR makes anyway."""
+
+    def __init__(self, task: Task, start: Start) -> None:
+        super().__init__(task, start)
+        self._lsqr = Lsqr(FaFGK, task, start)
+        self._r = self._lsqr_r = start.r
+        self._s: Array = None
+        # s is kept relative to its first norm, since ‖Aᴴ r‖² may not fit the dtype.
+        self._unit = 1.0
+
+    def step(self, precondition: Precondition) -> None:
+        process = self._lsqr.process
+        if self._s is None:
+            size = norm(process.adjoint_product()) or 1.0
+            self._s = self._lsqr_s = scale(1 / size, process.adjoint_product())
+            self._unit = size * self.residual_norm
+        self._lsqr.step(precondition)
+        if process.beta == 0:
+            self.x, self.residual_norm = self._lsqr.x, 0.0
+            return
+        keep, weight = self._lsqr.rotations.residual_update
+        self._lsqr_r = combine(keep, self._lsqr_r, weight, process.U[-1])
+        self._lsqr_s = combine(keep, self._lsqr_s, weight / self._unit, process.adjoint_product())
+        gap = combine(1.0, self._s, -1.0, self._lsqr_s)
+        along, square = (value.item() for value in fetch(inner(gap, self._s), inner(gap, gap)))
+        require_finite(square, "the adjoint of A (rmatvec)")
+        eta = along / square.real if square else 1.0
+        self._s = combine(1.0, self._s, -eta, gap)
+        self._r = combine(1 - eta, self._r, eta, self._lsqr_r)
+        self.x = combine(1 - eta, self.x, eta, self._lsqr.x)
+        self.residual_norm = norm(self._r)

@@ -1,0 +1,117 @@
+"""The four solvers."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Unpack
+
+from .cgls import Cgls
+from .damped import Damped
+from .driver import solve
+from .hybrid import Hybrid
+from .lsmr import Lsmr
+from .lsqr import Lsqr
+from .processes import FGK, FaFGK, Process
+from .recurrence import Method
+from .result import Result
+from .rules import rule_for
+from .settings import Keywords, Settings
+
+
+def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
+    """Minimise ‖b − A x‖ by Fast Flexible LSQR.
+
+    A step makes one product with A and one with Aᴴ, and has one long recurrence. Two sets of
+    vectors are stored.
+
+    Parameters
+    ----------
+    A
+        A dense matrix, a SciPy or CuPy sparse matrix, or an object with `shape`, `matvec` and
+        `rmatvec` on flat vectors.
+    b
+        The data. It decides the array library, the device and the precision.
+
+    Other Parameters
+    ----------------
+    x0 : array, default zeros
+        The start. It is never modified, and a penalty applies to x − x0.
+    preconditioner : callable, optional
+        `f(x, k)` is given x_{k-1} and k = 1, 2, ... and returns M_k⁻¹, either as its diagonal or
+        as a function of a vector.
+    noise_norm : float, optional
+        The norm δ of the noise in `b`. Without `regularization`, the solve stops once
+        ‖b − A x‖ ≤ 1.01 δ.
+    regularization : float, str or callable, optional
+        Makes the solve hybrid. A number λ; one of "discrepancy", "gcv", "wgcv", "upre", "lcurve"
+        and "ncp"; or a function that takes a `ProjectedProblem` and returns λ.
+    penalty : operator or callable, optional
+        Replaces the penalty λ² ‖y‖². An operator L gives λ² ‖L (x − x0)‖²; a function of k that
+        returns a matrix J_k gives λ² ‖J_k y‖².
+    max_iterations : int, default 100
+        The most steps to take.
+    rtol : float, optional
+        A plain solve stops once ‖r‖ ≤ rtol ‖b‖ or ‖Aᴴ r‖ ≤ rtol ‖A‖ ‖r‖; the default is
+        eps^0.75. A hybrid solve stops once three steps in a row have each moved x by at most
+        rtol ‖x‖; the default is 0.002, or eps^0.625 for a fixed λ with no preconditioner.
+        0 turns this off.
+    window : int, optional
+        Keep only this many vectors of each set, so that memory does not grow with k.
+    restart : int, optional
+        Start again from the current x after this many steps.
+    nonnegative : bool, default False
+        Keep every x_k at or above 0.
+    orthogonalization : {"block", "mgs"}
+        "mgs" is the vector-by-vector loop of modified Gram-Schmidt, kept as a reference.
+    callback : callable, optional
+        Called after each step with an `Iterate`. Returning True stops the solve.
+
+    Returns
+    -------
+    Result
+    """
+    return _lsqr(FaFGK, A, b, Settings.parse("faflsqr", keywords, {}))
+
+
+def flsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
+    """Minimise ‖b − A x‖ by flexible LSQR.
+
+    It has two long recurrences and stores three sets of vectors. The arguments are those of
+    `faflsqr`.
+    """
+    return _lsqr(FGK, A, b, Settings.parse("flsqr", keywords, {}))
+
+
+def fcgls(A: Any, b: Any, *, modified: bool = False, **keywords: Unpack[Keywords]) -> Result:
+    """Minimise ‖b − A x‖ by flexible CGLS, whose iterates are those of `faflsqr`.
+
+    The arguments are those of `faflsqr`, without `regularization` and `penalty`. With `modified`,
+    q = A p is computed by a second product with A in place of its recurrence.
+    """
+    refused = dict.fromkeys(("regularization", "penalty"), "it has no projected problem")
+    return solve(partial(Cgls, modified=modified), A, b, Settings.parse("fcgls", keywords, refused))
+
+
+def faflsmr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
+    """Minimise ‖b − A x‖ by Fast Flexible LSMR, in which ‖Aᴴ r‖ never rises.
+
+    The arguments are those of `faflsqr`, without `regularization`, `penalty` and `nonnegative`.
+    """
+    reason = "that would let ‖Aᴴ r‖ rise"
+    refused = dict.fromkeys(("regularization", "penalty", "nonnegative"), reason)
+    return solve(Lsmr, A, b, Settings.parse("faflsmr", keywords, refused))
+
+
+def _lsqr(process: type[Process], A: Any, b: Any, settings: Settings) -> Result:
+    regularization = settings.regularization
+    method: Method
+    if regularization is None:
+        method = partial(Lsqr, process)
+    elif settings.window is not None and isinstance(regularization, float):
+        method = partial(Damped, process, regularization)
+    else:
+        method = partial(Hybrid, process, rule_for(regularization, settings.noise_norm))
+    return solve(method, A, b, settings)
+
+
+SOLVERS = {"faflsqr": faflsqr, "flsqr": flsqr, "fcgls": fcgls, "faflsmr": faflsmr}

@@ -1,0 +1,84 @@
+"""What a solve returns, and what it shows a callback."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from ..backend.arrays import Array
+
+
+class StopReason(Enum):
+    """Why a solve ended. `str(reason)` is a sentence that says so, with the remedy if any."""
+
+    CONVERGED = "the least-squares problem is solved to the tolerance"
+    DISCREPANCY = "the residual reached the noise level"
+    SETTLED = "the solution has settled"
+    BREAKDOWN = "no new search direction is left, so no step can improve the solution"
+    STALLED = "the residual stalled above the noise level; check the model (the PSF) and the noise"
+    MAX_ITERATIONS = "the iteration limit was reached; raise max_iterations to go on"
+    CALLBACK = "the callback asked to stop"
+    PRECONDITIONER_NOT_POSITIVE = (
+        "the preconditioner is negative or singular on the search direction; "
+        "make it positive definite"
+    )
+
+    def __str__(self) -> str:
+        return self.value
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a solve.
+
+    Attributes
+    ----------
+    x
+        The solution, in the library and on the device of `b`.
+    iterations
+        The number of steps taken.
+    stop_reason
+        Why the solve ended.
+    residual_norms
+        ‖b − A x_k‖ for k = 1, ..., `iterations`, as a NumPy array.
+    regularizations
+        λ_k for the same k; zeros if the solve was not hybrid.
+    """
+
+    x: Array
+    iterations: int
+    stop_reason: StopReason
+    residual_norms: np.ndarray
+    regularizations: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """What a callback sees after each step.
+
+    Attributes
+    ----------
+    iteration
+        k, counted from 1 and across restarts.
+    x
+        x_k. It is a copy, and so safe to keep or to change.
+    residual_norm
+        ‖b − A x_k‖.
+    regularization
+        λ_k, or 0 if the solve is not hybrid.
+    """
+
+    iteration: int
+    x: Array
+    residual_norm: float
+    regularization: float
+
+
+class Breakdown(ArithmeticError):
+    """A recurrence cannot take another step; `reason` says why."""
+
+    def __init__(self, reason: StopReason = StopReason.BREAKDOWN) -> None:
+        super().__init__(reason)
+        self.reason = reason

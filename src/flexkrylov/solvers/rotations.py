@@ -1,0 +1,37 @@
+"""The QR factorisation of a growing Hessenberg matrix, by Givens rotations on the host."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+
+class Rotations:
+    """Reduces [N, β₁e₁] to [G, f] a column at a time; a window makes both banded."""
+
+    def __init__(self, beta: float, window: int | None) -> None:
+        #: Up to its sign, the least value of ‖N y − β₁e₁‖.
+        self.phi = beta
+        self._rotations: deque[tuple[complex, float]] = deque(maxlen=window)
+
+    def push(self, n: np.ndarray) -> tuple[np.ndarray, float, complex]:
+        """Take a column of N; return that of G above the diagonal, the diagonal, and f's entry."""
+        # Once the window is full, the oldest rotation fills in one entry above the band.
+        g = [0.0] * (len(self._rotations) + 2 - len(n)) + n.tolist()
+        for i, (c, s) in enumerate(self._rotations):
+            g[i], g[i + 1] = c.conjugate() * g[i] + s * g[i + 1], c * g[i + 1] - s * g[i]
+        rho = math.hypot(abs(g[-2]), g[-1].real)
+        c, s = (g[-2] / rho, g[-1].real / rho) if rho else (0.0, 1.0)
+        self._rotations.append((c, s))
+        f, self.phi = c.conjugate() * self.phi, -s * self.phi
+        return np.array(g[:-2]), rho, f
+
+    @property
+    def residual_update(self) -> tuple[float, complex]:
+        """The two numbers in r_k = keep r_{k-1} + weight u_{k+1}."""
+        if not self._rotations:
+            return 0.0, self.phi
+        c, s = self._rotations[-1]
+        return s * s, c.conjugate() * self.phi

@@ -1,0 +1,109 @@
+"""The keywords that all solvers share, and their checks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, TypedDict
+
+from .. import checks
+from ..backend.arrays import Array
+from ..backend.basis import ORTHOGONALIZATIONS, Storage
+from ..preconditioners.protocol import Preconditioner
+from .result import Iterate
+from .rules import Rule
+
+
+class Keywords(TypedDict, total=False):
+    """The keywords of a solver; `faflsqr` documents them."""
+
+    x0: Array
+    preconditioner: Preconditioner | None
+    noise_norm: float | None
+    regularization: float | str | Rule | None
+    penalty: Any
+    max_iterations: int
+    rtol: float | None
+    window: int | None
+    restart: int | None
+    nonnegative: bool
+    orthogonalization: str
+    callback: Callable[[Iterate], object] | None
+
+
+@dataclass
+class Settings:
+    """`Keywords`, checked and with their defaults."""
+
+    x0: Array = None
+    preconditioner: Preconditioner | None = None
+    noise_norm: float | None = None
+    regularization: float | str | Rule | None = None
+    penalty: Any = None
+    max_iterations: int = 100
+    rtol: float | None = None
+    window: int | None = None
+    restart: int | None = None
+    nonnegative: bool = False
+    orthogonalization: str = "block"
+    callback: Callable[[Iterate], object] | None = None
+
+    def __post_init__(self) -> None:
+        self.max_iterations = checks.whole_number("max_iterations", self.max_iterations, 0)
+        for name in ("window", "restart"):
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, checks.whole_number(name, value, 1))
+        for name in ("noise_norm", "rtol"):
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, checks.nonnegative_number(name, value))
+        checks.choice("orthogonalization", self.orthogonalization, ORTHOGONALIZATIONS)
+        if self.nonnegative not in (True, False):
+            raise TypeError(f"nonnegative is {self.nonnegative!r}; pass True or False")
+        if self.preconditioner is not None and not callable(self.preconditioner):
+            raise TypeError(
+                f"preconditioner is a {type(self.preconditioner).__name__}; pass a function "
+                "f(x, k), or wrap a constant in flexkrylov.preconditioners.Fixed"
+            )
+        if isinstance(self.preconditioner, type):
+            name = self.preconditioner.__name__
+            raise TypeError(f"preconditioner is the class {name}; pass an instance, {name}(...)")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback is {self.callback!r}; pass a function of one argument")
+        if not isinstance(self.regularization, str | None) and not callable(self.regularization):
+            self.regularization = checks.nonnegative_number("regularization", self.regularization)
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        if self.penalty is not None and not self.hybrid:
+            raise ValueError("penalty has no effect without regularization; pass a λ or a rule too")
+        if self.window is not None and self.hybrid:
+            reason = "re-solves over all the earlier vectors, which window discards"
+            if self.penalty is not None:
+                raise ValueError(f"a penalty {reason}; bound the memory with restart instead")
+            if not isinstance(self.regularization, float):
+                raise ValueError(
+                    f"a regularization rule {reason}; pass a number as regularization, "
+                    "or bound the memory with restart instead"
+                )
+
+    @classmethod
+    def parse(cls, method: str, keywords: Keywords, refused: dict[str, str]) -> Settings:
+        """Check the `keywords` given to `method`; `refused` maps those it lacks to the reason."""
+        known = [field.name for field in fields(cls)]
+        for name, value in keywords.items():
+            if name not in known:
+                raise TypeError(f"{method} has no keyword {name!r}; it takes {', '.join(known)}")
+            if name in refused and value is not None and value is not False:
+                raise ValueError(f"{method} cannot honour {name}: {refused[name]}; use faflsqr")
+        return cls(**keywords)
+
+    @property
+    def hybrid(self) -> bool:
+        """Whether the projected problem is regularised."""
+        return self.regularization is not None
+
+    @property
+    def storage(self) -> Storage:
+        """How to keep the bases."""
+        steps = min(self.max_iterations, self.restart or self.max_iterations)
+        return Storage(self.window, steps + 1, self.orthogonalization)

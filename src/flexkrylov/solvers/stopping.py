@@ -1,0 +1,69 @@
+"""When a solve ends, apart from the ends that a recurrence finds itself."""
+
+from __future__ import annotations
+
+import math
+
+from ..backend.arrays import Array, epsilon, fetch
+from ..backend.vectors import combine, inner, norm
+from .recurrence import Recurrence, Start, Task
+from .result import StopReason
+from .rules.discrepancy import SAFETY
+from .settings import Settings
+
+#: Where a rule or a changing M keeps moving the problem, x never converges: it drifts. A drift
+#: below this share of x a step is small beside the error of any regularised solution.
+DRIFT = 2e-3
+#: Krylov methods often make one or two small steps between large ones.
+QUIET_STEPS = 3
+
+
+def default_rtol(settings: Settings, b: Array) -> float:
+    """Return the `rtol` to use when none is given."""
+    if not settings.hybrid:
+        return float(epsilon(b) ** 0.75)
+    if isinstance(settings.regularization, float) and settings.preconditioner is None:
+        return float(epsilon(b) ** 0.625)
+    return DRIFT
+
+
+class Stopping:
+    """The one exit check."""
+
+    def __init__(self, task: Task) -> None:
+        self._settings, self._rtol = task.settings, task.rtol
+        self._solved = 0.0 if task.settings.hybrid else task.rtol * norm(task.b)
+        self._quiet = 0
+
+    def at_start(self, start: Start) -> StopReason | None:
+        """Return the reason to take no step at all, if there is one."""
+        if self._settings.max_iterations == 0:
+            return StopReason.MAX_ITERATIONS
+        return self._from_residual(start.residual_norm)
+
+    def after_step(self, k: int, previous: Array, cycle: Recurrence) -> StopReason | None:
+        """Return the reason to stop after step `k`, which moved x from `previous`."""
+        if reason := self._from_residual(cycle.residual_norm):
+            return reason
+        if self._settings.hybrid and self._rtol and self._settled(previous, cycle):
+            return StopReason.SETTLED
+        return StopReason.MAX_ITERATIONS if k == self._settings.max_iterations else None
+
+    def _from_residual(self, residual_norm: float) -> StopReason | None:
+        if residual_norm <= self._solved:
+            return StopReason.CONVERGED
+        noise_norm = None if self._settings.hybrid else self._settings.noise_norm
+        if noise_norm is not None and residual_norm <= SAFETY * noise_norm:
+            return StopReason.DISCREPANCY
+        return None
+
+    def _settled(self, previous: Array, cycle: Recurrence) -> bool:
+        x = cycle.x
+        change = combine(1.0, x, -1.0, previous)
+        moved, size = (math.sqrt(v.real) for v in fetch(inner(change, change), inner(x, x)))
+        if not 1e-10 < size < 1e15:  # The squares may have left the range of float32.
+            moved, size = norm(change), norm(x)
+        # A rule that still says λ = 0 has not found the noise yet, however slow the progress.
+        waiting = cycle.regularization == 0 and isinstance(self._settings.regularization, str)
+        self._quiet = self._quiet + 1 if moved <= self._rtol * size and not waiting else 0
+        return self._quiet >= QUIET_STEPS

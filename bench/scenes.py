@@ -20,7 +20,7 @@ BLURS = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Case:
     """A crop of a larger blurred scene, so that no boundary condition is exact."""
 

@@ -1,6 +1,6 @@
 """Fit the constants of one quality, and print its entry for `imaging/schedules.py`.
 
-    python bench/tune.py balanced [--color] [--rounds 8]
+    python bench/tune.py balanced noisy [--color] [--rounds 8]
 
 The cases share no photograph with the benchmarks' outside data. The fit is Levenberg-Marquardt on
 the logarithms of the constants, and minimises the mean of the cases' log errors.
@@ -10,8 +10,10 @@ from __future__ import annotations
 
 import argparse
 import functools
+import itertools
 import multiprocessing
 import os
+from collections.abc import Iterable
 from dataclasses import fields, replace
 
 os.environ.update(FLEXKRYLOV_THREADS="1", OMP_NUM_THREADS="1")
@@ -23,20 +25,20 @@ import flexkrylov as fk
 from flexkrylov.imaging import kernel, passes, survey
 from flexkrylov.imaging.observation import Observation, scene_shape
 from flexkrylov.imaging.options import Options
-from flexkrylov.imaging.schedules import SCHEDULES, Schedule
+from flexkrylov.imaging.schedules import SCHEDULES, Quality, Schedule
 
 import scenes
 
 COLOR = ("luma_threshold", "chroma_threshold", "shared_edges")
-#: These may be 0 or negative, so they are fitted as they are.
-LINEAR = ("momentum", "damping_power", "start_power", "threshold_power", "noise_power")
+EDGES = ("floor", "growth", "coarse")
 #: Keeps a case that is nearly perfect from outweighing the rest; it is the error at 46 dB.
 ERROR_FLOOR = 2.5e-5
-SIDE = 150
+SIDE = 164
+NOISES = {True: (0.003, 0.001, 0.003, 0.001, 0.005, 0.002, 0.001), False: (0.01, 0.05, 0.01, 0.02, 0.01, 0.007, 0.04)}
 
 
 @functools.cache
-def cases(*, color: bool) -> list[scenes.Case]:
+def cases(*, color: bool, clean: bool) -> list[scenes.Case]:
     """Return the training cases."""
     rng = np.random.default_rng(1)
     images = [
@@ -48,16 +50,14 @@ def cases(*, color: bool) -> list[scenes.Case]:
     if not color:
         images += [scenes.bundled(name) for name in ("brick", "coins", "text")]
     result = []
-    for i in range(20 if color else 64):
+    for i in range(20 if color else 33):
         image = images[i % len(images)]
-        top, left = (rng.integers(n - SIDE + 1) for n in image.shape[:2])
+        top, left = (rng.integers(max(n - SIDE, 0) + 1) for n in image.shape[:2])
         scene = image[top : top + SIDE, left : left + SIDE]
-        if not color and i % 21 == 20:
-            scene = 0.05 + 0.9 * fk.problems.star_field(SIDE, seed=i)
         shaken = fk.psfs.shake(int(rng.integers(11, 26)), seed=100 + i)
         blurs = fk.psfs.gaussian(rng.uniform(0.8, 2.6)), fk.psfs.disk(rng.uniform(2, 6))
         psf = (*blurs, shaken, shaken)[i % 4]
-        noise = (0.003, 0.01, 0.05, 0.01, 0.02, 0.003, 0.001)[i % 7]
+        noise = NOISES[clean][i % 7]
         case = scenes.observe(scene, psf, noise, seed=i)
         if noise < 0.002:  # A measured PSF is inexact, and with so little noise that shows.
             wrong = psf * np.exp(
@@ -65,7 +65,7 @@ def cases(*, color: bool) -> list[scenes.Case]:
             )
             case = replace(case, psf=wrong / wrong.sum())
         result.append(case)
-    for i, noise in enumerate(() if color else (0.005, 0.03)):
+    for i, noise in enumerate(() if color else NOISES[clean][:1]):
         result.append(
             scenes.observe(scenes.cells((36, 40, 40), 10 + i), fk.psfs.gaussian(1.7, 1, 1), noise)
         )
@@ -73,67 +73,47 @@ def cases(*, color: bool) -> list[scenes.Case]:
 
 
 @functools.cache
-def observations(*, color: bool) -> list[list[Observation]]:
-    """Return each case's channels as the passes get them, surveyed once and for all."""
-    result = []
-    for case in cases(color=color):
-        images = (
-            [np.ascontiguousarray(x) for x in np.moveaxis(case.blurred, -1, 0)]
-            if color
-            else [case.blurred]
+def observations(case: scenes.Case) -> list[Observation]:
+    """Return a case's channels as the passes get them, surveyed once and for all."""
+    shape = case.blurred.shape[: case.psf.ndim]
+    images = [x.copy() for x in np.moveaxis(case.blurred.reshape(*shape, -1), -1, 0)]
+    psf, boxes = kernel.prepare(case.psf, shape, "middle"), dict(enumerate(survey.patch_boxes(shape)))
+    samples = [survey.sample(image, boxes) for image in images]
+    found = survey.conclude([samples], [psf] * len(images), Options(), 0.0, 1e-7)
+    grid = scene_shape(shape, psf.values.shape, "unknown")
+    return [Observation(*pair, grid, "unknown") for pair in zip(images, found.channels, strict=True)]
+
+
+def moved(schedule: Schedule, steps: Iterable[float], *, color: bool) -> Schedule:
+    """Return `schedule` with each constant that is fitted moved by the next of `steps`."""
+    step = iter(steps)
+
+    def move(value: float, *, linear: bool = False) -> float:
+        return float(f"{value + next(step) / 2 if linear else value * np.exp(next(step)):.3g}")
+
+    names = [f.name for f in fields(schedule) if f.type == "float" and (f.name in COLOR) == color]
+    if not any(this.edges for this in schedule.passes):
+        names = [name for name in names if name not in EDGES]
+    changes = {name: move(getattr(schedule, name), linear=name.endswith("power")) for name in names}
+    if not color:
+        changes["passes"] = tuple(
+            this._replace(
+                dampings=tuple(map(move, this.dampings)),
+                threshold=move(this.threshold),
+                momentum=move(this.momentum, linear=True) if i > 1 else 0.0,
+            )
+            for i, this in enumerate(schedule.passes)
         )
-        shape = images[0].shape
-        psf = kernel.prepare(case.psf, shape, "middle")
-        samples = [
-            survey.sample(image, dict(enumerate(survey.patch_boxes(shape)))) for image in images
-        ]
-        found = survey.conclude([samples], [psf] * len(images), Options(), 0.0, 1e-7)
-        grid = scene_shape(shape, psf.values.shape, "unknown")
-        result.append(
-            [
-                Observation(*pair, grid, "unknown")
-                for pair in zip(images, found.channels, strict=True)
-            ]
-        )
-    return result
+    return replace(schedule, **changes)
 
 
-def knobs(schedule: Schedule, *, color: bool) -> list[tuple[int | None, str]]:
-    """List the constants to fit, each as the index of its pass, or None, and its name."""
-    if color:
-        return [(None, name) for name in COLOR]
-    last = len(schedule.passes) - 1
-    return [
-        (None, f.name) for f in fields(schedule) if f.type == "float" and f.name not in COLOR
-    ] + [
-        (i, name)
-        for i in range(last + 1)
-        for name in ("damping", "threshold", "momentum")
-        if name != "momentum" or 0 < i < last
-    ]
-
-
-def moved(schedule: Schedule, step: np.ndarray, *, color: bool) -> Schedule:
-    """Return `schedule` with each constant moved by its entry of `step`."""
-    for (i, name), change in zip(knobs(schedule, color=color), step, strict=True):
-        old = getattr(schedule if i is None else schedule.passes[i], name)
-        new = {name: float(f"{old + change / 2 if name in LINEAR else old * np.exp(change):.3g}")}
-        if i is not None:
-            changed = list(schedule.passes)
-            changed[i] = changed[i]._replace(**new)
-            new = {"passes": tuple(changed)}
-        schedule = replace(schedule, **new)
-    return schedule
-
-
-def errors(schedule: Schedule, *, color: bool) -> list[np.ndarray]:
+def errors(schedule: Schedule, *, color: bool, clean: bool) -> list[np.ndarray]:
     """Return the error of each case, scaled so that its squares sum to its mean square."""
-    SCHEDULES["balanced"] = replace(schedule, extra_passes=0)
+    SCHEDULES["balanced"] = Quality(*[replace(schedule, extra_passes=0)] * 2)
     result = []
-    for case, channels in zip(cases(color=color), observations(color=color), strict=True):
-        image = np.stack(passes.restore(channels, Options(), float)[0], -1).reshape(
-            case.truth.shape
-        )
+    for case in cases(color=color, clean=clean):
+        images, _ = passes.restore(observations(case), Options(), float)
+        image = np.stack(images, -1).reshape(case.truth.shape)
         result.append((np.clip(image, 0, 1) - case.truth).ravel() / image.size**0.5)
     return result
 
@@ -143,10 +123,12 @@ def score(found: list[np.ndarray]) -> float:
     return float(np.mean([-10 * np.log10(e @ e + ERROR_FLOOR) for e in found]))
 
 
-def fit(schedule: Schedule, rounds: int, *, color: bool) -> Schedule:
+def fit(schedule: Schedule, rounds: int, *, color: bool, clean: bool) -> Schedule:
     """Improve `schedule`."""
-    evaluate, move = (functools.partial(f, color=color) for f in (errors, moved))
-    identity, restraint, probe = np.eye(len(knobs(schedule, color=color))), 1e-3, 0.1
+    evaluate = functools.partial(errors, color=color, clean=clean)
+    move, counter = functools.partial(moved, color=color), itertools.count()
+    move(schedule, (0.0 for _ in counter))
+    identity, restraint, probe = np.eye(next(counter)), 1e-3, 0.1
     now = evaluate(schedule)
     with multiprocessing.Pool() as pool:
         for _ in range(rounds):
@@ -173,7 +155,9 @@ def fit(schedule: Schedule, rounds: int, *, color: bool) -> Schedule:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("quality", choices=SCHEDULES)
+    parser.add_argument("images", choices=Quality._fields)
     parser.add_argument("--color", action="store_true", help="fit the constants for colour")
     parser.add_argument("--rounds", type=int, default=8)
     arguments = parser.parse_args()
-    fit(SCHEDULES[arguments.quality], arguments.rounds, color=arguments.color)
+    start = getattr(SCHEDULES[arguments.quality], arguments.images)
+    fit(start, arguments.rounds, color=arguments.color, clean=arguments.images == "clean")

@@ -74,16 +74,42 @@ def corner(shape: Shape) -> tuple[slice, ...]:
 
 
 @counts_as("fft")
-def apply_transfer(x: Array, transfer: Array, grid: Shape, target: Shape) -> Array:
-    """Pad `x` to `grid`, multiply its spectrum by `transfer`, and return the corner `target`."""
+def to_spectrum(x: Array, grid: Shape, transfer: Array = None) -> Array:
+    """Pad `x` to `grid`, and return its spectrum times `transfer`."""
     if tuple(x.shape) != grid:
         padded = zeros(grid, x)
         padded[corner(x.shape)] = x
         x = padded
-    workers = thread_count() if math.prod(grid) > MIN_ELEMENTS_PER_THREAD else 1
-    spectrum = fft.forward(x, workers)
-    spectrum *= transfer
-    return fft.inverse(spectrum, grid, workers)[corner(target)]
+    spectrum = fft.forward(x, _workers(grid))
+    if transfer is not None and is_numpy(x):
+        _multiply(spectrum, transfer, spectrum)
+    elif transfer is not None:
+        spectrum *= transfer
+    return spectrum
+
+
+@counts_as("fft")
+def from_spectrum(spectrum: Array, grid: Shape, transfer: Array = None) -> Array:
+    """Transform `spectrum` times `transfer` back. With no `transfer`, `spectrum` is destroyed."""
+    if transfer is not None and is_numpy(spectrum):
+        spectrum = _multiply(spectrum, transfer, pool.empty(spectrum.shape, spectrum.dtype))
+    elif transfer is not None:
+        spectrum = spectrum * transfer
+    return fft.inverse(spectrum, grid, _workers(grid))
+
+
+def apply_transfer(x: Array, transfer: Array, grid: Shape, target: Shape) -> Array:
+    """Pad `x` to `grid`, multiply its spectrum by `transfer`, and return the corner `target`."""
+    return from_spectrum(to_spectrum(x, grid, transfer), grid)[corner(target)]
+
+
+def _multiply(x: np.ndarray, y: np.ndarray, out: np.ndarray) -> np.ndarray:
+    split(lambda i, j: np.multiply(x[i:j], y[i:j], out=out[i:j]), len(x), x[0].size)
+    return out
+
+
+def _workers(grid: Shape) -> int:
+    return thread_count() if math.prod(grid) > 2 * MIN_ELEMENTS_PER_THREAD else 1
 
 
 class _Blocks:

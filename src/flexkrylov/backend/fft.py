@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .arrays import Array, is_cupy, is_numpy, namespace
+from .arrays import Array, is_cupy, is_numpy, namespace, working_dtype
 
 
 def fast_size(n: int) -> int:
@@ -46,3 +46,20 @@ def inverse(spectrum: Array, shape: tuple[int, ...], workers: int = 1) -> Array:
         return scipy.fft.irfft(spectrum, shape[-1], norm="forward", workers=workers)
     axes = tuple(range(len(shape)))
     return namespace(spectrum).fft.irfftn(spectrum, s=shape, axes=axes, norm="forward")
+
+
+def pack(spectrum: Array) -> Array:
+    """Return a complex array as a flat real one, with the real and imaginary parts interleaved."""
+    if is_numpy(spectrum) or is_cupy(spectrum):
+        return spectrum.ravel().view(spectrum.real.dtype)
+    xp = namespace(spectrum)
+    return xp.reshape(xp.stack([xp.real(spectrum), xp.imag(spectrum)], axis=-1), (-1,))
+
+
+def unpack(packed: Array, shape: tuple[int, ...]) -> Array:
+    """Undo `pack` for the half spectrum of an array of `shape`. It may share its memory."""
+    xp, half = namespace(packed), (*shape[:-1], shape[-1] // 2 + 1)
+    dtype = working_dtype(packed, complex_valued=True)
+    if is_numpy(packed) or is_cupy(packed):
+        return packed.view(dtype).reshape(half)
+    return xp.reshape(xp.astype(packed[::2], dtype) + 1j * xp.astype(packed[1::2], dtype), half)

@@ -23,6 +23,11 @@ def multiply(x: Array, y: Array) -> Array:
     return kernels("vectors", x).multiply(x, y)
 
 
+def divide(x: Array, y: Array) -> Array:
+    """Return the element-wise quotient of two arrays of one shape and dtype."""
+    return kernels("vectors", x).divide(x, y)
+
+
 def divide_by_root(x: Array, square: Scalar) -> Array:
     """Return x / √Re(square) for a `square` still on the device; a copy of x unless it is > 0."""
     return kernels("vectors", x).divide_by_root(x, square)

@@ -32,6 +32,19 @@ class Kernel:
     values: np.ndarray
     center: tuple[int, ...]
 
+    def widths(self, faint_share: float) -> list[int]:
+        """Return the extent along each axis of the centre and all but `faint_share` of the light."""
+        widths = []
+        for axis, center in enumerate(self.center):
+            light = _profile(self.values, axis).cumsum()
+            first, last = np.searchsorted(light / light[-1], (faint_share / 2, 1 - faint_share / 2))
+            widths.append(int(max(last, center) - min(first, center)))
+        return widths
+
+
+def _profile(values: np.ndarray, axis: int) -> np.ndarray:
+    return np.asarray(abs(np.moveaxis(values, axis, 0)).reshape(values.shape[axis], -1).sum(axis=1))
+
 
 def prepare(psf: Any, shape: tuple[int, ...], center: Any = None, pedestal: Any = "auto") -> Kernel:
     """Return the kernel for an image of `shape`; `deblur` documents `center` and `pedestal`."""
@@ -113,7 +126,7 @@ def _trimmed(values: np.ndarray, center: tuple[int, ...], shape: tuple[int, ...]
     for axis, n in enumerate(shape):
         if n == 1:
             values, index[axis] = values.sum(axis=axis, keepdims=True), 0
-        light = abs(np.moveaxis(values, axis, 0)).reshape(values.shape[axis], -1).sum(axis=1)
+        light = _profile(values, axis)
         allowed = TRIMMED_SHARE * light.sum() / (2 * len(shape))
         first = min(int(np.searchsorted(light.cumsum(), allowed, "right")), index[axis])
         last = max(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -64,6 +65,12 @@ class Observation:
         self.saturated = None
         if channel.saturation < math.inf and xp.any(self.data >= channel.saturation):
             self.saturated = self.data >= channel.saturation
+
+    def with_data(self, data: Array) -> Observation:
+        """Return an observation of `data` with the same noise, holes and saturated pixels."""
+        other = copy.copy(self)
+        other.data = data
+        return other
 
     def crop(self, scene: Array) -> Array:
         """Return the part of `scene` that lies under the image."""

@@ -13,7 +13,7 @@ from .schedules import SCHEDULES
 
 PRIORS = ("wavelet", "sparse", "none")
 #: Found on photographs with real camera shake and measured PSFs.
-PSF_ERROR = 0.022
+PSF_ERROR = 0.028
 
 
 class DeblurWarning(UserWarning):

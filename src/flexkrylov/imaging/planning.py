@@ -63,7 +63,7 @@ class Planner:
         self._psf_shape = tuple(
             np.max([kernel.values.shape for kernel in kernels], axis=0).tolist()
         )
-        halo = np.max([_width(kernel) for kernel in kernels], axis=0) + HALO
+        halo = np.max([kernel.widths(FAINT_SHARE) for kernel in kernels], axis=0) + HALO
         self._whole = Tiling(shape, (1,) * len(shape), tuple(halo.tolist()))
         self._options, self._channels, self._itemsize = options, channels, itemsize
 
@@ -73,7 +73,7 @@ class Planner:
         if not self._options.in_passes:
             count += solve.stored_vectors(self._options) * (1 if on_host else 2)
         elif not on_host:  # There the frame's bands, and their energies, are arrays of their own.
-            schedule, ndim = SCHEDULES[self._options.quality], len(tiling.shape)
+            schedule, ndim = SCHEDULES[self._options.quality].noisy, len(tiling.shape)
             count += 2 * sum(
                 t**ndim for t in (schedule.volume_taps if ndim == 3 else schedule.taps)
             )
@@ -127,19 +127,3 @@ class Planner:
                 "into tiles; use the unknown boundary, or allow more memory and a larger tile"
             )
         return tiling
-
-
-def _width(kernel: Kernel) -> list[int]:
-    """Return, for each axis, how far apart two pixels can be and still share much light."""
-    widths = []
-    for axis, center in enumerate(kernel.center):
-        light = (
-            abs(np.moveaxis(kernel.values, axis, 0))
-            .reshape(kernel.values.shape[axis], -1)
-            .sum(axis=1)
-        )
-        first, last = np.searchsorted(
-            light.cumsum() / light.sum(), (FAINT_SHARE / 2, 1 - FAINT_SHARE / 2)
-        )
-        widths.append(int(max(last, center) - min(first, center)))
-    return widths

@@ -7,20 +7,29 @@ own noise and contrast. `passes` says where each enters.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+
+#: noise / contrast of a photograph with 1 % noise, at which the constants apply as they stand.
+REFERENCE_NOISE = 0.04
+#: They were fitted within these multiples of it.
+NOISE_RANGE = (0.1, 30.0)
+#: Below this multiple an image is clean: it has more to recover, and gets more passes.
+CLEAN = 0.6
 
 
 class Pass(NamedTuple):
     """A few Krylov steps, and the shrinkage that follows them."""
 
-    steps: int
-    #: μ in the Fourier factor: frequencies with |H|² below it are not amplified.
-    damping: float
+    #: μ_k of each step: frequencies with |H|² below it are not amplified.
+    dampings: tuple[float, ...]
     #: Details smaller than this many times their noise are removed afterwards.
     threshold: float
-    #: The next pass starts this much further on, along the change that this one made.
-    momentum: float
+    #: The pass starts this much further on, along the change that the last one made.
+    momentum: float = 0.0
+    #: Whether the preconditioner has wavelet weights, which double the cost of a step.
+    edges: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,20 +44,20 @@ class Schedule:
     #: How many more passes may follow while the residual is above the noise and still falling.
     extra_passes: int
     #: Damping and thresholds scale with these powers of noise / contrast.
-    damping_power: float = 1.2
-    start_power: float = 1.0
-    threshold_power: float = -0.1
+    damping_power: float = 1.15
+    start_power: float = 1.25
+    threshold_power: float = -0.3
     #: The damping is μ (1 + tilt |ω|²), since images have less to recover at high frequencies.
     tilt: float = 0.2
-    start_tilt: float = 4.0
+    start_tilt: float = 6.0
     #: A band's threshold follows this power of the noise that the PSF's inverse puts into it.
-    noise_power: float = 0.5
+    noise_power: float = 0.25
     #: Each coarser level's thresholds are this many times the one's before.
-    level_factor: float = 0.8
+    level_factor: float = 1.0
     #: The `floor`, `growth` and `coarse` of the `Wavelet` preconditioner.
-    floor: float = 0.1
-    growth: float = 3.0
-    coarse: float = 1.0
+    floor: float = 0.3
+    growth: float = 1.3
+    coarse: float = 0.4
     #: Thresholds in brightness and in the two colour differences, relative to a grey image's.
     luma_threshold: float = 1.0
     chroma_threshold: float = 1.5
@@ -56,23 +65,26 @@ class Schedule:
     shared_edges: float = 0.05
 
 
-SCHEDULES = {
-    "fast": Schedule((2, 2), (2, 2), (Pass(0, 0.02, 1.5, 0.0), Pass(2, 0.02, 1.5, 0.0)), 2),
-    "balanced": Schedule(
-        (2, 2),
-        (2, 2),
-        (
-            Pass(0, 0.02, 1.0, 0.0),
-            Pass(2, 0.1, 2.0, 1.0),
-            Pass(2, 0.03, 2.5, 0.5),
-            Pass(2, 0.06, 1.5, 0.0),
-        ),
-        6,
-    ),
-    "best": Schedule(
-        (3, 2),
-        (2, 2),
-        (Pass(0, 0.02, 1.0, 0.0), *[Pass(2, 0.06, 2.0, 0.6)] * 7, Pass(2, 0.1, 1.5, 0.0)),
-        12,
-    ),
-}
+class Quality(NamedTuple):
+    """The schedules of one quality."""
+
+    clean: Schedule
+    noisy: Schedule
+
+
+def schedule_for(quality: str, noise: float) -> Schedule:
+    """Return the schedule for an image with this noise / contrast, scaled to it."""
+    ratio = min(max(noise / REFERENCE_NOISE, NOISE_RANGE[0]), NOISE_RANGE[1])
+    schedule = SCHEDULES[quality].clean if ratio < CLEAN else SCHEDULES[quality].noisy
+    passes = (
+        this._replace(
+            dampings=tuple(mu * ratio ** (schedule.damping_power if i else schedule.start_power) for mu in this.dampings),
+            threshold=this.threshold * ratio**schedule.threshold_power,
+        )
+        for i, this in enumerate(schedule.passes)
+    )
+    return replace(schedule, passes=tuple(passes))
+
+
+_S = Schedule((2, 2), (2, 2), (Pass((0.04,), 2), Pass((0.02, 0.02), 8)), 2)
+SCHEDULES = dict.fromkeys(("fast", "balanced", "best"), Quality(_S, _S))

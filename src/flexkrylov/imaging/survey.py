@@ -26,6 +26,7 @@ MIN_SATURATED = 4
 MIN_CORRELATION = 0.6
 #: With the sparse prior, values this many σ below zero are still taken as noise on a dark ground.
 DARK_SIGMAS = 6.0
+MIN_SKEW = 0.8
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Channel:
     nonnegative: bool
     #: Whether the image has detail that the PSF would have removed.
     suspect: bool
+    #: Whether its detail is that of bright points, with next to no dark ones or edges.
+    points: bool
 
 
 @dataclass(frozen=True)
@@ -169,8 +172,16 @@ def _channel(
     suspect = found.noise > 2 * found.finest_noise and found.noise > 0.1 * found.typical_contrast
     contrast = max(found.contrast * unit, sigma / 4)
     return Channel(
-        kernel, noise, sigma, contrast, low + level * unit, growth, saturation, nonnegative, suspect
+        kernel, noise, sigma, contrast, low + level * unit, growth, saturation, nonnegative, suspect, _skew(patches, found.noise) > MIN_SKEW
     )
+
+
+def _skew(patches: np.ndarray, noise: float) -> float:
+    """Return how one-sided the detail above the `noise` is: 1 if all bright, −1 if all dark."""
+    flat = np.sort(np.nan_to_num(patches).reshape(len(patches), -1), axis=1)
+    middle = flat[:, flat.shape[1] // 2]
+    bright, dark = (np.maximum(abs(flat[:, end] - middle) - 4 * noise, 0).sum() for end in (-1, 0))
+    return float((bright - dark) / (bright + dark or 1.0))
 
 
 def _usable(patches: np.ndarray, saturation: float) -> np.ndarray:

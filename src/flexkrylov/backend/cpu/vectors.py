@@ -64,6 +64,10 @@ def multiply(x: Array, y: Array) -> Array:
     return _map(lambda out, x, y: np.multiply(x, y, out=out), [x, y])
 
 
+def divide(x: Array, y: Array) -> Array:
+    return _map(lambda out, x, y: np.divide(x, y, out=out), [x, y])
+
+
 def divide_by_root(x: Array, square: Scalar) -> Array:
     return scale(square**-0.5 if square > 0 else 1.0, x)
 

@@ -34,6 +34,10 @@ def multiply(x: Array, y: Array) -> Array:
     return x * y
 
 
+def divide(x: Array, y: Array) -> Array:
+    return x / y
+
+
 def divide_by_root(x: Array, square: Scalar) -> Array:
     return _divide_by_root(x, square.real)
 

@@ -17,6 +17,10 @@ def multiply(x: Array, y: Array) -> Array:
     return x * y
 
 
+def divide(x: Array, y: Array) -> Array:
+    return x / y
+
+
 def divide_by_root(x: Array, square: Scalar) -> Array:
     xp = namespace(x)
     square = xp.real(square) if is_complex(x) else square

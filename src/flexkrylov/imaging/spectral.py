@@ -1,0 +1,117 @@
+"""The Krylov solves of one channel, with the scene's spectrum as the unknown.
+
+There a product with A or with its adjoint takes one FFT and not two, and the inverse of the PSF
+is diagonal. So the flexible preconditioner M_k⁻¹ = 1 / (|H|² + μ_k (1 + tilt |ω|²)) costs next to
+nothing, and lets two steps do the work of twenty. What it cannot know (the crop, the weights, the
+holes) the Krylov method makes up for. An `edges` pass also puts the `Wavelet` weights of the
+latest estimate between two halves of that factor, which steers the steps to the edges.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..backend import arrays
+from ..backend.arrays import Array
+from ..backend.convolution import from_spectrum, to_spectrum
+from ..backend.fft import pack, unpack
+from ..backend.vectors import combine, divide, multiply, scale
+from ..operators.protocol import Products
+from ..preconditioners import Preconditioner, Wavelet
+from ..solvers.methods import SOLVERS
+from .observation import Observation
+from .schedules import Pass, Schedule
+from .tally import Tally
+
+WAVELET_LEVELS = 2
+
+
+class SpectralFit:
+    """Spectra are packed as real vectors, and scaled so that the inverse FFT needs no factor."""
+
+    def __init__(self, observation: Observation, schedule: Schedule, method: str) -> None:
+        self._observation = o = observation
+        self._schedule, self._solve = schedule, SOLVERS[method]
+        self._xp = xp = arrays.namespace(o.data)
+        self._size = math.prod(o.grid)
+        self._transfer = o.transfer() * self._size
+        # Most columns of a half spectrum stand for two frequencies, and the adjoint counts both.
+        columns = np.arange(o.grid[-1] // 2 + 1)
+        self._count = arrays.to_like(1 + ((columns > 0) & (2 * columns < o.grid[-1])), o.data)
+        self._adjoint = xp.conj(self._transfer) * self._count
+        self._power = self._packed(xp.real(self._adjoint * self._transfer))
+        self._penalty = self._packed(self._count * (1 + schedule.tilt * o.roughness))
+
+    def _packed(self, factor: Array) -> Array:
+        """Return a real `factor` on the half spectrum as one on packed spectra."""
+        return self._xp.reshape(self._xp.stack([factor, factor], axis=-1), (-1,))
+
+    def wiener(self, damping: float) -> Array:
+        """Return the Wiener estimate of the scene."""
+        o = self._observation
+        # The mean passes undamped, so that the estimate does not depend on the zero level.
+        penalty = self._packed(self._count * o.roughness)
+        denominator = combine(self._size, self._power, self._size * damping * self._schedule.start_tilt, penalty)
+        spectrum = pack(to_spectrum(o.extended(o.data), o.grid, self._adjoint))
+        return from_spectrum(unpack(divide(spectrum, denominator), o.grid), o.grid)
+
+    def improve(self, x: Array, this: Pass) -> tuple[Array, Tally]:
+        """Return the scene `x` after the steps of a fresh solve, and their residuals."""
+        o = self._observation
+        start = scale(1 / self._size, pack(to_spectrum(x, o.grid)))
+        prediction = self._blurred(start)
+        weights = o.weights_given(prediction)
+        residual = _weighted(weights, o.data - prediction)
+        del prediction
+        A = Products(
+            (math.prod(o.shape), start.shape[0]),
+            lambda y: _weighted(weights, self._blurred(y)),
+            lambda u: pack(to_spectrum(_weighted(weights, self._xp.reshape(u, o.shape)), o.grid, self._adjoint)),
+        )
+        result = self._solve(
+            A,
+            self._xp.reshape(residual, (-1,)),
+            preconditioner=self._preconditioner(x, this),
+            max_iterations=len(this.dampings),
+            rtol=0,
+        )
+        noise_norm = o.channel.sigma * math.sqrt(max(o.known, 1))
+        scene = from_spectrum(unpack(combine(1.0, start, 1.0, result.x), o.grid), o.grid)
+        return scene, Tally((result.residual_norms / noise_norm).tolist())
+
+    def _blurred(self, y: Array) -> Array:
+        o = self._observation
+        return o.crop(from_spectrum(unpack(y, o.grid), o.grid, self._transfer))
+
+    def _preconditioner(self, x: Array, this: Pass) -> Preconditioner:
+        o, xp, schedule = self._observation, self._xp, self._schedule
+
+        def inverse(_: Array, k: int) -> Callable[[Array], Array]:
+            denominator = combine(1.0, self._power, this.dampings[k - 1], self._penalty)
+            if not this.edges:
+                return lambda v: divide(v, denominator)
+            wavelet = Wavelet(
+                o.grid,
+                levels=WAVELET_LEVELS,
+                floor=schedule.floor,
+                growth=schedule.growth,
+                coarse=schedule.coarse,
+                scale=o.channel.contrast,
+            )(xp.reshape(x, (-1,)), k)
+            root, half = xp.sqrt(denominator), xp.sqrt(self._count)
+
+            def apply(v: Array) -> Array:
+                scene = from_spectrum(unpack(divide(v, root), o.grid) / half, o.grid)
+                weighted = xp.reshape(wavelet(xp.reshape(scene, (-1,))), o.grid)
+                return divide(pack(to_spectrum(weighted, o.grid) * (half / self._size)), root)
+
+            return apply
+
+        return inverse
+
+
+def _weighted(weights: Array, image: Array) -> Array:
+    return image if weights is None else multiply(weights, image)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from .arrays import Array, Scalar, fetch, namespace
 from .dispatch import kernels
 
@@ -45,7 +47,8 @@ def inner(x: Array, y: Array) -> Scalar:
 
 def norm(x: Array) -> float:
     """Return ‖x‖ on the host, also where its square would leave the range of the dtype."""
-    square = float(fetch(inner(x, x))[0].real)
+    with np.errstate(over="ignore"):
+        square = float(fetch(inner(x, x))[0].real)
     if 1e-30 < square < 1e30:
         return math.sqrt(square)
     xp = namespace(x)

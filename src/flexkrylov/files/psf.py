@@ -15,7 +15,7 @@ from ..imaging.layout import Layout
 from ..operators.blur import checked_psf
 from ..psfs import MODELS
 from .axes import channel_axis, layout_for, with_axes
-from .picture import FileError
+from .picture import FileError, Picture
 from .reading import open_picture
 from .text import read_table
 

@@ -14,10 +14,10 @@ from dataclasses import replace
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.convolution import apply_transfer
-from . import solve
+from . import passes, solve
 from .observation import Observation
 from .options import Options
-from .tally import Progress, Tally
+from .tally import Progress, Tally, merged
 
 #: The ground is what remains under a box that holds all but this share of the PSF's light, ...
 FAINT_SHARE = 0.1
@@ -25,9 +25,21 @@ FAINT_SHARE = 0.1
 POINT_SIZE = 5
 #: A point stands this many times the noise above the ground, after a light smoothing.
 MIN_HEIGHT = 2.0
+#: About this much of the time goes to the points.
+SHARE_OF_WORK = 0.85
 
 
-def separate(o: Observation, options: Options, progress: Progress) -> tuple[Array, Observation, Tally]:
+def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array, Tally]:
+    """Restore one channel; return the image and how it went."""
+    points, rest, first = _separate(o, options, lambda share: progress(SHARE_OF_WORK * share))
+    if options.max_iterations is not None:
+        options = replace(options, max_iterations=options.max_iterations - len(first.residuals))
+    (ground,), second = passes.restore([rest], options, float)
+    reason = merged([first, second]).reason
+    return points + ground, Tally(first.residuals + second.residuals, reason)
+
+
+def _separate(o: Observation, options: Options, progress: Progress) -> tuple[Array, Observation, Tally]:
     """Return the sharp points, the observation without them, and how their fit went."""
     xp, channel = arrays.namespace(o.data), o.channel
     reach = [(width + POINT_SIZE) // 2 for width in channel.kernel.widths(FAINT_SHARE)]

@@ -26,6 +26,9 @@ MIN_SATURATED = 4
 MIN_CORRELATION = 0.6
 #: With the sparse prior, values this many σ below zero are still taken as noise on a dark ground.
 DARK_SIGMAS = 6.0
+#: Detail is the difference between Gaussian blurs of these widths, in pixels. Its skew is above
+#: 0.9 in star fields and galaxies, and below 0.65 in photographs and stained cells.
+DETAIL_WIDTHS = (0.8, 4.0)
 MIN_SKEW = 0.8
 
 
@@ -172,16 +175,24 @@ def _channel(
     suspect = found.noise > 2 * found.finest_noise and found.noise > 0.1 * found.typical_contrast
     contrast = max(found.contrast * unit, sigma / 4)
     return Channel(
-        kernel, noise, sigma, contrast, low + level * unit, growth, saturation, nonnegative, suspect, _skew(patches, found.noise) > MIN_SKEW
+        kernel, noise, sigma, contrast, low + level * unit, growth, saturation, nonnegative, suspect, _skew(patches) > MIN_SKEW
     )
 
 
-def _skew(patches: np.ndarray, noise: float) -> float:
-    """Return how one-sided the detail above the `noise` is: 1 if all bright, −1 if all dark."""
-    flat = np.sort(np.nan_to_num(patches).reshape(len(patches), -1), axis=1)
-    middle = flat[:, flat.shape[1] // 2]
-    bright, dark = (np.maximum(abs(flat[:, end] - middle) - 4 * noise, 0).sum() for end in (-1, 0))
-    return float((bright - dark) / (bright + dark or 1.0))
+def _skew(patches: np.ndarray) -> float:
+    """Return how one-sided the detail is: 1 if all of it is bright, −1 if all is dark."""
+    fine, coarse = (_smoothed(patches, width) for width in DETAIL_WIDTHS)
+    inside = (slice(n // 8, n - n // 8) for n in patches.shape[1:])
+    detail = (fine - coarse)[:, *inside]
+    return float(np.sum(detail**3) / (np.sum(abs(detail) ** 3) or 1.0))
+
+
+def _smoothed(patches: np.ndarray, width: float) -> np.ndarray:
+    """Apply a Gaussian as a small matrix on each axis, which spares the import of a filter."""
+    for axis, n in enumerate(patches.shape[1:], 1):
+        matrix = np.exp(-((np.subtract.outer(range(n), range(n)) / width) ** 2) / 2)
+        patches = np.moveaxis(np.moveaxis(patches, axis, -1) @ (matrix / matrix.sum(0)), -1, axis)
+    return patches
 
 
 def _usable(patches: np.ndarray, saturation: float) -> np.ndarray:

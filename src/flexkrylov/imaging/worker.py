@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend import arrays, devices, pool
 from ..backend.arrays import Array
-from . import light, passes, solve, survey
+from . import light, passes, points, solve, survey
 from .layout import Frame
 from .observation import Observation, scene_shape
 from .options import Options
@@ -97,7 +97,7 @@ class Worker:
             Observation(*pair, grid, options.boundary)
             for pair in zip(images, found.channels, strict=True)
         )
-        if options.in_passes and found.color:
+        if options.in_passes and found.color and not all(c.points for c in found.channels):
             return passes.restore(list(observations), options, progress)
         restored, tallies = [], []
         for done, observation in enumerate(observations):
@@ -105,10 +105,12 @@ class Worker:
             def report(share: float, done: int = done) -> None:
                 progress((done + share) / len(images))
 
-            if options.in_passes:
-                (image,), tally = passes.restore([observation], options, report)
-            else:
+            if not options.in_passes:
                 image, tally = solve.restore(observation, options, report)
+            elif observation.channel.points:
+                image, tally = points.restore(observation, options, report)
+            else:
+                (image,), tally = passes.restore([observation], options, report)
             restored.append(image)
             tallies.append(tally)
         return restored, merged(tallies)

@@ -1,0 +1,97 @@
+"""The `xp` fixture runs a test on every array library; `--library` chooses which."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from flexkrylov.backend import dispatch
+
+import helpers
+
+DEFAULT_LIBRARIES = ("numpy", "numba", "strict")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=20,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--library",
+        choices=("torch", "cupy", "hostcupy"),
+        help="run only the tests on arrays, with this library",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("library") == "hostcupy":
+        import hostcupy
+
+        hostcupy.install()
+
+
+def pytest_generate_tests(metafunc):
+    if "xp" in metafunc.fixturenames:
+        chosen = metafunc.config.getoption("library")
+        names = [chosen.removeprefix("host")] if chosen else DEFAULT_LIBRARIES
+        metafunc.parametrize("xp", names, indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    chosen = config.getoption("library")
+
+    def wanted(item):
+        if item.get_closest_marker("hostcupy"):
+            return chosen == "hostcupy"
+        if item.get_closest_marker("cupy"):
+            return chosen in ("cupy", "hostcupy")
+        return chosen is None or "xp" in item.fixturenames
+
+    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+    items[:] = filter(wanted, items)
+
+
+@pytest.fixture
+def xp(request):
+    """An array library. "numba" is NumPy with the compiled kernels used at every size."""
+    with dispatch.compile_from(1 if request.param == "numba" else dispatch.MIN_COMPILED_SIZE):
+        yield helpers.Library(request.param)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of outside data."""
+    if not (folder := os.environ.get("FLEXKRYLOV_DATA")):
+        pytest.skip("FLEXKRYLOV_DATA does not name the folder of outside data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run the command line in an empty folder; return its exit code and what it printed."""
+    from flexkrylov.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        try:
+            code = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            code = stop.code
+        return helpers.Run(code, *capsys.readouterr())
+
+    return run

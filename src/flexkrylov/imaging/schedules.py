@@ -78,7 +78,10 @@ def schedule_for(quality: str, noise: float) -> Schedule:
     schedule = SCHEDULES[quality].clean if ratio < CLEAN else SCHEDULES[quality].noisy
     passes = (
         this._replace(
-            dampings=tuple(mu * ratio ** (schedule.damping_power if i else schedule.start_power) for mu in this.dampings),
+            dampings=tuple(
+                mu * ratio ** (schedule.damping_power if i else schedule.start_power)
+                for mu in this.dampings
+            ),
             threshold=this.threshold * ratio**schedule.threshold_power,
         )
         for i, this in enumerate(schedule.passes)
@@ -86,5 +89,113 @@ def schedule_for(quality: str, noise: float) -> Schedule:
     return replace(schedule, passes=tuple(passes))
 
 
-_S = Schedule((2, 2), (2, 2), (Pass((0.04,), 2), Pass((0.02, 0.02), 8)), 2)
-SCHEDULES = dict.fromkeys(("fast", "balanced", "best"), Quality(_S, _S))
+SCHEDULES = {
+    "fast": Quality(
+        clean=Schedule(
+            taps=(2, 2),
+            volume_taps=(2, 2),
+            passes=(Pass((0.0294,), 5.87), Pass((0.219, 0.00499), 1.99)),
+            extra_passes=2,
+            damping_power=0.809,
+            start_power=-0.265,
+            threshold_power=-0.212,
+            tilt=0.141,
+            start_tilt=4.94,
+            noise_power=1.07,
+            level_factor=0.986,
+        ),
+        noisy=Schedule(
+            taps=(2, 2),
+            volume_taps=(2, 2),
+            passes=(Pass((0.0439,), 1.54), Pass((0.0834, 0.00192), 4.19)),
+            extra_passes=2,
+            damping_power=1.54,
+            start_power=1.85,
+            threshold_power=-0.0339,
+            tilt=1.59,
+            start_tilt=6.16,
+            noise_power=0.692,
+            level_factor=1.01,
+        ),
+    ),
+    "balanced": Quality(
+        clean=Schedule(
+            taps=(3, 2),
+            volume_taps=(2, 2),
+            passes=(
+                Pass((0.0153,), 7.98),
+                Pass((2.46, 0.297), 12.6),
+                Pass((0.279, 0.0938), 11.5, 1.67),
+                Pass((0.0841, 0.0349), 9.41, 1.82),
+                Pass((0.569, 0.088), 9.2, 0.071),
+                Pass((1.18, 0.0679), 4.65, 2.68),
+            ),
+            extra_passes=2,
+            damping_power=1.24,
+            start_power=-1.89,
+            threshold_power=-0.283,
+            tilt=0.0242,
+            start_tilt=2.72,
+            noise_power=0.37,
+            level_factor=0.965,
+        ),
+        noisy=Schedule(
+            taps=(3, 2),
+            volume_taps=(2, 2),
+            passes=(
+                Pass((0.0786,), 2.11),
+                Pass((0.243, 0.137), 12.3),
+                Pass((0.0193, 0.0463), 10.2, 0.565),
+                Pass((0.12, 0.0224), 9.8, 0.39),
+                Pass((0.434, 0.039), 5.53, 1.66),
+            ),
+            extra_passes=2,
+            start_power=0.17,
+            threshold_power=-0.249,
+            tilt=0.639,
+            start_tilt=11.5,
+            noise_power=0.245,
+            level_factor=1.13,
+        ),
+    ),
+    "best": Quality(
+        clean=Schedule(
+            taps=(3, 2),
+            volume_taps=(2, 2),
+            passes=(
+                Pass((0.0153,), 7.98),
+                Pass((2.46, 0.297), 12.6),
+                Pass((0.279, 0.0938), 11.5, 1.67),
+                Pass((0.0841, 0.0349), 9.41, 1.82),
+                Pass((0.569, 0.088), 9.2, 0.071),
+                Pass((1.18, 0.0679), 4.65, 2.68),
+            ),
+            extra_passes=2,
+            damping_power=1.24,
+            start_power=-1.89,
+            threshold_power=-0.283,
+            tilt=0.0242,
+            start_tilt=2.72,
+            noise_power=0.37,
+            level_factor=0.965,
+        ),
+        noisy=Schedule(
+            taps=(3, 2),
+            volume_taps=(2, 2),
+            passes=(
+                Pass((0.0786,), 2.11),
+                Pass((0.243, 0.137), 12.3),
+                Pass((0.0193, 0.0463), 10.2, 0.565),
+                Pass((0.12, 0.0224), 9.8, 0.39),
+                Pass((0.434, 0.039), 5.53, 1.66),
+            ),
+            extra_passes=2,
+            start_power=0.17,
+            threshold_power=-0.249,
+            tilt=0.639,
+            start_tilt=11.5,
+            noise_power=0.245,
+            level_factor=1.13,
+        ),
+    ),
+}

@@ -1,0 +1,54 @@
+"""A machine with no GPU: with CuPy absent, or installed but with no driver."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import flexkrylov as fk
+from flexkrylov.backend import devices
+
+from helpers import observed
+
+
+@pytest.fixture(autouse=True)
+def reason(run):
+    if not isinstance(found := devices.current_gpu(), str):
+        pytest.skip("this machine has a GPU")
+    np.save("in.npy", observed((40, 40), fk.psfs.disk(2))[1])
+    assert "pip install" in found or "install the NVIDIA driver" in found
+    return found
+
+
+def test_auto_takes_the_cpu_and_says_why(run, reason):
+    outcome = run("deblur", "in.npy", "--psf", "disk:2", "-o", "out.npy")
+    assert outcome.code == 0
+    assert outcome.err.splitlines()[0] == f"using the CPU: {reason}"
+    expected = fk.deblur(np.load("in.npy"), fk.psfs.disk(2)).image
+    np.testing.assert_allclose(np.load("out.npy"), expected)
+
+
+def test_cuda_is_refused(run, reason):
+    outcome = run("deblur", "in.npy", "--psf", "disk:2", "-o", "out.npy", "--device", "cuda")
+    assert (outcome.code, len(outcome.err.splitlines())) == (2, 1)
+    assert reason in outcome.err
+    assert not Path("out.npy").exists()
+
+
+def test_devices_lists_the_cpu(run, reason):
+    outcome = run("devices")
+    cpu, cuda = outcome.out.splitlines()
+    assert (outcome.code, cuda) == (0, f"cuda: {reason}")
+    assert "check passed" in cpu
+
+
+def test_bench_measures_the_cpu_alone(run):
+    outcome = run("bench", "--sizes", 32, "--repeats", 1, "--json", "--plot", "plot.png")
+    cases = json.loads(outcome.out)["cases"]
+    assert "only the CPU is measured" in outcome.err
+    assert len(cases) == 8
+    for case in cases:
+        assert not {"cuda", "speedup"} & set(case)
+        assert 0 < sum(case["cpu"]["shares"].values()) < 1
+    assert Path("plot.png").read_bytes().startswith(b"\x89PNG")

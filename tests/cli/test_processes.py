@@ -1,0 +1,121 @@
+"""The command as a process of its own: its start, its interruption, and its cluster."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import distributed
+import numpy as np
+import pytest
+
+import flexkrylov as fk
+
+from helpers import observed
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals and limits")
+
+COMMAND = [sys.executable, "-m", "flexkrylov"]
+DEBLUR = ["deblur", "in.npy", "--psf", "disk:3", "--device", "cpu", "--tile", "60"]
+
+
+@pytest.fixture
+def blurred(run):
+    image = observed((360, 360), fk.psfs.disk(3))[1]
+    np.save("in.npy", image)
+    return image
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return found
+
+
+def imports_of(*arguments):
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], *arguments]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
+    return {line.rpartition("|")[2].strip() for line in lines}
+
+
+def test_only_what_is_needed_is_imported(blurred):
+    assert not imports_of("--help") & {"numpy", "tqdm"}
+    loaded = imports_of(*DEBLUR, "-o", "out.npy")
+    assert "numpy" in loaded
+    assert not loaded & {"cupy", "numba", "matplotlib", "dask", "astropy", "zarr"}
+
+
+@pytest.mark.parametrize(
+    ("number", "code"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9)]
+)
+def test_an_interruption_harms_no_file(blurred, number, code):
+    Path("out.tif").write_bytes(b"earlier")
+    command = [*COMMAND, *DEBLUR, "-o", "out.tif", "--force", "--tile", "20"]
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A job that a shell put in the background inherits an ignored Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        wait_for(lambda: list(Path().glob(".flexkrylov-*/draft")))
+        process.send_signal(getattr(signal, number))
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == code
+    assert Path("out.tif").read_bytes() == b"earlier"
+    assert np.array_equal(np.load("in.npy"), blurred)
+    assert len(list(Path().iterdir())) == 2 + (number == "SIGKILL")
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out.png", "out.npy", "out.fits", "out.zarr"])
+def test_a_full_disk_harms_no_file(blurred, name):
+    import resource
+
+    Path(name).write_bytes(b"earlier")
+    outcome = subprocess.run(
+        [*COMMAND, *DEBLUR, "-o", name, "--force", "--quality", "fast"],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)),
+    )
+    assert outcome.returncode == 1
+    assert outcome.stderr.splitlines()[-1].startswith(f"error: {name}")
+    assert Path(name).read_bytes() == b"earlier"
+    assert len(list(Path().iterdir())) == 2
+
+
+@pytest.mark.parametrize("kill", [False, True])
+def test_a_scheduler_gives_the_local_image(blurred, kill):
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=2, **options) as cluster:
+        command = [*COMMAND, *DEBLUR, "-o", "out.npy", "--scheduler", cluster.scheduler_address]
+        workers = list(cluster.workers.values())
+
+        def done():
+            prefix = cluster.scheduler.task_prefixes.get("on_worker")
+            return prefix.state_counts["memory"] if prefix else 0
+
+        with subprocess.Popen(command) as process:
+            if kill:
+                wait_for(lambda: done() >= 12)
+                os.kill(workers[0].pid, signal.SIGKILL)
+                assert done() < 36
+        assert process.returncode == 0
+        assert done() >= 36
+    expected = fk.deblur(blurred, fk.psfs.disk(3), tile=60).image
+    np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-10)
+
+
+def test_local_workers_share_a_batch(blurred):
+    np.save("other.npy", blurred[:70, :90])
+    Path("out").mkdir()
+    command = [*COMMAND, "deblur", "other.npy", *DEBLUR[1:], "-o", "out", "--workers", "2", "--json"]
+    outcome = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert [record["tiles"] for record in json.loads(outcome.stdout)] == [4, 36]
+    expected = fk.deblur(blurred[:70, :90], fk.psfs.disk(3), tile=60).image
+    np.testing.assert_allclose(np.load("out/other.npy"), expected, atol=1e-10)

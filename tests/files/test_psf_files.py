@@ -1,0 +1,89 @@
+"""A PSF as a file or a model on the command line."""
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import flexkrylov as fk
+from flexkrylov.files.psf import load_psfs
+
+TABLE = np.array([[0, 0.125, 0], [1.5, 4, 0.25], [0, 2e-5, 0]])
+PLAIN = "0 0.125 0\n1.5 4 0.25\n0 2e-05 0\n"
+TEXTS = {
+    "spaces": PLAIN,
+    "tabs": PLAIN.replace(" ", "\t"),
+    "commas": PLAIN.replace(" ", ","),
+    "commas and spaces": PLAIN.replace(" ", ", "),
+    "semicolons": PLAIN.replace(" ", ";"),
+    "decimal commas": PLAIN.replace(".", ","),
+    "semicolons and decimal commas": PLAIN.replace(" ", ";").replace(".", ","),
+    "quoted decimal commas": '0,"0,125",0\n"1,5",4,"0,25"\n0,2E-05,0',
+    "windows": PLAIN.replace("\n", "\r\n") + "\r\n",
+    "trailing separators": PLAIN.replace(" ", ",").replace("\n", ",\n") + ",,,\n",
+    "comments": "# measured\n" + PLAIN,
+    "titles": "sep=;\nleft;middle;right\n" + PLAIN.replace(" ", ";"),
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("name", TEXTS)
+def test_text_as_people_save_it(tmp_path, name, encoding):
+    (path := tmp_path / "psf.CSV").write_bytes(TEXTS[name].encode(encoding))
+    np.testing.assert_array_equal(load_psfs([str(path)]), [TABLE])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no numbers"),
+        ("1 2 3\n4 5\n", "line 2 has 2 numbers"),
+        ("1 2 3\n4 x 6\n", "line 2 has 'x'"),
+        ("1,2,3\n4,,6\n", "line 2"),
+        ("0 0\n0 0\n", "psf"),
+    ],
+)
+def test_bad_text_is_named(tmp_path, text, message):
+    (path := tmp_path / "psf.txt").write_text(text)
+    with pytest.raises(ValueError, match=rf"psf\.txt.*{message}"):
+        load_psfs([str(path)])
+
+
+@pytest.mark.parametrize("mode", ["L", "RGB", "RGBA", "P"])
+def test_a_grey_psf_saved_in_colour_is_grey(tmp_path, mode):
+    pixels = (TABLE * 60).astype(np.uint8)
+    Image.fromarray(pixels).convert(mode).save(tmp_path / "psf.png")
+    np.testing.assert_array_equal(load_psfs([str(tmp_path / "psf.png")]), [pixels])
+
+
+@pytest.mark.parametrize(
+    ("text", "model"),
+    [
+        ("gaussian:2", fk.psfs.gaussian(2)),
+        ("Gaussian: 1, 2.5, 2.5", fk.psfs.gaussian(1, 2.5, 2.5)),
+        ("disk:5", fk.psfs.disk(5)),
+        ("motion:15,-30", fk.psfs.motion(15, -30)),
+        ("moffat:3,2.5", fk.psfs.moffat(3, 2.5)),
+        ("airy:2", fk.psfs.airy(2)),
+    ],
+)
+def test_models(text, model):
+    np.testing.assert_array_equal(load_psfs([text]), [model])
+
+
+def test_the_models_have_their_stated_size():
+    def moment(psf, axis):
+        return np.sum(psf * (np.indices(psf.shape)[axis] - psf.shape[axis] // 2) ** 2)
+
+    assert moment(fk.psfs.gaussian(2), 0) == pytest.approx(4, rel=1e-3)
+    assert fk.psfs.disk(5).max() == pytest.approx(1 / (np.pi * 25), rel=1e-3)
+    np.testing.assert_allclose(fk.psfs.motion(15)[7], 1 / 15)
+    assert fk.psfs.motion(15, 45)[2, -3] > 0  # Anticlockwise: up and to the right.
+    airy, moffat = fk.psfs.airy(4), fk.psfs.moffat(3, 2.5)
+    assert airy[len(airy) // 2, len(airy) // 2 + 4] < 1e-12
+    assert moffat[len(moffat) // 2, len(moffat) // 2 + 3] == pytest.approx(moffat.max() / 2**2.5)
+
+
+@pytest.mark.parametrize("text", ["gauss:2", "gaussian", "disk:-1", "disk:1,2", "motion:x", "no.png"])
+def test_a_bad_model_is_named(text):
+    with pytest.raises(ValueError, match=text):
+        load_psfs([text])

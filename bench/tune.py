@@ -30,7 +30,6 @@ from flexkrylov.imaging.schedules import SCHEDULES, Quality, Schedule
 import scenes
 
 COLOR = ("luma_threshold", "chroma_threshold", "shared_edges")
-EDGES = ("floor", "growth", "coarse")
 #: Keeps a case that is nearly perfect from outweighing the rest; it is the error at 46 dB.
 ERROR_FLOOR = 2.5e-5
 SIDE = 164
@@ -81,7 +80,7 @@ def observations(case: scenes.Case) -> list[Observation]:
     samples = [survey.sample(image, boxes) for image in images]
     found = survey.conclude([samples], [psf] * len(images), Options(), 0.0, 1e-7)
     grid = scene_shape(shape, psf.values.shape, "unknown")
-    return [Observation(*pair, grid, "unknown") for pair in zip(images, found.channels, strict=True)]
+    return [Observation(*pair, grid, Options()) for pair in zip(images, found.channels, strict=True)]
 
 
 def moved(schedule: Schedule, steps: Iterable[float], *, color: bool) -> Schedule:
@@ -92,8 +91,6 @@ def moved(schedule: Schedule, steps: Iterable[float], *, color: bool) -> Schedul
         return float(f"{value + next(step) / 2 if linear else value * np.exp(next(step)):.3g}")
 
     names = [f.name for f in fields(schedule) if f.type == "float" and (f.name in COLOR) == color]
-    if not any(this.edges for this in schedule.passes):
-        names = [name for name in names if name not in EDGES]
     changes = {name: move(getattr(schedule, name), linear=name.endswith("power")) for name in names}
     if not color:
         changes["passes"] = tuple(
@@ -112,8 +109,8 @@ def errors(schedule: Schedule, *, color: bool, clean: bool) -> list[np.ndarray]:
     SCHEDULES["balanced"] = Quality(*[replace(schedule, extra_passes=0)] * 2)
     result = []
     for case in cases(color=color, clean=clean):
-        images, _ = passes.restore(observations(case), Options(), float)
-        image = np.stack(images, -1).reshape(case.truth.shape)
+        found, _ = passes.restore(observations(case), Options(), float)
+        image = observations(case)[0].crop(np.stack(found, -1)).reshape(case.truth.shape)
         result.append((np.clip(image, 0, 1) - case.truth).ravel() / image.size**0.5)
     return result
 

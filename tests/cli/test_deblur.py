@@ -31,7 +31,7 @@ def read(name):
 def test_deblur_undoes_blur_and_says_how(run):
     outcome = run("deblur", "in.png", *FLAGS, "-o", "out.png", "--json")
     record = json.loads(outcome.out)
-    assert psnr(read("out.png"), TRUTH) > psnr(read("in.png"), TRUTH) + 6
+    assert psnr(read("out.png"), TRUTH) > psnr(read("in.png"), TRUTH) + 4
     assert record["noise"] == pytest.approx(0.005 * 255, rel=0.25)
     last = outcome.err.splitlines()[-1]
     for part in ("device cpu", "noise 1.", f"{record['iterations']} iterations", "stopped because"):

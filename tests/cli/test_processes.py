@@ -97,8 +97,8 @@ def test_a_scheduler_gives_the_local_image(blurred, kill):
         workers = list(cluster.workers.values())
 
         def done():
-            prefix = cluster.scheduler.task_prefixes.get("on_worker")
-            return prefix.state_counts["memory"] if prefix else 0
+            log = list(cluster.scheduler.transition_log)
+            return len({entry.key for entry in log if entry.finish == "memory"})
 
         with subprocess.Popen(command) as process:
             if kill:

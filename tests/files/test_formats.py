@@ -15,7 +15,7 @@ from PIL import Image, ImageCms, ImageOps
 
 import flexkrylov as fk
 
-from helpers import observed, observed_color
+from helpers import observed, observed_color, psnr
 
 PSF = fk.psfs.shake(7, seed=2)
 GREY = observed((36, 44), PSF)[1]
@@ -84,12 +84,24 @@ def test_palettes_and_single_bits_are_deblurred_as_shown(deblur, mode, suffix):
 def test_jpeg_is_turned_upright_and_keeps_its_profile(deblur, orientation, target):
     exif = Image.Exif()
     exif[274], exif[271] = orientation, "A camera"
-    Image.fromarray(stored(RGB, np.uint8)).save("é 1.JPG", exif=exif, icc_profile=PROFILE)
+    turned = Image.fromarray(stored(RGB, np.uint8))
+    turned.getexif()[274] = {6: 8, 8: 6}.get(orientation, orientation)
+    ImageOps.exif_transpose(turned).save(
+        "é 1.JPG", exif=exif, icc_profile=PROFILE, quality=100, subsampling=0
+    )
     deblur("é 1.JPG", target)
     shown, found = ImageOps.exif_transpose(Image.open("é 1.JPG")), Image.open(target)
     difference = np.asarray(ImageOps.exif_transpose(found)) - expected(np.asarray(shown))
     assert abs(difference).mean() < (2.5 if target == "out.JPG" else 0.01)
     assert (found.info["icc_profile"], found.getexif()[271]) == (PROFILE, "A camera")
+
+
+def test_the_error_of_jpeg_counts_as_noise(deblur):
+    truth, blurred = observed((96, 96), PSF, 0.002)
+    Image.fromarray(stored(blurred, np.uint8)).save("in.jpg", quality=50)
+    deblur("in.jpg", "out.npy", "--float")
+    unaware = fk.deblur(np.asarray(Image.open("in.jpg")), PSF, noise=0.5).image
+    assert psnr(np.load("out.npy") / 255, truth) > psnr(unaware / 255, truth) + 0.5
 
 
 @pytest.mark.parametrize(

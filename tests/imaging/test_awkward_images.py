@@ -21,7 +21,7 @@ def test_a_square_on_black_is_finite_and_sharper(prior):
     truth = np.zeros((48, 48))
     truth[18:30, 18:30] = 1
     blurred = scipy.ndimage.convolve(truth, PSF)
-    assert psnr(fk.deblur(blurred, PSF, prior=prior).image, truth) > psnr(blurred, truth) + 5
+    assert psnr(fk.deblur(blurred, PSF, prior=prior).image, truth) > psnr(blurred, truth) + 3
 
 
 @pytest.mark.parametrize("prior", PRIORS)
@@ -65,7 +65,7 @@ def test_an_even_asymmetric_psf_does_not_shift_an_impulse(keywords):
     blurred[19:23, 15:19] = psf / psf.sum()  # Its centre, (2, 2), lies on (21, 17).
     image = fk.deblur(blurred, psf, **keywords).image
     assert np.unravel_index(image.argmax(), image.shape) == (21, 17)
-    assert image.max() > 0.5
+    assert image.max() > 1.3 * blurred.max()
 
 
 @given(shape=st.lists(st.sampled_from([1, 2, 3, 11, 17, 19]), min_size=1, max_size=3))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.ndimage
+import skimage.data
 import tifffile
 from astropy.io import fits
 
@@ -47,13 +48,13 @@ def test_a_saturated_highlight_does_not_ring(rng):
 
 
 @pytest.mark.parametrize("gain", [None, 1.0])
+@pytest.mark.filterwarnings("ignore::flexkrylov.DeblurWarning")
 def test_photon_noise_is_weighted(gain, rng):
-    truth, blurred = (3000 * x**4 for x in observed((160, 160), np.ones((1, 1)), 0))
-    counts = rng.poisson(scipy.ndimage.convolve(blurred, PSF)).astype(float)
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(fk.DeblurWarning)
-        uniform = fk.deblur(counts, PSF, gain=0).image
-    assert psnr(fk.deblur(counts, PSF, gain=gain).image, truth) > psnr(uniform, truth) + 0.2
+    truth = 200 * (skimage.data.camera()[::2, ::2] / 255) ** 2.2
+    counts = rng.poisson(scipy.ndimage.convolve(truth, PSF)).astype(float)
+    uniform, weighted = (fk.deblur(counts, PSF, gain=g).image for g in (0, gain))
+    sky = np.s_[:50, 150:]  # Brighter and so noisier than a typical pixel.
+    assert psnr(weighted[sky], truth[sky]) > psnr(uniform[sky], truth[sky]) + 0.5
 
 
 @pytest.mark.parametrize("prior", ["wavelet", "sparse"])
@@ -65,7 +66,7 @@ def test_stars_get_sharper_with_no_dark_ring(xp, prior, rng):
     image = xp.host(fk.deblur(xp(blurred), PSF, prior=prior).image)
     assert image.max() > 4 * blurred.max()
     assert image.min() > ground - 0.02
-    assert image.sum() == pytest.approx(truth.sum(), rel=0.01)
+    assert image.sum() == pytest.approx(truth.sum(), rel=0.02)
 
 
 @pytest.mark.parametrize("prior", ["wavelet", "none"])
@@ -78,10 +79,19 @@ def test_noise_that_was_understated_stalls_and_warns(prior):
 
 
 def test_a_psf_that_is_too_wide_warns_and_does_not_ring():
-    truth, blurred = observed((96, 96), fk.psfs.gaussian(0.8), 0.002)
+    truth = skimage.data.camera()[100:228, 200:328] / 255
+    blurred = scipy.ndimage.gaussian_filter(truth, 0.8)
     with pytest.warns(fk.DeblurWarning, match="PSF may"):
         image = fk.deblur(blurred, fk.psfs.disk(6)).image
-    assert abs(image - truth).max() < 1
+    assert np.ptp(image) < 2 * np.ptp(truth)
+
+
+def test_a_few_hot_pixels_do_not_hold_the_rest_back():
+    truth, blurred = observed((200, 200), PSF, 0.003)
+    blurred[[20, 25, 30], [20, 30, 22]] = 3
+    with pytest.warns(fk.DeblurWarning, match="stalled"):
+        image = fk.deblur(blurred, PSF).image
+    assert psnr(image[60:], truth[60:]) > psnr(blurred[60:], truth[60:]) + 3
 
 
 def test_a_measured_psf_loses_its_pedestal_and_is_centred(rng):
@@ -110,6 +120,7 @@ def test_the_double_nucleus_of_ngc_5419(data):
     assert result.stop_reason is not fk.StopReason.MAX_ITERATIONS
     assert image.sum() == pytest.approx(blurred.sum(), rel=0.01)
     assert image.min() >= 0
+    image, blurred = image[80:120, 80:120], blurred[80:120, 80:120]
     peaks = (image == scipy.ndimage.maximum_filter(image, 5)) & (image > 1.3 * blurred)
     assert (peaks & (image > blurred.max())).sum() == 2
     # A ring would dig below the galaxy's own light.

@@ -51,8 +51,8 @@ def test_tiles_match_the_whole_and_have_no_seams(psf, noise):
 @pytest.mark.parametrize("color", [False, True])
 @pytest.mark.filterwarnings("ignore::flexkrylov.DeblurWarning")
 def test_the_work_fits_in_max_memory(keywords, color):
-    blurred = (observed_color if color else observed)((640, 640), PSF)[1].astype(np.float32)
-    keywords = keywords | {"channel_axis": -1 if color else None, "max_memory": "30MB"}
+    blurred = (observed_color if color else observed)((800, 800), PSF)[1].astype(np.float32)
+    keywords = keywords | {"channel_axis": -1 if color else None, "max_memory": "60MB"}
     fk.deblur(blurred[:150, :150], PSF, **keywords)  # Loads the kernels.
     tracemalloc.start()
     try:
@@ -60,7 +60,7 @@ def test_the_work_fits_in_max_memory(keywords, color):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 30e6 + blurred.nbytes
+    assert peak < 60e6 + blurred.nbytes
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def deblur_file(shared: Shared, path: Path, output: Path, progress: Progress) ->
             picture.pixels,
             layout,
             kernels,
-            Worker(options, picture.dtype, picture.limits[1], shared.device),
+            Worker(options, picture.dtype, picture.limits[1], shared.device, picture.step),
             a.mask and _mask(a.mask, opened(a.mask), layout),
             a.tile,
             _budget(shared, writing.bytes_held(output, picture, dtype)),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,11 @@ def _read(request: Request) -> Picture:
     # Not `Image.open`, whose own limit on the pixels cannot be set for one call.
     with JpegImageFile(request.path) as image:
         request.admit(image.size[::-1], streamed=False)
-        return photo(np.asarray(image), image.info, cmyk=image.mode == "CMYK")
+        picture = photo(np.asarray(image), image.info, cmyk=image.mode == "CMYK")
+        # A blurred picture has only low frequencies, so that is where the error of JPEG lies,
+        # out of sight of the noise estimate.
+        table = np.reshape(next(iter(image.quantization.values())), (8, 8))
+        return replace(picture, step=float(table[:3, :3].mean()))
 
 
 @contextmanager

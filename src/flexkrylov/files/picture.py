@@ -38,6 +38,8 @@ class Picture:
     alpha: int | None = None
     #: The bits in use, if fewer than the dtype has.
     bits: int | None = None
+    #: The step to which integer pixels were rounded; a lossy format's is above 1.
+    step: float = 1.0
     icc: bytes | None = None
     exif: bytes | None = None
     dpi: tuple[float, float] | None = None

@@ -188,7 +188,7 @@ def summary(surveys: Sequence[Survey], tallies: list[Tally]) -> tuple[float, Tal
     tally = merged(tallies)
     if tally.reason is StopReason.STALLED:
         _warn(
-            "the residual stalled well above the noise, so the deblurring stopped early: the PSF "
+            "the residual stalled well above the noise, so the deblurring stopped short: the PSF "
             "may not be this image's, or the noise may be larger than was assumed (--noise)"
         )
     elif any(channel.suspect for channel in channels):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ..backend.arrays import Array
 from ..backend.convolution import apply_transfer, corner, transfer_function
 from ..backend.fft import fast_size
 from ..operators.mirror import Mirror
+from .options import Options
 from .spectrum import laplacian
 from .survey import Channel
 
@@ -21,6 +24,9 @@ GAP = 8
 FILL_SCALES = (48.0, 8.0, 1.5)
 #: No pixel is trusted more than this many times a typical one, in variance.
 MAX_TRUST = 4.0
+#: Passes weigh a pixel by its variance to this power, and not to −1/2: their preconditioner cannot
+#: know the weights, and full ones would leave the bright parts unfitted after its few steps.
+PASS_WEIGHT_POWER = -0.125
 
 
 def scene_shape(shape: tuple[int, ...], psf: tuple[int, ...], boundary: str) -> tuple[int, ...]:
@@ -40,36 +46,45 @@ class Observation:
     data
         The image, with its holes filled.
     weights
-        sigma over the noise of each pixel, 0 for one that is left out; None if all are 1.
+        What each pixel counts for in the fit, 0 for one that is left out; None if all are 1.
+    known
+        The expected sum of squares of the weighted noise, over sigma².
     variance
         The variance of the noise over sigma², on the whole scene; None if it is 1 throughout.
     """
 
     def __init__(
-        self, image: Array, channel: Channel, grid: tuple[int, ...], boundary: str
+        self, image: Array, channel: Channel, grid: tuple[int, ...], options: Options
     ) -> None:
-        self.channel, self.grid, self._boundary = channel, grid, boundary
+        self.channel, self.grid, self._boundary = channel, grid, options.boundary
         self.shape = tuple(image.shape)
         self._xp = xp = arrays.namespace(image)
         terms = [arrays.to_like(term, image) for term in laplacian(grid)]
         self.roughness = sum(terms[1:], terms[0])
         self.data, self.weights, self.variance = image, None, None
-        self.known = math.prod(self.shape)
+        self.known: float = math.prod(self.shape)
         if not math.isfinite(float(xp.sum(image))):
             self._fill_holes(xp.isfinite(image))
         if channel.growth:
             level = self.smoothed(self.extended(self.data), 1.0) - channel.level
             self.variance = xp.clip(1 + channel.growth * level, 1 / MAX_TRUST, None)
-            weights = 1 / xp.sqrt(self.crop(self.variance))
+            short = options.in_passes and not channel.points
+            weights = self.crop(self.variance) ** (PASS_WEIGHT_POWER if short else -0.5)
             self.weights = weights if self.weights is None else self.weights * weights
+            self.known = float(xp.sum(self.weights**2 * self.crop(self.variance)))
         self.saturated = None
         if channel.saturation < math.inf and xp.any(self.data >= channel.saturation):
             self.saturated = self.data >= channel.saturation
 
-    def with_data(self, data: Array) -> Observation:
-        """Return an observation of `data` with the same noise, holes and saturated pixels."""
+    @property
+    def noise_norm(self) -> float:
+        """The norm of the weighted noise."""
+        return self.channel.sigma * math.sqrt(max(self.known, 1))
+
+    def changed(self, data: Array, **channel: Any) -> Observation:
+        """Return one with other `data` and fields of `channel`, but the same weights."""
         other = copy.copy(self)
-        other.data = data
+        other.data, other.channel = data, replace(self.channel, **channel)
         return other
 
     def crop(self, scene: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import checks
@@ -60,6 +60,12 @@ class Options:
             raise ValueError(f"{self.method} cannot honour regularization; use faflsqr or flsqr")
         if self.nonnegative and self.method == "faflsmr" and not self.in_passes:
             raise ValueError("faflsmr cannot honour nonnegative with this prior; use faflsqr")
+
+    def after(self, steps: int) -> Options:
+        """Return the options for the work that follows `steps` iterations."""
+        if self.max_iterations is None:
+            return self
+        return replace(self, max_iterations=self.max_iterations - steps)
 
     @property
     def in_passes(self) -> bool:

@@ -28,7 +28,7 @@ STALL = 0.97
 def restore(
     observations: Sequence[Observation], options: Options, progress: Progress
 ) -> tuple[list[Array], Tally]:
-    """Restore one channel, or three colours together; return the images and how it went."""
+    """Restore one channel, or three colours together; return the scenes and how it went."""
     noise = sum(o.channel.sigma / o.channel.contrast for o in observations) / len(observations)
     schedule = schedule_for(options.quality, noise)
     fits = [SpectralFit(observation, schedule, options.method) for observation in observations]
@@ -51,7 +51,7 @@ def restore(
         del starts
         tally.residuals += merged(tallies).residuals
         scenes = cleaned(scenes, this, schedule.tilt)
-    return [o.crop(x) for o, x in zip(observations, scenes, strict=True)], tally
+    return scenes, tally
 
 
 def _passes(schedule: Schedule, tally: Tally, max_iterations: int | None) -> Iterator[Pass]:

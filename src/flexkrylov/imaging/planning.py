@@ -18,9 +18,10 @@ from .tiles import FADE, Tiling
 
 #: The peak memory of a restoration in scene-sized arrays, FFT buffers included: that of one
 #: channel, and what each further channel of the frame adds.
-ARRAYS, ARRAYS_PER_CHANNEL = 30, 10
-#: A tile's edge disturbs its result over the PSF's width and this many pixels more.
-HALO = 10
+ARRAYS, ARRAYS_PER_CHANNEL = 32, 11
+#: A tile's edge disturbs its result over the PSF's width and this many pixels more, by the
+#: number of axes: in a volume a wider halo would be most of the work.
+HALOS = {1: 24, 2: 24, 3: 10}
 #: That width is the one that holds all but this share of the PSF's light.
 FAINT_SHARE = 0.02
 MIN_CELL = 2 * FADE
@@ -63,7 +64,7 @@ class Planner:
         self._psf_shape = tuple(
             np.max([kernel.values.shape for kernel in kernels], axis=0).tolist()
         )
-        halo = np.max([kernel.widths(FAINT_SHARE) for kernel in kernels], axis=0) + HALO
+        halo = np.max([kernel.widths(FAINT_SHARE) for kernel in kernels], axis=0) + HALOS[len(shape)]
         self._whole = Tiling(shape, (1,) * len(shape), tuple(halo.tolist()))
         self._options, self._channels, self._itemsize = options, channels, itemsize
 

@@ -7,14 +7,13 @@ that can only add to it. The usual passes then restore what is left.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.convolution import apply_transfer
-from . import passes, solve
+from . import caution, solve
 from .observation import Observation
 from .options import Options
 from .tally import Progress, Tally, merged
@@ -32,9 +31,7 @@ SHARE_OF_WORK = 0.85
 def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array, Tally]:
     """Restore one channel; return the image and how it went."""
     points, rest, first = _separate(o, options, lambda share: progress(SHARE_OF_WORK * share))
-    if options.max_iterations is not None:
-        options = replace(options, max_iterations=options.max_iterations - len(first.residuals))
-    (ground,), second = passes.restore([rest], options, float)
+    (ground,), second = caution.restore([rest], options.after(len(first.residuals)), float)
     reason = merged([first, second]).reason
     return points + ground, Tally(first.residuals + second.residuals, reason)
 
@@ -50,9 +47,8 @@ def _separate(o: Observation, options: Options, progress: Progress) -> tuple[Arr
     peaks = arrays.cast(height > MIN_HEIGHT * channel.sigma, smooth.dtype)
     near = o.crop(o.smoothed(_over_box(xp.maximum, peaks, [(r + 1) // 2 for r in reach]), 1.0))
 
-    excess = o.with_data(near * (o.data - o.crop(o.smoothed(ground, softness))))
-    excess.channel = replace(channel, nonnegative=True)
-    excess.known = math.ceil(float(xp.sum(near * near)))
+    excess = o.changed(near * (o.data - o.crop(o.smoothed(ground, softness))), nonnegative=True)
+    excess.known = float(xp.sum(near * near))
     method = "faflsqr" if options.method == "faflsmr" else options.method
     points, tally = solve.restore(excess, replace(options, prior="sparse", method=method), progress)
     del excess, smooth, ground, height, peaks
@@ -60,7 +56,7 @@ def _separate(o: Observation, options: Options, progress: Progress) -> tuple[Arr
     # Near a point, what its fit leaves is mostly the error of the PSF, which must not be sharpened.
     rest = o.data - apply_transfer(points, o.transfer(), o.grid, o.shape)
     rest = rest + near * (o.crop(o.smoothed(o.extended(rest), softness)) - rest)
-    return points, o.with_data(rest), tally
+    return points, o.changed(rest), tally
 
 
 def _over_box(choose: Callable[[Array, Array], Array], x: Array, reach: list[int]) -> Array:

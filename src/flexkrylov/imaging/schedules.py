@@ -28,8 +28,6 @@ class Pass(NamedTuple):
     threshold: float
     #: The pass starts this much further on, along the change that the last one made.
     momentum: float = 0.0
-    #: Whether the preconditioner has wavelet weights, which double the cost of a step.
-    edges: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,10 +52,6 @@ class Schedule:
     noise_power: float = 0.25
     #: Each coarser level's thresholds are this many times the one's before.
     level_factor: float = 1.0
-    #: The `floor`, `growth` and `coarse` of the `Wavelet` preconditioner.
-    floor: float = 0.3
-    growth: float = 1.3
-    coarse: float = 0.4
     #: Thresholds in brightness and in the two colour differences, relative to a grey image's.
     luma_threshold: float = 1.0
     chroma_threshold: float = 1.5

@@ -16,6 +16,8 @@ from .spectrum import laplacian, power_on
 
 #: The noise in each band is integrated on a grid of this side, by the number of axes.
 GRID_SIDES = {1: 256, 2: 48, 3: 20}
+#: Where the noise is larger less of it is let in, so a threshold grows more slowly than it does.
+VARIANCE_POWER = 0.55
 
 
 class Shrinkage:
@@ -34,7 +36,9 @@ class Shrinkage:
         self._responses = _responses(self._levels, small)
         self._sigma = float(np.mean([o.channel.sigma for o in observations]))
         variances = [o.variance for o in observations if o.variance is not None]
-        self._variance = sum(variances[1:], variances[0]) / len(variances) if variances else None
+        self._variance = None
+        if variances:
+            self._variance = (sum(variances[1:], variances[0]) / len(variances)) ** VARIANCE_POWER
 
     def __call__(
         self, scenes: list[Array], threshold: float, damping: float, tilt: float

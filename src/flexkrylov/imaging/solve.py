@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 from ..backend import arrays
@@ -23,8 +22,9 @@ MAX_ITERATIONS = {"fast": 40, "balanced": 100, "best": 300}
 WINDOWS = {"none": 1, "sparse": 8}
 #: The best image leaves this share of the noise in the residual: the rest has been fitted.
 NOISE_SHARE = 0.97
+MIN_NOISE_SHARE = 0.01
 #: The residual has stalled if this many steps have lowered it by less than a share, which is
-#: small near the noise level, where the last gains are, and larger far above it.
+#: small near the noise level, where the last gains are, and larger far from it.
 STALL_STEPS = 10
 STALL_NEAR, STALL_FAR = 5e-4, 0.03
 
@@ -50,8 +50,12 @@ def restore(observation: Observation, options: Options, progress: Progress) -> t
             lambda x: multiply(w, blur.matvec(x)),
             lambda y: blur.rmatvec(multiply(w, y)),
         )
-    noise_norm, limit = channel.sigma * math.sqrt(max(o.known, 1)), _max_iterations(options)
-    hybrid, tally = options.regularization is not None, Tally()
+    limit, hybrid, tally = _max_iterations(options), options.regularization is not None, Tally()
+    target = 1.0 if hybrid else NOISE_SHARE
+    if options.prior == "sparse" and not hybrid:
+        # The allowance for an inexact PSF is large among bright points. A fit that still falls
+        # quickly below it shows that the PSF is better than that.
+        target *= max(channel.noise / channel.sigma, MIN_NOISE_SHARE)
     # Where it only comes of a look at the image, nonnegativity is not worth restarting for.
     constrain = options.nonnegative or (
         options.prior == "sparse" and not hybrid and options.method != "faflsmr"
@@ -59,16 +63,16 @@ def restore(observation: Observation, options: Options, progress: Progress) -> t
     result = SOLVERS[options.method](
         A,
         b,
-        x0=None if options.prior == "sparse" else _smooth_start(o, blur),
+        x0=None if options.prior == "sparse" and channel.nonnegative else _smooth_start(o, blur),
         preconditioner=_preconditioner(
             o, blur, options, constrained=channel.nonnegative and constrain
         ),
-        noise_norm=noise_norm * (1 if hybrid else NOISE_SHARE),
+        noise_norm=o.noise_norm * target,
         regularization=options.regularization,
         nonnegative=channel.nonnegative and constrain,
         window=_window(options),
         max_iterations=limit,
-        callback=_watch(tally, noise_norm, lambda k: progress(k / limit), hybrid=hybrid),
+        callback=_watch(tally, o.noise_norm, lambda k: progress(k / limit), hybrid=hybrid),
     )
     stalled = result.stop_reason is StopReason.CALLBACK
     tally.reason = stall_reason(tally.residuals[-1]) if stalled else result.stop_reason
@@ -116,10 +120,9 @@ def _watch(
         now = iterate.residual_norm / noise_norm
         tally.residuals.append(now)
         progress(iterate.iteration)
-        far = now > UNEXPLAINED
-        if iterate.iteration <= STALL_STEPS or (
-            hybrid and not far
-        ):  # A hybrid solve holds it there.
+        far = not 1 / UNEXPLAINED < now < UNEXPLAINED
+        held = hybrid and now < UNEXPLAINED  # By the penalty, and not by a stall.
+        if iterate.iteration <= STALL_STEPS or held:
             return False
         return now > (1 - (STALL_FAR if far else STALL_NEAR)) * tally.residuals[-1 - STALL_STEPS]
 

@@ -3,8 +3,7 @@
 There a product with A or with its adjoint takes one FFT and not two, and the inverse of the PSF
 is diagonal. So the flexible preconditioner M_k⁻¹ = 1 / (|H|² + μ_k (1 + tilt |ω|²)) costs next to
 nothing, and lets two steps do the work of twenty. What it cannot know (the crop, the weights, the
-holes) the Krylov method makes up for. An `edges` pass also puts the `Wavelet` weights of the
-latest estimate between two halves of that factor, which steers the steps to the edges.
+holes) the Krylov method makes up for.
 """
 
 from __future__ import annotations
@@ -20,13 +19,11 @@ from ..backend.convolution import from_spectrum, to_spectrum
 from ..backend.fft import pack, unpack
 from ..backend.vectors import combine, divide, multiply, scale
 from ..operators.protocol import Products
-from ..preconditioners import Preconditioner, Wavelet
+from ..preconditioners import Preconditioner
 from ..solvers.methods import SOLVERS
 from .observation import Observation
 from .schedules import Pass, Schedule
 from .tally import Tally
-
-WAVELET_LEVELS = 2
 
 
 class SpectralFit:
@@ -74,41 +71,21 @@ class SpectralFit:
         result = self._solve(
             A,
             self._xp.reshape(residual, (-1,)),
-            preconditioner=self._preconditioner(x, this),
+            preconditioner=self._preconditioner(this),
             max_iterations=len(this.dampings),
             rtol=0,
         )
-        noise_norm = o.channel.sigma * math.sqrt(max(o.known, 1))
         scene = from_spectrum(unpack(combine(1.0, start, 1.0, result.x), o.grid), o.grid)
-        return scene, Tally((result.residual_norms / noise_norm).tolist())
+        return scene, Tally((result.residual_norms / o.noise_norm).tolist())
 
     def _blurred(self, y: Array) -> Array:
         o = self._observation
         return o.crop(from_spectrum(unpack(y, o.grid), o.grid, self._transfer))
 
-    def _preconditioner(self, x: Array, this: Pass) -> Preconditioner:
-        o, xp, schedule = self._observation, self._xp, self._schedule
-
+    def _preconditioner(self, this: Pass) -> Preconditioner:
         def inverse(_: Array, k: int) -> Callable[[Array], Array]:
             denominator = combine(1.0, self._power, this.dampings[k - 1], self._penalty)
-            if not this.edges:
-                return lambda v: divide(v, denominator)
-            wavelet = Wavelet(
-                o.grid,
-                levels=WAVELET_LEVELS,
-                floor=schedule.floor,
-                growth=schedule.growth,
-                coarse=schedule.coarse,
-                scale=o.channel.contrast,
-            )(xp.reshape(x, (-1,)), k)
-            root, half = xp.sqrt(denominator), xp.sqrt(self._count)
-
-            def apply(v: Array) -> Array:
-                scene = from_spectrum(unpack(divide(v, root), o.grid) / half, o.grid)
-                weighted = xp.reshape(wavelet(xp.reshape(scene, (-1,))), o.grid)
-                return divide(pack(to_spectrum(weighted, o.grid) * (half / self._size)), root)
-
-            return apply
+            return lambda v: divide(v, denominator)
 
         return inverse
 

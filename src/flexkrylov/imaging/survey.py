@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,8 @@ DARK_SIGMAS = 6.0
 #: 0.9 in star fields and galaxies, and below 0.65 in photographs and stained cells.
 DETAIL_WIDTHS = (0.8, 4.0)
 MIN_SKEW = 0.8
+#: Deblurring seldom lifts a pixel more than this share of the range above the brightest.
+HEADROOM = 0.3
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Channel:
     kernel: Kernel
     #: The standard deviation of a pixel at `level`, as given or as found.
     noise: float
+    #: The same as found, even if it was given.
+    measured_noise: float
     #: What the fit takes as noise: `noise`, or the error due to an inexact PSF if that is larger.
     sigma: float
     contrast: float
@@ -47,6 +51,8 @@ class Channel:
     #: At a value v the variance is sigma² (1 + growth (v − level)).
     growth: float
     saturation: float
+    #: A sharp image has few pixels above this value.
+    ceiling: float
     nonnegative: bool
     #: Whether the image has detail that the PSF would have removed.
     suspect: bool
@@ -126,7 +132,7 @@ def conclude(
 ) -> Survey:
     """Sum up `pieces`, each a sample for every channel.
 
-    `step` is the difference between two neighbouring values that the pixels can take, or 0, and
+    `step` is what the pixels were rounded to, or 0, and
     `eps` the precision that the work is done in.
     """
     by_channel = list(zip(*pieces, strict=True))
@@ -158,9 +164,12 @@ def _channel(
     unit = high - low or abs(high) or 1.0
     patches = _usable((patches - low) / unit, (saturation - low) / unit)
     found, level = spectrum.measure(patches, kernel.values), float(np.median(patches))
-    noise = (
-        max(found.noise * unit, step / math.sqrt(12)) if options.noise is None else options.noise
-    )
+    # Points have a flat spectrum, which the model of a photograph would take for noise.
+    points = _skew(patches) > MIN_SKEW
+    if points:
+        found = replace(found, noise=found.finest_noise)
+    measured = max(found.noise * unit, step / math.sqrt(12))
+    noise = measured if options.noise is None else options.noise
     rounding = 16 * eps * (max(abs(low), abs(high)) or 1.0)
     sigma = max(
         noise, options.psf_error * found.typical_contrast * unit, 1e-5 * (high - low), rounding
@@ -172,10 +181,10 @@ def _channel(
     nonnegative = options.nonnegative
     if nonnegative is None:
         nonnegative = low >= (-DARK_SIGMAS * sigma if options.prior == "sparse" else 0)
-    suspect = found.noise > 2 * found.finest_noise and found.noise > 0.1 * found.typical_contrast
+    suspect = found.noise > 2 * found.finest_noise and found.noise > 0.05 * found.typical_contrast
     contrast = max(found.contrast * unit, sigma / 4)
     return Channel(
-        kernel, noise, sigma, contrast, low + level * unit, growth, saturation, nonnegative, suspect, _skew(patches) > MIN_SKEW
+        kernel=kernel, noise=noise, measured_noise=measured, sigma=sigma, contrast=contrast, level=low + level * unit, growth=growth, saturation=saturation, ceiling=high + HEADROOM * unit, nonnegative=nonnegative, suspect=suspect, points=points,
     )
 
 

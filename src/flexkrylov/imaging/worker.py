@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend import arrays, devices, pool
 from ..backend.arrays import Array
-from . import light, passes, points, solve, survey
+from . import caution, light, points, solve, survey
 from .layout import Frame
 from .observation import Observation, scene_shape
 from .options import Options
@@ -39,6 +39,8 @@ class Worker:
     white: float = 1.0
     #: Where to restore; None is wherever the pixels are.
     device: str | None = None
+    #: The step to which a lossy file has rounded the picture; that of integers is 1.
+    step: float = 1.0
 
     def sample(
         self, frame: Frame, piece: Array, mask: Array, boxes: dict[int, Box]
@@ -52,7 +54,7 @@ class Worker:
         if options.linear_light and options.saturation is not None:
             level = light.to_linear(np.asarray(options.saturation, float), self.white)
             options = replace(options, saturation=float(level))
-        step = 1.0 if self.dtype.kind in "iu" else 0.0
+        step = self.step if self.dtype.kind in "iu" else 0.0
         return survey.conclude(
             samples, frame.kernels, options, step, float(np.finfo(precision(self.dtype)).eps)
         )
@@ -94,11 +96,11 @@ class Worker:
         reach = tuple(np.max([c.kernel.values.shape for c in found.channels], axis=0).tolist())
         grid = scene_shape(tuple(images[0].shape), reach, options.boundary)
         observations = (
-            Observation(*pair, grid, options.boundary)
+            Observation(*pair, grid, options)
             for pair in zip(images, found.channels, strict=True)
         )
         if options.in_passes and found.color and not all(c.points for c in found.channels):
-            return passes.restore(list(observations), options, progress)
+            return caution.restore(list(observations), options, progress)
         restored, tallies = [], []
         for done, observation in enumerate(observations):
 
@@ -110,7 +112,7 @@ class Worker:
             elif observation.channel.points:
                 image, tally = points.restore(observation, options, report)
             else:
-                (image,), tally = passes.restore([observation], options, report)
+                (image,), tally = caution.restore([observation], options, report)
             restored.append(image)
             tallies.append(tally)
         return restored, merged(tallies)

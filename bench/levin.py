@@ -8,10 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import scipy.ndimage
+from skimage.restoration import richardson_lucy
 
 import flexkrylov as fk
 
+import peers
 import scenes
+from record import Record
 
 BORDER = 15
 
@@ -34,16 +37,19 @@ def scores(folder: Path, restore: Callable[[np.ndarray, np.ndarray], np.ndarray]
     return [score(restore(f["captured"], f["psf"]), f["sharp"], f["shift"]) for f in files]
 
 
-def main() -> None:
+def main(record: Record) -> None:
     """Print the table."""
     if (folder := scenes.outside_data("levin")) is None:
-        print("Skipped: FLEXKRYLOV_DATA does not name the folder of outside data.")
+        print("Levin's photographs are skipped: FLEXKRYLOV_DATA does not name their folder.")
         return
-    print(f"input: {np.mean(scores(folder, lambda image, psf: image)):.2f} dB")
+    methods = {
+        "input": lambda image, psf: image,
+        "Richardson-Lucy, defaults": richardson_lucy,
+        "Richardson-Lucy, padded, 50 steps": lambda image, psf: peers.richardson_lucy(
+            scenes.Case(image, image, psf, 0), 50
+        ),
+    }
     for quality in ("fast", "balanced", "best"):
-        found = scores(folder, lambda *case, q=quality: fk.deblur(*case, quality=q).image)
-        print(f"{quality}: {np.mean(found):.2f} dB")
-
-
-if __name__ == "__main__":
-    main()
+        methods[f"`{quality}`"] = lambda *case, q=quality: fk.deblur(*case, quality=q).image
+    means = [f"{np.mean(scores(folder, method)):.2f}" for method in methods.values()]
+    record.table("levin", list(methods), [means])

@@ -157,6 +157,11 @@ PEERS = {
     "Richardson-Lucy": Peer(richardson_lucy, _steps),
     "SciPy LSQR": Peer(functools.partial(_lsqr, _scipy), _steps),
     "PyLops LSQR": Peer(functools.partial(_lsqr, _pylops), _steps),
-    "TV, PyProximal": Peer(tv_pyproximal, _weights),
     "TV, ADMM": Peer(tv_admm, _weights),
 }
+
+
+def tuned(case: Case) -> dict[str, Run]:
+    """Return every peer, tuned. The two TV solvers minimise the same function, and share its λ."""
+    runs = {name: peer.tuned(case) for name, peer in PEERS.items()}
+    return runs | {"TV, PyProximal": functools.partial(tv_pyproximal, *runs["TV, ADMM"].args)}

@@ -44,7 +44,7 @@ def test_devices_lists_the_cpu(run, reason):
 
 
 def test_bench_measures_the_cpu_alone(run):
-    outcome = run("bench", "--sizes", 32, "--repeats", 1, "--json", "--plot", "plot.png")
+    outcome = run("bench", "--sizes", 48, "--repeats", 1, "--json", "--plot", "plot.png")
     cases = json.loads(outcome.out)["cases"]
     assert "only the CPU is measured" in outcome.err
     assert len(cases) == 8

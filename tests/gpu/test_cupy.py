@@ -70,7 +70,7 @@ def test_the_devices_command(run):
 
 
 def test_the_bench_command(run):
-    outcome = run("bench", "--sizes", 32, "--repeats", 1, "--json", "--plot", "plot.png")
+    outcome = run("bench", "--sizes", 48, "--repeats", 1, "--json", "--plot", "plot.png")
     cases = json.loads(outcome.out)["cases"]
     assert (outcome.code, len(cases)) == (0, 8)
     for case in cases:

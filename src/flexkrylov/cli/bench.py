@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--force", action="store_true", help="replace a figure that exists")
     add(
         "--sizes",
-        type=at_least(32),
+        type=at_least(48),
         nargs="+",
         metavar="N",
         help="image sides (default: 256 and up, for a minute)",

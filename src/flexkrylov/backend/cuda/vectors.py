@@ -43,7 +43,7 @@ def divide_by_root(x: Array, square: Scalar) -> Array:
 
 
 def magnitudes(x: Array, floor: float) -> Array:
-    return _magnitudes(x, x.real.dtype.type(floor))
+    return _magnitudes(x, floor, cupy.empty(x.shape, x.real.dtype))
 
 
 def inner(x: Array, y: Array) -> Scalar:

@@ -1,0 +1,75 @@
+"""Peak memory and time of the command on large files. It needs a POSIX system."""
+
+from __future__ import annotations
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+import tifffile
+import zarr
+
+import scenes
+from record import Record
+
+#: A fresh, small parent: a child's peak counts the memory of the process that it was forked from.
+WATCHER = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, "-m", "flexkrylov", *sys.argv[1:]], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+"""
+
+
+def photograph(shape: tuple[int, int], *, grey: bool = True) -> np.ndarray:
+    """Return a shaken photograph with 1 % noise, in float32."""
+    scene = scenes.mosaic((shape[0] + 20, shape[1] + 20), grey=grey)
+    return scenes.observe(scene, scenes.BLURS["shake"].astype(np.float32), 0.01).blurred
+
+
+def deblur(path: Path, *flags: str) -> tuple[dict[str, float], int]:
+    """Run the command; return its record and its peak resident bytes."""
+    output = path.with_stem(f"{path.stem}-sharp")
+    arguments = ["deblur", path, "--psf", "shake:21,1", "-o", output, "--device", "cpu", *flags]
+    command = [sys.executable, "-c", WATCHER, *arguments, "--json", "--force"]
+    record, peak = subprocess.check_output(command, text=True).rsplit(maxsplit=1)
+    return json.loads(record), int(peak)
+
+
+def main(record: Record) -> None:
+    """Print the table."""
+    shrink, rows = 8 if record.quick else 1, []
+
+    def row(name: str, path: Path, values: int, *flags: str) -> None:
+        found, peak = deblur(path, *flags)
+        seconds, shown = found["seconds"], f"`{' '.join(flags)}`" if flags else ""
+        rate = f"{1e6 * seconds / values:.2f}"
+        rows.append([name, shown, found["tiles"], f"{peak / 1e6:.0f}", f"{seconds:.1f}", rate])
+
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for side in (2048 // shrink, 6500 // shrink):
+            tifffile.imwrite(folder / "grey.tif", photograph((side, side)))
+            if not rows:  # Compiles the kernels.
+                deblur(folder / "grey.tif")
+            row(f"{side}² float32 TIFF", folder / "grey.tif", side**2)
+        rgb = photograph((4000 // shrink, 6000 // shrink), grey=False)
+        imagecodecs.imwrite(folder / "rgb.png", (rgb.clip(0, 1) * 255).astype(np.uint8), level=1)
+        size = f"{rgb.size / 3e6:.0f}-megapixel RGB PNG"
+        row(size, folder / "rgb.png", rgb.size, "--max-memory", "2GB")
+        del rgb
+        block = photograph((2000 // shrink,) * 2).astype(float)
+        block = np.pad(block, [(0, len(block))] * 2, "wrap")
+        n = len(block)
+        store = zarr.create_array(
+            folder / "big.zarr", shape=(4 * n, 4 * n), chunks=(500, 500), dtype="f8", compressors=None
+        )
+        for i, j in np.ndindex(4, 4):
+            store[i * n : (i + 1) * n, j * n : (j + 1) * n] = block
+        size = f"{4 * n}² float64 Zarr, {store.nbytes / 1e6:.0f} MB"
+        row(size, folder / "big.zarr", store.size, "--max-memory", "500MB", "--quality", "fast")
+    header = ["Input", "Flags", "Tiles", "Peak resident MB", "Seconds", "µs a value"]
+    record.table("large", header, rows)

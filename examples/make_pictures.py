@@ -1,0 +1,64 @@
+"""Make the example files, and the pictures of the README and the manual.
+
+The photograph is NASA's portrait of the astronaut Eileen Collins, which is in the public domain,
+as scikit-image ships it. Run this with the `test` extra installed.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import scipy.signal
+from matplotlib.figure import Figure
+from PIL import Image
+from skimage import data
+
+import flexkrylov as fk
+from flexkrylov.cli import main
+
+HERE = Path(__file__).resolve().parent
+IMAGES = HERE.parent / "docs/images"
+RNG = np.random.default_rng(0)
+
+
+def observe(scene: np.ndarray, psf: np.ndarray, noise: float) -> np.ndarray:
+    """Return a blurred and noisy crop of `scene`."""
+    kernel = psf[..., None] if scene.ndim == 3 else psf
+    blurred = scipy.signal.fftconvolve(scene, kernel, "valid", axes=(0, 1))
+    return blurred + noise * RNG.standard_normal(blurred.shape)
+
+
+def as_bytes(image: np.ndarray) -> np.ndarray:
+    """Round to 8 bits."""
+    return image.clip(0, 255).round().astype(np.uint8)
+
+
+def side_by_side(name: str, images: dict[str, np.ndarray], white: float) -> None:
+    """Draw titled images in a row."""
+    figure = Figure((3.2 * len(images), 3.5), layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
+        axes.imshow((image / white).clip(0, 1), cmap="gray", vmin=0, vmax=1)
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(IMAGES / name, dpi=90)
+
+
+psf = fk.psfs.shake(21, seed=1)
+blurred = as_bytes(observe(data.astronaut()[:400], psf, noise=1.5))
+Image.fromarray(blurred).save(HERE / "blurred.png")
+Image.fromarray((psf / psf.max() * 65535).round().astype(np.uint16)).save(HERE / "psf.png")
+sharp = as_bytes(fk.deblur(blurred, psf, channel_axis=-1).image)
+gap = np.full_like(blurred[:, :8], 255)
+Image.fromarray(np.hstack([blurred, gap, sharp])).save(IMAGES / "before-after.jpg", quality=92)
+
+face = np.s_[40:190, 140:290]
+results = {q: fk.deblur(blurred, psf, channel_axis=-1, quality=q) for q in ("fast", "balanced", "best")}
+side_by_side("qualities.jpg", {"input": blurred[face]} | {q: r.image[face] for q, r in results.items()}, 255)
+
+stars, seeing = fk.problems.star_field(160, seed=1), fk.psfs.moffat(4)
+seen = observe(np.pad(stars, len(seeing) // 2), seeing, noise=0.002)
+side_by_side("stars.jpg", {"input": seen, "deblurred": fk.deblur(seen, seeing).image, "true": stars}, 0.4)
+
+(scratch := HERE.parent / "build").mkdir(exist_ok=True)
+files = [HERE / "blurred.png", "--psf", HERE / "psf.png", "-o", scratch / "sharp.png"]
+main(["deblur", *map(str, files), "--report", str(IMAGES / "report.jpg"), "--force"])

@@ -1,0 +1,95 @@
+"""The project's checks, each in an environment of its own. `nox -l` lists them."""
+
+from __future__ import annotations
+
+import nox
+
+nox.options.sessions = ["lint", "types", "tests"]
+nox.options.default_venv_backend = "uv|virtualenv"
+
+#: Running CuPy on the host relies on private parts of this very version.
+HOST_CUPY = "cupy-cuda13x[ctk]==14.2.0"
+
+
+def pytest(session: nox.Session, *arguments: str) -> None:
+    """Run pytest on all cores."""
+    session.run("pytest", "-q", "-n", "auto", *arguments, *session.posargs)
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Check the style of all code, and that imports point down."""
+    session.install("-e", ".", "ruff~=0.17.8", "import-linter")
+    session.run("ruff", "check")
+    session.run("ruff", "format", "--check")
+    session.run("lint-imports")
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    """Check the types of the package."""
+    session.install("-e", ".[fits,plot,zarr]", "mypy~=2.5.0")
+    session.run("mypy", "src")
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """Run the tests on NumPy and array-api-strict."""
+    session.install("-e", ".[test]")
+    pytest(session)
+
+
+@nox.session(venv_backend="venv")
+def torch(session: nox.Session) -> None:
+    """Run the tests that take arrays on PyTorch."""
+    session.install("-e", ".[test]", "torch==2.13.0", "--no-compile")
+    pytest(session, "--library", "torch")
+
+
+@nox.session
+def hostcupy(session: nox.Session) -> None:
+    """Test CuPy with no GPU: as it is, with no driver, and then executed on the CPU."""
+    session.install("-e", ".[test]", HOST_CUPY)
+    session.run("pytest", "-q", "tests/cli/test_no_gpu.py", env={"CUDA_VISIBLE_DEVICES": ""})
+    pytest(session, "--library", "hostcupy")
+
+
+@nox.session
+@nox.parametrize("cuda", ["13", "12"], ids=["cuda13", "cuda12"])
+def gpu(session: nox.Session, cuda: str) -> None:
+    """Run the whole suite on a real card, with the CUDA version that its driver has."""
+    driver = session.run("nvidia-smi", external=True, silent=True)
+    if (cuda == "12") != ("CUDA Version: 12" in str(driver)):
+        session.skip("the driver is for another version of CUDA")
+    session.install("-e", f".[test,cuda{cuda}]")
+    session.run("flexkrylov", "bench", "--device", "cuda")
+    session.run("pytest", "-q", "--library", "cupy", *session.posargs)
+    pytest(session)
+
+
+@nox.session
+def bench(session: nox.Session) -> None:
+    """Measure picture, time and memory against the peers; takes --quick or --docs."""
+    session.install("-e", ".[test]")
+    session.run("python", "bench/run.py", "bench", *session.posargs)
+
+
+@nox.session
+def paper(session: nox.Session) -> None:
+    """Rerun the paper's tables and figures; takes --quick or --docs."""
+    session.install("-e", ".[test]")
+    session.run("python", "bench/run.py", "paper", *session.posargs)
+
+
+@nox.session
+def estimate(session: nox.Session) -> None:
+    """Estimate the speed-up on GPUs from counted bytes and calls; takes --quick or --docs."""
+    session.install("-e", ".[test]", HOST_CUPY)
+    session.run("python", "bench/run.py", "gpu_estimate", *session.posargs)
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual into site/, running its examples."""
+    session.install("-e", ".[docs]")
+    session.run("mkdocs", "build", "--strict")

@@ -63,7 +63,9 @@ def count() -> tuple[int, float, float, int]:
 
 def host_work(image: np.ndarray) -> None:
     """Do what the host does even when the image is on a GPU: the survey of the noise."""
-    sample = survey.sample(image[:512, :512].copy(), dict(enumerate(survey.patch_boxes((512, 512)))))
+    sample = survey.sample(
+        image[:512, :512].copy(), dict(enumerate(survey.patch_boxes((512, 512))))
+    )
     survey.conclude([[sample]], [prepare(PSF, image.shape)], Options(), 0, arrays.epsilon(image))
 
 
@@ -78,7 +80,9 @@ def main(record: Record) -> None:
     rows = []
     for side in (512,) if record.quick else (512, 2048, 4096):
         image = photograph(side)
-        cpu, host = medians(lambda x=image: fk.deblur(x, PSF), lambda x=image: host_work(x), repeats=3)
+        cpu, host = medians(
+            lambda x=image: fk.deblur(x, PSF), lambda x=image: host_work(x), repeats=3
+        )
         # The image, the PSF on the scene's grid, and the result.
         fixed = host + calls * SECONDS_PER_CALL + 3 * image.nbytes / TRANSFER_BYTES_PER_SECOND
         times = (

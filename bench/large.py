@@ -20,7 +20,8 @@ from record import Record
 WATCHER = """
 import resource, subprocess, sys
 subprocess.run([sys.executable, "-m", "flexkrylov", *sys.argv[1:]], check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(peak * (1 if sys.platform == "darwin" else 1024))
 """
 
 
@@ -65,7 +66,11 @@ def main(record: Record) -> None:
         block = np.pad(block, [(0, len(block))] * 2, "wrap")
         n = len(block)
         store = zarr.create_array(
-            folder / "big.zarr", shape=(4 * n, 4 * n), chunks=(500, 500), dtype="f8", compressors=None
+            folder / "big.zarr",
+            shape=(4 * n, 4 * n),
+            chunks=(500, 500),
+            dtype="f8",
+            compressors=None,
         )
         for i, j in np.ndindex(4, 4):
             store[i * n : (i + 1) * n, j * n : (j + 1) * n] = block

@@ -68,7 +68,9 @@ def main(record: Record) -> None:
     record.figure("peers", figure)
     record.table("peers", ["Image", "Noise", "Blur", *names], rows)
     record.table(
-        "least-gain", ["Least gain over the input, in any case and quality"], [[f"{min(gains):+.2f} dB"]]
+        "least-gain",
+        ["Least gain over the input, in any case and quality"],
+        [[f"{min(gains):+.2f} dB"]],
     )
 
 

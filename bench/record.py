@@ -29,7 +29,9 @@ class Record:
         print(f"\n{name}\n{text}", flush=True)
         place, found = re.compile(rf"(<!-- {name} -->\n)\n?(\|.*\n)*"), 0
         for page in (ROOT / "docs").glob("*.md") if self.docs else ():
-            content, count = place.subn(lambda match: f"{match[1]}\n{text}", page.read_text("utf-8"))
+            content, count = place.subn(
+                lambda match: f"{match[1]}\n{text}", page.read_text("utf-8")
+            )
             page.write_text(content, "utf-8")
             found += count
         if self.docs and not found:

@@ -78,7 +78,9 @@ def over_the_floor(side: int, steps: int = 10) -> tuple[float, float]:
     wavelet, scene = fk.preconditioners.Wavelet(A.scene_shape), np.ones(A.scene_shape, np.float32)
     x, y = np.ones((2, 16 * scene.size), np.float32)  # Far larger than any cache.
     step, deblur, ffts, streamed = medians(
-        lambda: fk.faflsqr(A, image.ravel(), preconditioner=wavelet, window=1, max_iterations=steps),
+        lambda: fk.faflsqr(
+            A, image.ravel(), preconditioner=wavelet, window=1, max_iterations=steps
+        ),
         lambda: fk.deblur(image, SHAKE),
         lambda: scipy.fft.irfftn(scipy.fft.rfftn(scene, workers=-1), workers=-1),
         functools.partial(inner, x, y),
@@ -116,5 +118,7 @@ def main(record: Record) -> None:
     record.table("steps", ["Measure", "Ratio"], ([k, f"{v:.2f}"] for k, v in rows.items()))
     names = ("`python -c pass`", "`flexkrylov --help`", "`flexkrylov deblur`, a 256² PNG")
     record.table(
-        "start-up", ["Command", "Seconds"], zip(names, map("{:.2f}".format, start_up()), strict=True)
+        "start-up",
+        ["Command", "Seconds"],
+        zip(names, map("{:.2f}".format, start_up()), strict=True),
     )

@@ -33,7 +33,10 @@ COLOR = ("luma_threshold", "chroma_threshold", "shared_edges")
 #: Keeps a case that is nearly perfect from outweighing the rest; it is the error at 46 dB.
 ERROR_FLOOR = 2.5e-5
 SIDE = 164
-NOISES = {True: (0.003, 0.001, 0.003, 0.001, 0.005, 0.002, 0.001), False: (0.01, 0.05, 0.01, 0.02, 0.01, 0.007, 0.04)}
+NOISES = {
+    True: (0.003, 0.001, 0.003, 0.001, 0.005, 0.002, 0.001),
+    False: (0.01, 0.05, 0.01, 0.02, 0.01, 0.007, 0.04),
+}
 
 
 @functools.cache
@@ -76,11 +79,16 @@ def observations(case: scenes.Case) -> list[Observation]:
     """Return a case's channels as the passes get them, surveyed once and for all."""
     shape = case.blurred.shape[: case.psf.ndim]
     images = [x.copy() for x in np.moveaxis(case.blurred.reshape(*shape, -1), -1, 0)]
-    psf, boxes = kernel.prepare(case.psf, shape, "middle"), dict(enumerate(survey.patch_boxes(shape)))
+    psf, boxes = (
+        kernel.prepare(case.psf, shape, "middle"),
+        dict(enumerate(survey.patch_boxes(shape))),
+    )
     samples = [survey.sample(image, boxes) for image in images]
     found = survey.conclude([samples], [psf] * len(images), Options(), 0.0, 1e-7)
     grid = scene_shape(shape, psf.values.shape, "unknown")
-    return [Observation(*pair, grid, Options()) for pair in zip(images, found.channels, strict=True)]
+    return [
+        Observation(*pair, grid, Options()) for pair in zip(images, found.channels, strict=True)
+    ]
 
 
 def moved(schedule: Schedule, steps: Iterable[float], *, color: bool) -> Schedule:
@@ -97,7 +105,7 @@ def moved(schedule: Schedule, steps: Iterable[float], *, color: bool) -> Schedul
             this._replace(
                 dampings=tuple(map(move, this.dampings)),
                 threshold=move(this.threshold),
-                momentum=move(this.momentum, linear=True) if i > 1 else 0.0,
+                momentum=move(this.momentum, linear=True) if i else 0.0,
             )
             for i, this in enumerate(schedule.passes)
         )

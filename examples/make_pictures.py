@@ -52,12 +52,18 @@ gap = np.full_like(blurred[:, :8], 255)
 Image.fromarray(np.hstack([blurred, gap, sharp])).save(IMAGES / "before-after.jpg", quality=92)
 
 face = np.s_[40:190, 140:290]
-results = {q: fk.deblur(blurred, psf, channel_axis=-1, quality=q) for q in ("fast", "balanced", "best")}
-side_by_side("qualities.jpg", {"input": blurred[face]} | {q: r.image[face] for q, r in results.items()}, 255)
+results = {
+    q: fk.deblur(blurred, psf, channel_axis=-1, quality=q) for q in ("fast", "balanced", "best")
+}
+side_by_side(
+    "qualities.jpg", {"input": blurred[face]} | {q: r.image[face] for q, r in results.items()}, 255
+)
 
 stars, seeing = fk.problems.star_field(160, seed=1), fk.psfs.moffat(4)
 seen = observe(np.pad(stars, len(seeing) // 2), seeing, noise=0.002)
-side_by_side("stars.jpg", {"input": seen, "deblurred": fk.deblur(seen, seeing).image, "true": stars}, 0.4)
+side_by_side(
+    "stars.jpg", {"input": seen, "deblurred": fk.deblur(seen, seeing).image, "true": stars}, 0.4
+)
 
 (scratch := HERE.parent / "build").mkdir(exist_ok=True)
 files = [HERE / "blurred.png", "--psf", HERE / "psf.png", "-o", scratch / "sharp.png"]

@@ -59,7 +59,11 @@ def test_tomography_matches_air_tools(data, name):
 
 @pytest.mark.parametrize(
     ("name", "build"),
-    [("gauss_dotk256", "gaussian_blur"), ("rot_dotk256", "rotation_blur"), ("rot32", "rotation_blur")],
+    [
+        ("gauss_dotk256", "gaussian_blur"),
+        ("rot_dotk256", "rotation_blur"),
+        ("rot32", "rotation_blur"),
+    ],
 )
 def test_the_blurs_match_ir_tools(data, name, build):
     stored = np.load(data / f"reference/blur_{name}.npz")

@@ -6,9 +6,8 @@ import numpy as np
 
 import flexkrylov as fk
 
-from record import Record, panels
-
 from .common import SOLVERS, show, speed_up, trace
+from record import Record, panels
 
 #: For each method: the lowest error, its τ, the steps to the error that all reach, and their τ.
 PAPER = {
@@ -41,7 +40,11 @@ def main(record: Record) -> None:
             show(image_axes[4 * i + j], found.best, f"{name}, {kind}")
             tau = speed_up(ours.seconds_to_lowest, found.seconds_to_lowest) if j else ""
             lowest.append([kind, name, found.lowest, paper[0], tau, paper[1]])
-            tau = speed_up(ours.seconds[reached["FaFLSQR"]], found.seconds[reached[name]]) if j else ""
+            tau = (
+                speed_up(ours.seconds[reached["FaFLSQR"]], found.seconds[reached[name]])
+                if j
+                else ""
+            )
             same.append([kind, name, reached[name] + 1, paper[2], tau, paper[3]])
         curve_axes[i].set(title=kind)
         show(image_axes[4 * i + 3], problem.x.reshape(problem.shape), "true")

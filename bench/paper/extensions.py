@@ -9,9 +9,8 @@ from flexkrylov.problems import Problem
 from flexkrylov.solvers.rules import RULES
 
 import scenes
-from record import Record
-
 from .common import SPARSE, trace
+from record import Record
 
 
 def main(record: Record) -> None:
@@ -25,7 +24,10 @@ def main(record: Record) -> None:
     }
     lowest = [trace(fk.faflsqr, *case, steps).lowest for case in cases.values()]
     rows = [["none: the lowest error", *lowest]]
-    rows += [[f"`{rule}`", *(_at_its_stop(*case, rule, steps) for case in cases.values())] for rule in RULES]
+    rows += [
+        [f"`{rule}`", *(_at_its_stop(*case, rule, steps) for case in cases.values())]
+        for rule in RULES
+    ]
     record.table("rules", ["Rule", *cases], rows)
 
     del cases["tomography, 896 rays"]

@@ -10,11 +10,14 @@ import numpy as np
 
 import flexkrylov as fk
 
+from .common import SPARSE, trace
 from record import Record, panels
 
-from .common import SPARSE, trace
-
-SOLVERS = {"FaFLSQR": fk.faflsqr, "FCGLS": fk.fcgls, "modified FCGLS": partial(fk.fcgls, modified=True)}
+SOLVERS = {
+    "FaFLSQR": fk.faflsqr,
+    "FCGLS": fk.fcgls,
+    "modified FCGLS": partial(fk.fcgls, modified=True),
+}
 STYLES, SHOWN = ("-", "--", ":"), (1, 4, 10, 20, 50)
 
 
@@ -32,7 +35,11 @@ def vectors(solver: Any, problem: fk.problems.Problem) -> tuple[np.ndarray, ...]
     b = fk.problems.add_noise(problem.b, 1e-4)[0]
     keywords = {"preconditioner": recording, "max_iterations": SHOWN[-1], "rtol": 0}
     solver(problem.A, b, callback=lambda iterate: iterates.append(iterate.x), **keywords)
-    return np.array(iterates[1:]), _normalised(np.array(basis)), _normalised(np.diff(iterates, axis=0))
+    return (
+        np.array(iterates[1:]),
+        _normalised(np.array(basis)),
+        _normalised(np.diff(iterates, axis=0)),
+    )
 
 
 def _normalised(rows: np.ndarray) -> np.ndarray:

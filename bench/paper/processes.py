@@ -7,9 +7,8 @@ import numpy as np
 import flexkrylov as fk
 from flexkrylov import diagnostics
 
-from record import Record, panels
-
 from .common import SPARSE, random_problem
+from record import Record, panels
 
 PAPER_RANKS = (1, 3, 5, 7, 9)
 PAPER_DIFFERENCES = (9.1e-17, 0.0242, 0.0389, 0.0523, 0.0494)
@@ -58,7 +57,9 @@ def _bases(record: Record) -> None:
     figure, axes = panels(1, 5, (2.4, 2.4))
     rows = []
     for k, panel in enumerate(axes, 1):
-        x, other = (s(A, b, preconditioner=squares, max_iterations=k).x for s in (fk.faflsqr, fk.flsqr))
+        x, other = (
+            s(A, b, preconditioner=squares, max_iterations=k).x for s in (fk.faflsqr, fk.flsqr)
+        )
         rank = np.linalg.matrix_rank(np.hstack([Z[:, :k] for Z in bases]), 1e-10)
         difference = np.linalg.norm(x - other) / np.linalg.norm(x)
         rows.append([k, rank, PAPER_RANKS[k - 1], f"{difference:.2g}", PAPER_DIFFERENCES[k - 1]])

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import scipy.sparse
 
-from record import Record, panels
-
 from .common import SOLVERS, random_problem, speed_up, trace
+from record import Record, panels
 
 STEPS = (50, 100, 200, 400, 750, 1000, 1500, 2000)
 PAPER = {
@@ -27,7 +26,9 @@ def main(record: Record) -> None:
         for name, seconds in times.items():
             panel.plot(seconds, label=name)
         panel.set(title=kind, xlabel="k", ylabel="seconds")
-        rows.append([kind, *(speed_up(times["FaFLSQR"][k - 1], times["FLSQR"][k - 1]) for k in steps)])
+        rows.append(
+            [kind, *(speed_up(times["FaFLSQR"][k - 1], times["FLSQR"][k - 1]) for k in steps)]
+        )
         rows.append([f"{kind}, paper", *(f"{tau} %" for tau in PAPER[kind][: len(steps)])])
     axes[0].legend()
     record.figure("paper-timing", figure)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import flexkrylov as fk
 
-from record import Record, panels
-
 from .common import SOLVERS, show, speed_up, trace
+from record import Record, panels
 
 METHODS = ("FaFLSQR", "FLSQR")
 #: By rays and noise level: the lowest error of each method, and τ.
@@ -30,18 +29,26 @@ def main(record: Record) -> None:
             ours, other = (trace(SOLVERS[name], problem, level, 160 // shrink) for name in METHODS)
             paper = PAPER[rays, level]
             to_lowest = speed_up(ours.seconds_to_lowest, other.seconds_to_lowest)
-            rows.append([rays, level, ours.lowest, paper[0], other.lowest, paper[1], to_lowest, paper[2]])
+            rows.append(
+                [rays, level, ours.lowest, paper[0], other.lowest, paper[1], to_lowest, paper[2]]
+            )
             rows[-1].append(speed_up(ours.seconds[-1], other.seconds[-1]))
             for k, (name, found) in enumerate(zip(METHODS, (ours, other), strict=True)):
-                found.plot(curve_axes[i], curve_axes[2 + i], f"{name}, η = {level}", "--" if k else "-")
+                found.plot(
+                    curve_axes[i], curve_axes[2 + i], f"{name}, η = {level}", "--" if k else "-"
+                )
                 if i == 0:
                     show(image_axes[2 * j + k], found.best, f"{name}, η = {level}")
                 if j == 0:
-                    hybrid = trace(SOLVERS[name], problem, level, 100 // shrink, regularization="discrepancy")
+                    hybrid = trace(
+                        SOLVERS[name], problem, level, 100 // shrink, regularization="discrepancy"
+                    )
                     found.plot(hybrid_axes[i], None, name, ":")
                     hybrid.plot(hybrid_axes[i], None, f"hybrid {name}")
                     error = hybrid.errors[-1]
-                    hybrid_rows.append([rays, name, f"{error:.4f}", f"{error / min(found.errors):.2f}"])
+                    hybrid_rows.append(
+                        [rays, name, f"{error:.4f}", f"{error / min(found.errors):.2f}"]
+                    )
         for panel in (curve_axes[i], hybrid_axes[i]):
             panel.set(title=f"{rays} rays")
     show(image_axes[4], problem.x.reshape(problem.shape), "true")

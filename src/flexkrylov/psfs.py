@@ -61,7 +61,7 @@ def moffat(alpha: float, beta: float = 2.5) -> np.ndarray:
 
 
 def airy(radius: float) -> np.ndarray:
-    """Return the diffraction pattern of a round aperture; `radius` is that of its first dark ring."""
+    """Return the diffraction pattern of a round aperture, with a dark ring at `radius`."""
     from scipy.special import j1, jn_zeros
 
     radius = nonnegative_number("radius", radius, zero=False)
@@ -71,7 +71,7 @@ def airy(radius: float) -> np.ndarray:
 
 
 def shake(size: int, seed: int = 0) -> np.ndarray:
-    """Return a random curved streak, like a shaken camera's, of `size` pixels (rounded up to odd)."""
+    """Return a random curved streak, like a camera's shake, of `size` pixels (made odd)."""
     half, rng = (
         whole_number("size", size, 3) // 2,
         np.random.default_rng(whole_number("seed", seed, 0)),

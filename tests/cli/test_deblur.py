@@ -51,7 +51,10 @@ def test_blur_is_seeded(run):
         ("--quality fast --noise 2", {"quality": "fast", "noise": 2}),
         ("--prior none --boundary reflective", {"prior": "none", "boundary": "reflective"}),
         ("--method flsqr --regularization ncp", {"method": "flsqr", "regularization": "ncp"}),
-        ("--prior sparse --p 1.5 --no-nonnegative", {"prior": "sparse", "p": 1.5, "nonnegative": False}),
+        (
+            "--prior sparse --p 1.5 --no-nonnegative",
+            {"prior": "sparse", "p": 1.5, "nonnegative": False},
+        ),
         ("--linear-light --max-iterations 3", {"linear_light": True, "max_iterations": 3}),
         ("--gain 0.01 --saturation 200", {"gain": 0.01, "saturation": 200}),
         ("--psf-center 2,3 --psf-error 0.1", {"psf_center": (2, 3), "psf_error": 0.1}),
@@ -111,7 +114,9 @@ def test_a_damaged_file_is_named_and_the_others_are_done(run, suffix, damage):
     writers = {".tif": tifffile.imwrite, ".npy": np.save, ".fits": fits.writeto}
     writers.get(suffix, lambda path, x: Image.fromarray(x).save(path))(bad, pixels)
     whole = bad.read_bytes()
-    bad.write_bytes({"empty": b"", "cut short": whole[: len(whole) // 2], "text": b"<html>"}[damage])
+    bad.write_bytes(
+        {"empty": b"", "cut short": whole[: len(whole) // 2], "text": b"<html>"}[damage]
+    )
     Path("out").mkdir()
     outcome = run("deblur", bad, "in.png", *FLAGS, "-o", "out")
     assert outcome.code == 2

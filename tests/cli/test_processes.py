@@ -50,9 +50,7 @@ def test_only_what_is_needed_is_imported(blurred):
     assert not loaded & {"cupy", "numba", "matplotlib", "dask", "astropy", "zarr"}
 
 
-@pytest.mark.parametrize(
-    ("number", "code"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9)]
-)
+@pytest.mark.parametrize(("number", "code"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9)])
 def test_an_interruption_harms_no_file(blurred, number, code):
     Path("out.tif").write_bytes(b"earlier")
     command = [*COMMAND, *DEBLUR, "-o", "out.tif", "--force", "--tile", "20"]
@@ -114,7 +112,17 @@ def test_a_scheduler_gives_the_local_image(blurred, kill):
 def test_local_workers_share_a_batch(blurred):
     np.save("other.npy", blurred[:70, :90])
     Path("out").mkdir()
-    command = [*COMMAND, "deblur", "other.npy", *DEBLUR[1:], "-o", "out", "--workers", "2", "--json"]
+    command = [
+        *COMMAND,
+        "deblur",
+        "other.npy",
+        *DEBLUR[1:],
+        "-o",
+        "out",
+        "--workers",
+        "2",
+        "--json",
+    ]
     outcome = subprocess.run(command, capture_output=True, text=True, check=True)
     assert [record["tiles"] for record in json.loads(outcome.stdout)] == [4, 36]
     expected = fk.deblur(blurred[:70, :90], fk.psfs.disk(3), tile=60).image

@@ -83,7 +83,9 @@ def test_the_models_have_their_stated_size():
     assert moffat[len(moffat) // 2, len(moffat) // 2 + 3] == pytest.approx(moffat.max() / 2**2.5)
 
 
-@pytest.mark.parametrize("text", ["gauss:2", "gaussian", "disk:-1", "disk:1,2", "motion:x", "no.png"])
+@pytest.mark.parametrize(
+    "text", ["gauss:2", "gaussian", "disk:-1", "disk:1,2", "motion:x", "no.png"]
+)
 def test_a_bad_model_is_named(text):
     with pytest.raises(ValueError, match=text):
         load_psfs([text])

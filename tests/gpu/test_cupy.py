@@ -51,7 +51,9 @@ def test_a_cupy_sparse_matrix(cupy, data_on_device, rng):
 def test_the_result_returns_to_where_the_image_was(cupy):
     image = fk.deblur(BLURRED, PSF, device="cuda").image
     assert isinstance(image, np.ndarray)
-    assert difference(fk.deblur(cupy.asarray(BLURRED), PSF, device="cpu").image.get(), image) < 1e-10
+    assert (
+        difference(fk.deblur(cupy.asarray(BLURRED), PSF, device="cpu").image.get(), image) < 1e-10
+    )
 
 
 @pytest.mark.parametrize("device", ["auto", "cuda"])

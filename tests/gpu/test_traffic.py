@@ -60,7 +60,9 @@ def test_a_step_of_deblur(quality):
 
     # Over whole passes, so that the work between the solves counts too.
     steps = solve(None).iterations
-    launches, calls, *_, fetched = (counted(lambda: solve(steps)) - counted(lambda: solve(0))) / steps
+    launches, calls, *_, fetched = (
+        counted(lambda: solve(steps)) - counted(lambda: solve(0))
+    ) / steps
     print(launches, calls)
     assert 0 < launches + calls <= 50
     assert fetched < image.nbytes / 20

@@ -91,7 +91,9 @@ def test_light_that_was_blurred_is_best_deblurred_as_light(xp):
     truth, _ = observed((48, 52), SHAKE)
     blurred = scipy.ndimage.convolve(((truth + 0.055) / 1.055) ** 2.4, SHAKE)
     photo = xp(1.055 * blurred ** (1 / 2.4) - 0.055)
-    plain, linear = (xp.host(fk.deblur(photo, SHAKE, linear_light=on).image) for on in (False, True))
+    plain, linear = (
+        xp.host(fk.deblur(photo, SHAKE, linear_light=on).image) for on in (False, True)
+    )
     assert psnr(linear, truth) > psnr(plain, truth) + 2
 
 

@@ -27,7 +27,9 @@ def direct(blur, x):
     return scipy.signal.convolve(x, psf, "valid")
 
 
-AXES = st.lists(st.tuples(st.integers(1, 12), st.integers(1, 7), st.integers(0, 6)), min_size=1, max_size=3)
+AXES = st.lists(
+    st.tuples(st.integers(1, 12), st.integers(1, 7), st.integers(0, 6)), min_size=1, max_size=3
+)
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)

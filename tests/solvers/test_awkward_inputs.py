@@ -12,7 +12,10 @@ pytestmark = pytest.mark.parametrize("solver", SOLVERS)
 
 
 def test_an_operator_that_returns_its_input(xp, solver):
-    identity, b = SimpleNamespace(shape=(7, 7), matvec=lambda x: x, rmatvec=lambda y: y), xp(np.ones(7))
+    identity, b = (
+        SimpleNamespace(shape=(7, 7), matvec=lambda x: x, rmatvec=lambda y: y),
+        xp(np.ones(7)),
+    )
     for A in (identity, xp(np.eye(7))):
         result = solver(A, b)
         assert result.iterations == 1

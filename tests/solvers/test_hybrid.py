@@ -32,7 +32,9 @@ def test_the_penalised_minimum_over_the_span(xp, rng, solver, process, penalty, 
         return np.diag(np.arange(k))
 
     given, matrix = {"y": (None, np.eye(8)), "J": (J, J(8)), "L": (L, L @ Z)}[penalty]
-    x = solver(xp(A), xp(b), regularization=2, penalty=given, max_iterations=8, rtol=0, **keywords).x
+    x = solver(
+        xp(A), xp(b), regularization=2, penalty=given, max_iterations=8, rtol=0, **keywords
+    ).x
     assert difference(xp.host(x), x0 + Z @ tikhonov(A @ Z, b - A @ x0, 2, matrix)) < 1e-11
 
 

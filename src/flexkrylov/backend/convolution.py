@@ -65,7 +65,7 @@ def transfer_function(kernel: np.ndarray, grid: Shape, offset: Shape, like: Arra
     wrapped = np.zeros(grid, np.float32 if "32" in str(like.dtype) else np.float64)
     places = [(np.arange(k) - o) % n for k, o, n in zip(kernel.shape, offset, grid, strict=True)]
     np.add.at(wrapped, np.ix_(*places), kernel / math.prod(grid))
-    return fft.forward(to_like(wrapped, like), thread_count())
+    return fft.forward(to_like(wrapped, like), _workers(grid))
 
 
 def corner(shape: Shape) -> tuple[slice, ...]:
@@ -76,36 +76,41 @@ def corner(shape: Shape) -> tuple[slice, ...]:
 @counts_as("fft")
 def to_spectrum(x: Array, grid: Shape, transfer: Array = None) -> Array:
     """Pad `x` to `grid`, and return its spectrum times `transfer`."""
+    if _in_slabs(x, grid):
+        from .cpu import transforms
+
+        return transforms.forward(x, grid, transfer)
     if tuple(x.shape) != grid:
         padded = zeros(grid, x)
         padded[corner(x.shape)] = x
         x = padded
     spectrum = fft.forward(x, _workers(grid))
-    if transfer is not None and is_numpy(x):
-        _multiply(spectrum, transfer, spectrum)
-    elif transfer is not None:
+    if transfer is not None:
         spectrum *= transfer
     return spectrum
 
 
 @counts_as("fft")
-def from_spectrum(spectrum: Array, grid: Shape, transfer: Array = None) -> Array:
-    """Transform `spectrum` times `transfer` back. With no `transfer`, `spectrum` is destroyed."""
-    if transfer is not None and is_numpy(spectrum):
-        spectrum = _multiply(spectrum, transfer, pool.empty(spectrum.shape, spectrum.dtype))
-    elif transfer is not None:
-        spectrum = spectrum * transfer
-    return fft.inverse(spectrum, grid, _workers(grid))
+def from_spectrum(spectrum: Array, grid: Shape, target: Shape, transfer: Array = None) -> Array:
+    """Transform `spectrum` times `transfer` back, and return the corner `target`.
+
+    With no `transfer`, `spectrum` is destroyed.
+    """
+    if _in_slabs(spectrum, grid):
+        from .cpu import transforms
+
+        return transforms.inverse(spectrum, grid, target, transfer)
+    spectrum = spectrum if transfer is None else spectrum * transfer
+    return fft.inverse(spectrum, grid, _workers(grid))[corner(target)]
 
 
 def apply_transfer(x: Array, transfer: Array, grid: Shape, target: Shape) -> Array:
     """Pad `x` to `grid`, multiply its spectrum by `transfer`, and return the corner `target`."""
-    return from_spectrum(to_spectrum(x, grid, transfer), grid)[corner(target)]
+    return from_spectrum(to_spectrum(x, grid, transfer), grid, target)
 
 
-def _multiply(x: np.ndarray, y: np.ndarray, out: np.ndarray) -> np.ndarray:
-    split(lambda i, j: np.multiply(x[i:j], y[i:j], out=out[i:j]), len(x), x[0].size)
-    return out
+def _in_slabs(x: Array, grid: Shape) -> bool:
+    return is_numpy(x) and min(grid) > 1 < len(grid) and 4 * math.prod(grid) > BLOCK_BYTES
 
 
 def _workers(grid: Shape) -> int:

@@ -21,7 +21,7 @@ _running: ContextVar[tuple[dict[str, float], Callable[[], None]] | None] = Conte
 
 @contextmanager
 def running(synchronize: Callable[[], None]) -> Iterator[dict[str, float]]:
-    """Yield the seconds spent in each part during this block; `synchronize` waits for the device."""
+    """Yield the seconds spent in each part of this block; `synchronize` waits for the device."""
     seconds = dict.fromkeys(PARTS, 0.0)
     token = _running.set((seconds, synchronize))
     try:

@@ -22,8 +22,10 @@ def run(arguments: argparse.Namespace) -> int:
         difference = check_device(device)
         passed = difference <= TOLERANCES["float32"]
         code |= not passed
+        free = devices.free_memory(device.like()) / 1e9
         print(
-            f"{label}: {device.description}, {devices.free_memory(device.like()) / 1e9:.1f} GB free; "
-            f"check {'passed' if passed else 'FAILED'} (differs from the CPU's float64 by {difference:.1e})"
+            f"{label}: {device.description}, {free:.1f} GB free; "
+            f"check {'passed' if passed else 'FAILED'} "
+            f"(differs from the CPU's float64 by {difference:.1e})"
         )
     return code

@@ -102,7 +102,7 @@ def _mask(path: Path, picture: Picture, layout: Layout) -> Any:
         return picture.pixels
     values = picture.whole()
     if picture.color == "rgb" and picture.axes == "YXS":
-        values = values[..., :3].any(axis=2)
+        values = np.asarray(values[..., :3].any(axis=2))
     try:
         return mask_for(values, layout)
     except ValueError as error:

@@ -20,7 +20,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def check_target(path: Path, *, force: bool, keep: tuple[Path, ...] = ()) -> None:
-    """Refuse an output that cannot be written, or that would harm another file or those in `keep`."""
+    """Refuse an output that cannot be written, or would harm another file or one in `keep`."""
     if not path.parent.is_dir():
         raise FileError(path, f"there is no folder {path.parent}; create it, or choose another")
     for other in filter(Path.exists, keep):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,7 @@ class Picture:
     alpha: int | None = None
     #: The bits in use, if fewer than the dtype has.
     bits: int | None = None
+    _: KW_ONLY
     #: The step to which integer pixels were rounded; a lossy format's is above 1.
     step: float = 1.0
     icc: bytes | None = None
@@ -51,7 +52,8 @@ class Picture:
     @property
     def dtype(self) -> np.dtype[Any]:
         """The dtype of the pixels, in this machine's byte order."""
-        return np.dtype(self.pixels.dtype).newbyteorder("=")
+        stored: np.dtype[Any] = np.dtype(self.pixels.dtype)
+        return stored.newbyteorder("=")
 
     @property
     def limits(self) -> tuple[float, float]:

@@ -42,7 +42,8 @@ def _read(request: Request) -> Picture:
     data = request.path.read_bytes()
     request.admit(struct.unpack_from(">II", data, 16)[::-1], streamed=False)
     chunks = list(_chunks(request.path, data))
-    found, info = dict(chunks), {}
+    found = dict(chunks)
+    info: dict[str, Any] = {}
     if b"acTL" in found:
         raise FileError(request.path, "is animated; export its frames as files or as a TIFF stack")
     if b"iCCP" in found:

@@ -61,7 +61,7 @@ class RawArray:
         return np.empty([part.stop - part.start for part in key], self.dtype)
 
     def _runs(self, file: io.IOBase, key: Key, piece: np.ndarray) -> Iterator[memoryview]:
-        """Seek to each contiguous run of `key`, and yield the bytes of `piece` that belong there."""
+        """Seek to each contiguous run of `key`, and yield its bytes in `piece`."""
         axis = max([i for i, n in enumerate(piece.shape) if n < self.shape[i]], default=0)
         strides = [math.prod(self.shape[i + 1 :]) * self.dtype.itemsize for i in range(piece.ndim)]
         first = self.offset + sum(

@@ -23,7 +23,7 @@ TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f[]\x1a\ufeff", "--      ")
 
 
 def read_table(path: Path) -> np.ndarray:
-    """Return the numbers in `path` as a matrix. Comments, and titles above the numbers, are skipped."""
+    """Return the numbers in `path` as a matrix, skipping comments and titles."""
     text = _decoded(path.read_bytes()).translate(TYPOGRAPHY)
     lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(text.splitlines(), 1)]
     lines = [

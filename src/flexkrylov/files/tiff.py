@@ -20,7 +20,7 @@ from .photos import ORIENTATION_TAG, upright
 from .picture import FileError, Format, Picture, Request
 from .raw import Key, raw_array
 
-COLORS = {
+COLORS: dict[int, str] = {
     PHOTOMETRIC.MINISBLACK: "grey",
     PHOTOMETRIC.MINISWHITE: "grey",
     PHOTOMETRIC.PALETTE: "grey",
@@ -44,7 +44,7 @@ class _Shown:
 
     def __getitem__(self, key: Key) -> np.ndarray:
         ndim = len(self.stored.shape)
-        return self.show(np.asarray(self.stored[key[:ndim]]))[(..., *key[ndim:])]
+        return self.show(np.asarray(self.stored[key[:ndim]]))[(slice(None),) * ndim + key[ndim:]]
 
 
 def _read(request: Request) -> Picture:
@@ -75,7 +75,7 @@ def _read(request: Request) -> Picture:
         color,
         page.samplesperpixel - len(page.extrasamples) + alphas[0] if alphas else None,
         page.bitspersample if series.dtype.kind == "u" and page.bitspersample % 8 else None,
-        page.iccprofile,
+        icc=page.iccprofile,
     )
     picture = tiff_metadata.described(_as_shown(picture, page, file.is_imagej), file)
     if (orientation := page.tags.valueof(ORIENTATION_TAG, 1)) != 1:

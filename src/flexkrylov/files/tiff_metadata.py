@@ -19,7 +19,11 @@ TEXT_TAGS = (269, 271, 272, 306, 315, 33432)
 OME_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
 OME_UNITS = {
     **dict.fromkeys(("micron", "microns", "um", "micrometer", "\\u00B5m"), "µm"),
-    "nanometer": "nm", "millimeter": "mm", "inch": "in", "sec": "s", "second": "s",
+    "nanometer": "nm",
+    "millimeter": "mm",
+    "inch": "in",
+    "sec": "s",
+    "second": "s",
 }
 #: Attributes of an OME channel that still hold for the result.
 OME_CHANNEL = (
@@ -42,7 +46,8 @@ def described(picture: Picture, file: tifffile.TiffFile) -> Picture:
         for code in TEXT_TAGS
         if isinstance(page.tags.valueof(code), str)
     ]
-    spacing, dpi = {}, None
+    spacing: dict[str, tuple[float, str]] = {}
+    dpi = None
     if "XResolution" in page.tags and min(resolution := page.resolution) > 0:
         native["resolution"] = {"resolution": resolution, "resolutionunit": page.resolutionunit}
         if page.resolutionunit in (RESUNIT.INCH, RESUNIT.CENTIMETER):

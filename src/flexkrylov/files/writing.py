@@ -47,7 +47,7 @@ class Output:
         self.store[key] = values.astype(self.dtype, copy=False)
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        return (np.asarray(self.store[key], float) - self.shift) / self.factor
+        return np.asarray((self.store[key] - self.shift) / self.factor)
 
 
 def output_dtype(path: Path, picture: Picture, *, floating: bool) -> np.dtype[Any]:
@@ -89,8 +89,9 @@ def create_picture(
             error.args = (str(error).replace(str(draft), str(path)),)
             raise
     if output.clipped:
+        share = output.clipped / math.prod(picture.pixels.shape)
         warnings.warn(
-            f"{path}: {output.clipped} values ({output.clipped / math.prod(picture.pixels.shape):.2%}) "
+            f"{path}: {output.clipped} values ({share:.2%}) "
             f"were clipped to fit {dtype}; to keep them, pass --float and write a .tif",
             stacklevel=1,
         )
@@ -112,8 +113,9 @@ def _output(path: Path, picture: Picture, store: Any, dtype: np.dtype[Any]) -> O
             else (min(low, 0), high)
         )
     factor = limits[1] / (white - black or 1)
+    depth = f"{picture.bits} bits" if picture.bits else picture.dtype
     warnings.warn(
-        f"{path}: this format cannot hold {f'{picture.bits} bits' if picture.bits else picture.dtype}, "
+        f"{path}: this format cannot hold {depth}, "
         f"so {black:g} to {white:g} became 0 to {limits[1]:.0f}; write a .tif to keep the values",
         stacklevel=1,
     )

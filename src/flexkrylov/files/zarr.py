@@ -26,7 +26,8 @@ def _read(request: Request) -> Picture:
     zarr = import_extra("zarr", "zarr", "a Zarr folder")
     array = node = zarr.open(request.path, mode="r")
     native = {"format": node.metadata.zarr_format, "group": None}
-    names, spacing = None, {}
+    names: Any = None
+    spacing: dict[str, tuple[float, str]] = {}
     if isinstance(node, zarr.Group):
         native["group"] = attributes = copy.deepcopy(dict(node.attrs))
         scale, members = _multiscale(attributes), list(node.array_keys())
@@ -59,7 +60,7 @@ def _geometry(scale: dict[str, Any]) -> tuple[list[str], dict[str, tuple[float, 
 def _create(path: Path, picture: Picture, dtype: np.dtype[Any]) -> Iterator[Any]:
     zarr = import_extra("zarr", "zarr", "a Zarr folder")
     names = [letter.lower() for letter in picture.axes]
-    fresh = {"format": 3, "group": None, "names": names, "attributes": {}}
+    fresh: dict[str, Any] = {"format": 3, "group": None, "names": names, "attributes": {}}
     if picture.spacing:
         fresh["attributes"] = {"spacing": {k.lower(): list(v) for k, v in picture.spacing.items()}}
     native = picture.native.get("zarr", fresh)

@@ -33,7 +33,7 @@ class Kernel:
     center: tuple[int, ...]
 
     def widths(self, faint_share: float) -> list[int]:
-        """Return the extent along each axis of the centre and all but `faint_share` of the light."""
+        """Return the sides of a box with the centre and all but `faint_share` of the light."""
         widths = []
         for axis, center in enumerate(self.center):
             light = _profile(self.values, axis).cumsum()

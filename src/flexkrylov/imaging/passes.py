@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..backend.arrays import Array
-from ..backend.vectors import combine
 from ..solvers.result import StopReason
 from .observation import Observation
 from .options import Options
@@ -34,32 +33,29 @@ def restore(
     fits = [SpectralFit(observation, schedule, options.method) for observation in observations]
     shrink = Shrinkage(observations, schedule)
 
-    def cleaned(fitted: list[Array], this: Pass, tilt: float) -> list[Array]:
-        shrunk = shrink(fitted, this.threshold, this.dampings[-1], tilt)
-        return [o.constrained(x) for o, x in zip(observations, shrunk, strict=True)]
-
-    first, tally = schedule.passes[0], Tally()
-    scenes = previous = cleaned([fit.wiener(first.dampings[0]) for fit in fits], first, schedule.start_tilt)
-    for done, this in enumerate(_passes(schedule, tally, options.max_iterations), 1):
+    tally = Tally()
+    scenes: list[Array] = [None] * len(fits)
+    for done, this in enumerate(_passes(schedule, tally, options.max_iterations)):
         progress(min(done / len(schedule.passes), 1.0))
-        starts = scenes
-        if this.momentum and done > 1:
-            pairs = zip(scenes, previous, strict=True)
-            starts = [combine(1 + this.momentum, x, -this.momentum, old) for x, old in pairs]
-        previous = scenes
-        scenes, tallies = map(list, zip(*(fit.improve(x, this) for fit, x in zip(fits, starts, strict=True)), strict=True))
-        del starts
+        tallies = []
+        for i, fit in enumerate(fits):
+            scenes[i], steps = fit.improve(scenes[i], this)
+            tallies.append(steps)
         tally.residuals += merged(tallies).residuals
-        scenes = cleaned(scenes, this, schedule.tilt)
+        scenes = [o.constrained(x) for o, x in zip(observations, shrink(scenes, this), strict=True)]
+    if scenes[0] is None:
+        scenes = [fit.first_estimate() for fit in fits]
     return scenes, tally
 
 
 def _passes(schedule: Schedule, tally: Tally, max_iterations: int | None) -> Iterator[Pass]:
     """Yield passes for as long as the residuals in `tally` call for them, and set its reason."""
-    planned, before = schedule.passes[1:], math.inf
+    planned, before = schedule.passes, math.inf
     extra = (planned[-1]._replace(momentum=0.0),) * schedule.extra_passes
     for done, this in enumerate(planned + extra, 1):
-        if max_iterations is not None and (left := max_iterations - len(tally.residuals)) < len(this.dampings):
+        if max_iterations is not None and (left := max_iterations - len(tally.residuals)) < len(
+            this.dampings
+        ):
             tally.reason = StopReason.MAX_ITERATIONS
             if left:
                 yield this._replace(dampings=this.dampings[:left])

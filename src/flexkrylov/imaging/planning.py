@@ -64,7 +64,9 @@ class Planner:
         self._psf_shape = tuple(
             np.max([kernel.values.shape for kernel in kernels], axis=0).tolist()
         )
-        halo = np.max([kernel.widths(FAINT_SHARE) for kernel in kernels], axis=0) + HALOS[len(shape)]
+        halo = (
+            np.max([kernel.widths(FAINT_SHARE) for kernel in kernels], axis=0) + HALOS[len(shape)]
+        )
         self._whole = Tiling(shape, (1,) * len(shape), tuple(halo.tolist()))
         self._options, self._channels, self._itemsize = options, channels, itemsize
 

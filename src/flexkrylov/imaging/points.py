@@ -36,7 +36,9 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
     return points + ground, Tally(first.residuals + second.residuals, reason)
 
 
-def _separate(o: Observation, options: Options, progress: Progress) -> tuple[Array, Observation, Tally]:
+def _separate(
+    o: Observation, options: Options, progress: Progress
+) -> tuple[Array, Observation, Tally]:
     """Return the sharp points, the observation without them, and how their fit went."""
     xp, channel = arrays.namespace(o.data), o.channel
     reach = [(width + POINT_SIZE) // 2 for width in channel.kernel.widths(FAINT_SHARE)]

@@ -1,7 +1,7 @@
 """The constants of the three qualities.
 
-`bench/tune.py` fitted them, by least squares on the error over photographs, star fields and
-volumes, with several kinds of blur and noise from 0.1 to 5 %. They are relative to the image's
+`bench/tune.py` fitted them, by least squares on the error over photographs and a
+volume, with several kinds of blur and noise from 0.1 to 5 %. They are relative to the image's
 own noise and contrast. `passes` says where each enters.
 """
 
@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
-
 
 #: noise / contrast of a photograph with 1 % noise, at which the constants apply as they stand.
 REFERENCE_NOISE = 0.04
@@ -37,26 +36,26 @@ class Schedule:
     #: The taps of each level of the frame that shrinks, and the same for volumes.
     taps: tuple[int, ...]
     volume_taps: tuple[int, ...]
-    #: The first has no steps: it is a Wiener filter, which gives the first weights.
     passes: tuple[Pass, ...]
     #: How many more passes may follow while the residual is above the noise and still falling.
     extra_passes: int
-    #: Damping and thresholds scale with these powers of noise / contrast.
-    damping_power: float = 1.15
-    start_power: float = 1.25
-    threshold_power: float = -0.3
+    #: The first pass starts from a Wiener filter with this much penalty on the gradient.
+    start_damping: float
+    #: That, the dampings and the thresholds scale with these powers of noise / contrast.
+    start_power: float
+    damping_power: float
+    threshold_power: float
     #: The damping is μ (1 + tilt |ω|²), since images have less to recover at high frequencies.
-    tilt: float = 0.2
-    start_tilt: float = 6.0
+    tilt: float
     #: A band's threshold follows this power of the noise that the PSF's inverse puts into it.
-    noise_power: float = 0.25
+    noise_power: float
     #: Each coarser level's thresholds are this many times the one's before.
-    level_factor: float = 1.0
+    level_factor: float
     #: Thresholds in brightness and in the two colour differences, relative to a grey image's.
-    luma_threshold: float = 1.0
-    chroma_threshold: float = 1.5
+    luma_threshold: float
+    chroma_threshold: float
     #: This share of the brightness's energy counts for the colour differences: they share edges.
-    shared_edges: float = 0.05
+    shared_edges: float
 
 
 class Quality(NamedTuple):
@@ -70,17 +69,15 @@ def schedule_for(quality: str, noise: float) -> Schedule:
     """Return the schedule for an image with this noise / contrast, scaled to it."""
     ratio = min(max(noise / REFERENCE_NOISE, NOISE_RANGE[0]), NOISE_RANGE[1])
     schedule = SCHEDULES[quality].clean if ratio < CLEAN else SCHEDULES[quality].noisy
-    passes = (
+    passes = tuple(
         this._replace(
-            dampings=tuple(
-                mu * ratio ** (schedule.damping_power if i else schedule.start_power)
-                for mu in this.dampings
-            ),
+            dampings=tuple(mu * ratio**schedule.damping_power for mu in this.dampings),
             threshold=this.threshold * ratio**schedule.threshold_power,
         )
-        for i, this in enumerate(schedule.passes)
+        for this in schedule.passes
     )
-    return replace(schedule, passes=tuple(passes))
+    start_damping = schedule.start_damping * ratio**schedule.start_power
+    return replace(schedule, passes=passes, start_damping=start_damping)
 
 
 SCHEDULES = {
@@ -88,13 +85,13 @@ SCHEDULES = {
         clean=Schedule(
             taps=(2, 2),
             volume_taps=(2, 2),
-            passes=(Pass((0.0294,), 5.87), Pass((0.219, 0.00499), 1.99)),
+            passes=(Pass((0.219, 0.00499), 1.99),),
             extra_passes=2,
-            damping_power=0.809,
+            start_damping=0.145,
             start_power=-0.265,
+            damping_power=0.809,
             threshold_power=-0.212,
             tilt=0.141,
-            start_tilt=4.94,
             noise_power=1.07,
             level_factor=0.986,
             luma_threshold=1.02,
@@ -104,13 +101,13 @@ SCHEDULES = {
         noisy=Schedule(
             taps=(2, 2),
             volume_taps=(2, 2),
-            passes=(Pass((0.0439,), 1.54), Pass((0.0834, 0.00192), 4.19)),
+            passes=(Pass((0.0834, 0.00192), 4.19),),
             extra_passes=2,
-            damping_power=1.54,
+            start_damping=0.27,
             start_power=1.85,
+            damping_power=1.54,
             threshold_power=-0.0339,
             tilt=1.59,
-            start_tilt=6.16,
             noise_power=0.692,
             level_factor=1.01,
             luma_threshold=0.959,
@@ -123,7 +120,6 @@ SCHEDULES = {
             taps=(3, 2),
             volume_taps=(2, 2),
             passes=(
-                Pass((0.0153,), 7.98),
                 Pass((2.46, 0.297), 12.6),
                 Pass((0.279, 0.0938), 11.5, 1.67),
                 Pass((0.0841, 0.0349), 9.41, 1.82),
@@ -131,11 +127,11 @@ SCHEDULES = {
                 Pass((1.18, 0.0679), 4.65, 2.68),
             ),
             extra_passes=2,
-            damping_power=1.24,
+            start_damping=0.0416,
             start_power=-1.89,
+            damping_power=1.24,
             threshold_power=-0.283,
             tilt=0.0242,
-            start_tilt=2.72,
             noise_power=0.37,
             level_factor=0.965,
             luma_threshold=1.09,
@@ -146,17 +142,17 @@ SCHEDULES = {
             taps=(3, 2),
             volume_taps=(2, 2),
             passes=(
-                Pass((0.0786,), 2.11),
                 Pass((0.243, 0.137), 12.3),
                 Pass((0.0193, 0.0463), 10.2, 0.565),
                 Pass((0.12, 0.0224), 9.8, 0.39),
                 Pass((0.434, 0.039), 5.53, 1.66),
             ),
             extra_passes=2,
+            start_damping=0.904,
             start_power=0.17,
+            damping_power=1.15,
             threshold_power=-0.249,
             tilt=0.639,
-            start_tilt=11.5,
             noise_power=0.245,
             level_factor=1.13,
             luma_threshold=1.01,
@@ -169,7 +165,6 @@ SCHEDULES = {
             taps=(4, 2),
             volume_taps=(2, 2),
             passes=(
-                Pass((0.15,), 7.0),
                 Pass((2.71, 0.784), 14.7),
                 Pass((2.37, 0.66), 12.7, 1.09),
                 Pass((2.06, 0.555), 10.8, 1.07),
@@ -186,11 +181,11 @@ SCHEDULES = {
                 Pass((0.478, 0.0825), 6.11, 0.712),
             ),
             extra_passes=2,
-            damping_power=1.08,
+            start_damping=0.408,
             start_power=0,
+            damping_power=1.08,
             threshold_power=-0.316,
             tilt=0.00841,
-            start_tilt=2.72,
             noise_power=0.308,
             level_factor=0.724,
             luma_threshold=1.09,
@@ -201,7 +196,6 @@ SCHEDULES = {
             taps=(4, 3),
             volume_taps=(2, 2),
             passes=(
-                Pass((0.0786,), 2.11),
                 Pass((0.12, 0.1), 9.45),
                 Pass((0.13, 0.1), 9.19, 0.751),
                 Pass((0.141, 0.1), 8.85, 0.748),
@@ -218,11 +212,11 @@ SCHEDULES = {
                 Pass((0.354, 0.0998), 5.25, 0.729),
             ),
             extra_passes=2,
-            damping_power=0.792,
+            start_damping=0.904,
             start_power=0.17,
+            damping_power=0.792,
             threshold_power=-0.114,
             tilt=0.753,
-            start_tilt=11.5,
             noise_power=0.26,
             level_factor=1.29,
             luma_threshold=1.01,

@@ -11,7 +11,7 @@ from ..backend.arrays import Array
 from ..backend.frames import Level, Weighting, filter_bank, levels_for
 from ..backend.vectors import combine
 from .observation import Observation
-from .schedules import Schedule
+from .schedules import Pass, Schedule
 from .spectrum import laplacian, power_on
 
 #: The noise in each band is integrated on a grid of this side, by the number of axes.
@@ -40,14 +40,13 @@ class Shrinkage:
         if variances:
             self._variance = (sum(variances[1:], variances[0]) / len(variances)) ** VARIANCE_POWER
 
-    def __call__(
-        self, scenes: list[Array], threshold: float, damping: float, tilt: float
-    ) -> list[Array]:
-        """Shrink `scenes`, which an inverse filter with this `damping` and `tilt` has produced."""
+    def __call__(self, scenes: list[Array], this: Pass) -> list[Array]:
+        """Shrink `scenes`, which the steps of `this` pass have produced."""
         schedule = self._schedule
-        noise = self._power / (self._power + damping * (1 + tilt * self._roughness)) ** 2
+        damping = this.dampings[-1] * (1 + schedule.tilt * self._roughness)
+        noise = self._power / (self._power + damping) ** 2
         thresholds = [
-            threshold
+            this.threshold
             * schedule.level_factor**i
             * size
             * (response @ noise.ravel()) ** (schedule.noise_power / 2)

@@ -31,42 +31,54 @@ class SpectralFit:
 
     def __init__(self, observation: Observation, schedule: Schedule, method: str) -> None:
         self._observation = o = observation
-        self._schedule, self._solve = schedule, SOLVERS[method]
+        self._solve = SOLVERS[method]
         self._xp = xp = arrays.namespace(o.data)
         self._size = math.prod(o.grid)
         self._transfer = o.transfer() * self._size
         # Most columns of a half spectrum stand for two frequencies, and the adjoint counts both.
         columns = np.arange(o.grid[-1] // 2 + 1)
-        self._count = arrays.to_like(1 + ((columns > 0) & (2 * columns < o.grid[-1])), o.data)
-        self._adjoint = xp.conj(self._transfer) * self._count
+        count = arrays.to_like(1 + ((columns > 0) & (2 * columns < o.grid[-1])), o.data)
+        self._adjoint = xp.conj(self._transfer) * count
         self._power = self._packed(xp.real(self._adjoint * self._transfer))
-        self._penalty = self._packed(self._count * (1 + schedule.tilt * o.roughness))
+        roughness = self._packed(count * o.roughness)
+        self._penalty = self._packed(count * (1 + schedule.tilt * o.roughness))
+        # The Wiener estimate. Its mean passes undamped, so it does not depend on the zero level.
+        denominator = combine(
+            self._size, self._power, self._size * schedule.start_damping, roughness
+        )
+        #: The spectrum of the estimate that the last pass was given.
+        self._last = divide(
+            pack(to_spectrum(o.extended(o.data), o.grid, self._adjoint)), denominator
+        )
 
     def _packed(self, factor: Array) -> Array:
         """Return a real `factor` on the half spectrum as one on packed spectra."""
-        return self._xp.reshape(self._xp.stack([factor, factor], axis=-1), (-1,))
+        return pack(arrays.cast(factor, self._transfer.dtype) * (1 + 1j))
 
-    def wiener(self, damping: float) -> Array:
-        """Return the Wiener estimate of the scene."""
-        o = self._observation
-        # The mean passes undamped, so that the estimate does not depend on the zero level.
-        penalty = self._packed(self._count * o.roughness)
-        denominator = combine(self._size, self._power, self._size * damping * self._schedule.start_tilt, penalty)
-        spectrum = pack(to_spectrum(o.extended(o.data), o.grid, self._adjoint))
-        return from_spectrum(unpack(divide(spectrum, denominator), o.grid), o.grid)
+    def _scene(self, spectrum: Array) -> Array:
+        grid = self._observation.grid
+        return from_spectrum(unpack(spectrum, grid), grid, grid)
 
-    def improve(self, x: Array, this: Pass) -> tuple[Array, Tally]:
-        """Return the scene `x` after the steps of a fresh solve, and their residuals."""
-        o = self._observation
-        start = scale(1 / self._size, pack(to_spectrum(x, o.grid)))
+    def first_estimate(self) -> Array:
+        """Return the scene that the first pass starts from, in place of any pass."""
+        return self._observation.constrained(self._scene(self._last))
+
+    def improve(self, x: Array | None, this: Pass) -> tuple[Array, Tally]:
+        """Return the scene after a pass from `x`, or from the first estimate, and its residuals."""
+        o, start = self._observation, self._last
+        if x is not None:
+            self._last = scale(1 / self._size, pack(to_spectrum(x, o.grid)))
+            start = combine(1 + this.momentum, self._last, -this.momentum, start)
         prediction = self._blurred(start)
         weights = o.weights_given(prediction)
-        residual = _weighted(weights, o.data - prediction)
+        residual = _weighted(weights, combine(1.0, o.data, -1.0, prediction))
         del prediction
         A = Products(
             (math.prod(o.shape), start.shape[0]),
             lambda y: _weighted(weights, self._blurred(y)),
-            lambda u: pack(to_spectrum(_weighted(weights, self._xp.reshape(u, o.shape)), o.grid, self._adjoint)),
+            lambda u: pack(
+                to_spectrum(_weighted(weights, self._xp.reshape(u, o.shape)), o.grid, self._adjoint)
+            ),
         )
         result = self._solve(
             A,
@@ -75,12 +87,12 @@ class SpectralFit:
             max_iterations=len(this.dampings),
             rtol=0,
         )
-        scene = from_spectrum(unpack(combine(1.0, start, 1.0, result.x), o.grid), o.grid)
+        scene = self._scene(combine(1.0, start, 1.0, result.x))
         return scene, Tally((result.residual_norms / o.noise_norm).tolist())
 
     def _blurred(self, y: Array) -> Array:
         o = self._observation
-        return o.crop(from_spectrum(unpack(y, o.grid), o.grid, self._transfer))
+        return from_spectrum(unpack(y, o.grid), o.grid, o.shape, self._transfer)
 
     def _preconditioner(self, this: Pass) -> Preconditioner:
         def inverse(_: Array, k: int) -> Callable[[Array], Array]:

@@ -59,7 +59,10 @@ def measure(patches: np.ndarray, psf: np.ndarray) -> Levels:
     cycles = sum(term * n**2 for term, n in zip(laplacian(shape), shape, strict=True)) ** 0.5
     usable = cycles >= min(2 * np.pi * LOWEST_FREQUENCY * 0.9, cycles.max())
     power = (abs(np.fft.rfftn(centered * window, axes=axes)) ** 2)[:, usable]
-    signal, roughness = _signal_shape(psf, window)[usable], sum(laplacian(shape))[usable]
+    signal, roughness = (
+        _signal_shape(psf, window)[usable],
+        np.asarray(sum(laplacian(shape)))[usable],
+    )
     # The median passes over the patches with strong edges. Power is exponentially distributed.
     typical = np.median(power, axis=0) / math.log(2) if len(power) > 2 else power.mean(axis=0)
 

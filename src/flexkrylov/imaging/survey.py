@@ -184,7 +184,18 @@ def _channel(
     suspect = found.noise > 2 * found.finest_noise and found.noise > 0.05 * found.typical_contrast
     contrast = max(found.contrast * unit, sigma / 4)
     return Channel(
-        kernel=kernel, noise=noise, measured_noise=measured, sigma=sigma, contrast=contrast, level=low + level * unit, growth=growth, saturation=saturation, ceiling=high + HEADROOM * unit, nonnegative=nonnegative, suspect=suspect, points=points,
+        kernel=kernel,
+        noise=noise,
+        measured_noise=measured,
+        sigma=sigma,
+        contrast=contrast,
+        level=low + level * unit,
+        growth=growth,
+        saturation=saturation,
+        ceiling=high + HEADROOM * unit,
+        nonnegative=nonnegative,
+        suspect=suspect,
+        points=points,
     )
 
 

@@ -96,8 +96,7 @@ class Worker:
         reach = tuple(np.max([c.kernel.values.shape for c in found.channels], axis=0).tolist())
         grid = scene_shape(tuple(images[0].shape), reach, options.boundary)
         observations = (
-            Observation(*pair, grid, options)
-            for pair in zip(images, found.channels, strict=True)
+            Observation(*pair, grid, options) for pair in zip(images, found.channels, strict=True)
         )
         if options.in_passes and found.color and not all(c.points for c in found.channels):
             return caution.restore(list(observations), options, progress)

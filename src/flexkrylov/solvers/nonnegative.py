@@ -44,7 +44,8 @@ class Nonnegative(Recurrence):
         self._begin(start)
 
     def _begin(self, start: Start) -> None:
-        self._start, self._next = start.x, None
+        self._start = start.x
+        self._next: Start | None = None
         self._cycle = self._method(self.task, start)
         self._least_weight: Array = None
 

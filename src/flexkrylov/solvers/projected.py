@@ -77,7 +77,7 @@ class ProjectedProblem:
 
     def filter_factors(self, lam: float | np.ndarray) -> np.ndarray:
         """Return s² / (s² + λ²), along a last axis of length k."""
-        return 1 / (1 + self._ratios(lam))
+        return np.asarray(1 / (1 + self._ratios(lam)))
 
     def residual_norm(self, lam: float | np.ndarray) -> np.ndarray:
         """Return ‖N y − β e₁‖, which is also ‖b − A x‖."""

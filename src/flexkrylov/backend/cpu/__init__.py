@@ -1,1 +1,1 @@
-"""Kernels for real NumPy arrays, compiled by numba and run on several threads."""
+"""Kernels for real NumPy arrays, most of them compiled by numba, that run on several threads."""

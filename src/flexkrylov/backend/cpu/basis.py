@@ -39,7 +39,7 @@ class Rows(Basis):
         return self._rows[index]
 
     def append(self, x: Array, factor: float = 1.0) -> None:
-        x = np.require(x, requirements="CAW")
+        x = np.require(x, requirements=["C", "A", "W"])
         if factor != 1:
             rounded = x.dtype.type(factor)
             split(lambda i, j: np.multiply(x[i:j], rounded, out=x[i:j]), x.size)
@@ -65,7 +65,7 @@ class Rows(Basis):
     def _pass(self, w: Array) -> tuple[Array, np.ndarray, float]:
         """Make the first pass for `w`, and the second for the newest vector."""
         rows, newest, k = np.array(self._addresses, np.intp), self._rows[-1], len(self)
-        h, defect = sum(split(lambda i, j: project_rows(rows, w, newest, i, j), w.size, k))
+        h, defect = np.sum(split(lambda i, j: project_rows(rows, w, newest, i, j), w.size, k), 0)
         if k == 1:
             out, square = self._expand(-h, 1.0, w)
             return out, h, square

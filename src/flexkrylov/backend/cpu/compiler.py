@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 
 from ..arrays import Array
 
-#: Enough freedom to vectorise sums, but NaN and infinity still propagate: the solvers look for them.
+#: Sums may be vectorised, but NaN and infinity still propagate: the solvers look for them.
 FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
@@ -23,7 +23,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)  # type: ignore[no-any-return]
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def _pointer(_: Any, address: Any, like: Any) -> Any:
     pointer = numba.types.CPointer(like.dtype)
 

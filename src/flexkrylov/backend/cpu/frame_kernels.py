@@ -112,7 +112,7 @@ def _store(out: Array, buffer: Array, origin: Array, tile: Array, halo: Array) -
 
 @kernel
 def _buffers(count: int, size: int, like: Array) -> Array:
-    """Return `count` rows of ones, each starting on a cache line and at its own offset in a page."""
+    """Return `count` rows of ones, each on a cache line and at its own offset in a page."""
     length = size + (-size) % 32 + 16
     block = np.ones(count * length + 16, like.dtype)
     skip = (-np.intp(block.ctypes.data)) % 64 // like.itemsize

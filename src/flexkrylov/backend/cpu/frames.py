@@ -69,7 +69,7 @@ def _tiling(
     """Return the width of the halo, the shape of a tile without it, and where the tiles start."""
     reach = sum((max(level.taps) - 1) * level.spacing for level in levels)
     halo = [(reach + smooth * levels[-1].spacing) * (n > 1) for n in shape]
-    side = (TILE_BYTES / itemsize) ** (1 / max(1, np.count_nonzero(halo)))
+    side = (TILE_BYTES / itemsize) ** (1 / max(1, sum(map(bool, halo))))
     tile = []
     for axis, (n, h) in enumerate(zip(shape, halo, strict=True)):
         # Long rows, which are what the prefetcher follows.

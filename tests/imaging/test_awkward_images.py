@@ -114,6 +114,19 @@ def test_bad_input_is_named(keywords, message):
         fk.deblur(**{"image": BLURRED, "psf": PSF} | keywords)
 
 
+@pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
+def test_a_psf_of_one_pixel_changes_next_to_nothing(quality, rng):
+    image = rng.integers(0, 256, (40, 40), np.uint8)
+    assert abs(fk.deblur(image, [[1]], quality=quality).image - image).max() < 1
+
+
+@pytest.mark.filterwarnings("ignore::flexkrylov.DeblurWarning")
+def test_the_edges_of_a_drawing_are_not_noise():
+    squares = np.kron(np.indices((8, 8)).sum(axis=0) % 2, np.ones((5, 5))) * 100 + 50
+    blurred = scipy.ndimage.uniform_filter(squares, 2).astype(np.uint8)
+    assert fk.deblur(blurred, np.ones((2, 2))).noise < 1
+
+
 def test_a_crop_has_no_ripples_at_its_border():
     psf = fk.psfs.disk(5)
     truth, blurred = observed((128, 128), psf)

@@ -36,15 +36,16 @@ def test_holes_on_every_library(xp):
     np.testing.assert_allclose(image, fk.deblur(blurred, PSF).image, atol=1e-9)
 
 
-def test_a_saturated_highlight_does_not_ring(rng):
+def test_a_saturated_highlight_does_not_ring(xp, rng):
     psf = fk.psfs.shake(15, seed=3)
     truth, _ = observed((96, 96), psf)
     truth[46:50, 46:50] = 12
     blurred = scipy.ndimage.convolve(truth, psf) + 0.005 * rng.standard_normal(truth.shape)
     clipped = np.minimum(blurred, 1)
     around = ~scipy.ndimage.binary_dilation(truth > 1, iterations=2)
-    image = fk.deblur(clipped, psf).image
-    assert psnr(image[around], truth[around]) > psnr(clipped[around], truth[around]) + 4
+    image = xp.host(fk.deblur(xp(clipped), psf).image)
+    assert psnr(image[around], truth[around]) > psnr(clipped[around], truth[around]) + 6
+    assert image[46:50, 46:50].mean() >= 1
 
 
 @pytest.mark.parametrize("gain", [None, 1.0])

@@ -1,4 +1,4 @@
-"""The passes, with a fallback for an image that the model cannot explain.
+"""The fallback for an image that the model cannot explain.
 
 A fit puts most of a wrong PSF's error into the image, as ringing, and little of it into the
 residual. So where the evidence says that the PSF is wrong, the fit is given up for a mild one.
@@ -16,36 +16,37 @@ from ..solvers.result import StopReason
 from . import passes
 from .observation import Observation
 from .options import Options
-from .tally import UNEXPLAINED, Progress, Tally
+from .tally import UNEXPLAINED, Tally
 
 #: A misfit is widespread if more than this share of the pixels miss by more than so many σ. A
 #: local one, such as a hot pixel's, is no reason to give up the rest of the image.
 WIDESPREAD, OUTLIER_SIGMAS = 0.03, 3.0
-#: A result rings if more than this share of it lies above the channel's `ceiling`.
-RINGING = 0.005
+#: A result rings if more than this share of it lies above the image's brightest pixel, by
+#: more than this share of the image's range.
+RINGING, HEADROOM = 0.005, 0.3
 #: The mild fit amplifies no frequency more than 1.6 times with this damping, which it has from
 #: this residual up; at the least residual that counts as a stall, it amplifies up to 3.3 times.
 MAX_DAMPING, WORST_RESIDUAL = 0.25, 2.4
 
 
-def restore(
-    observations: Sequence[Observation], options: Options, progress: Progress
-) -> tuple[list[Array], Tally]:
-    """Restore one channel, or three colours together; return the images and how it went."""
-    scenes, tally = passes.restore(observations, options, progress)
+def review(
+    observations: Sequence[Observation], scenes: list[Array], tally: Tally, options: Options
+) -> list[Array]:
+    """Return the `scenes` that the passes gave, or what must replace them; update their `tally`."""
     if any(map(_rings, observations, scenes)):
-        scenes, tally.reason = [_mild(o, MAX_DAMPING) for o in observations], StopReason.STALLED
-    elif tally.reason is StopReason.STALLED and any(map(_misfits, observations, scenes)):
-        residual = tally.residuals[-1]
-        if all(_noise_explains(o, residual) for o in observations):
-            del scenes
-            noisier = [o.changed(o.data, sigma=residual * o.channel.sigma) for o in observations]
-            scenes, again = passes.restore(noisier, options.after(len(tally.residuals)), float)
-            tally.residuals += [residual * value for value in again.residuals]
-        else:
-            share = min((residual - 1) / (WORST_RESIDUAL - 1), 1.0)
-            scenes = [_mild(o, MAX_DAMPING * share**2) for o in observations]
-    return [o.crop(scene) for o, scene in zip(observations, scenes, strict=True)], tally
+        tally.reason = StopReason.STALLED
+        return [_mild(o, MAX_DAMPING) for o in observations]
+    if tally.reason is not StopReason.STALLED or not any(map(_misfits, observations, scenes)):
+        return scenes
+    residual = tally.residuals[-1]
+    if not all(_noise_explains(o, residual) for o in observations):
+        share = min((residual - 1) / (WORST_RESIDUAL - 1), 1.0)
+        return [_mild(o, MAX_DAMPING * share**2) for o in observations]
+    scenes.clear()  # To free their memory.
+    noisier = [o.changed(o.data, sigma=residual * o.channel.sigma) for o in observations]
+    scenes, again = passes.restore(noisier, options.after(len(tally.residuals)), float)
+    tally.residuals += [residual * value for value in again.residuals]
+    return scenes
 
 
 def _share(flags: Array) -> float:
@@ -54,14 +55,13 @@ def _share(flags: Array) -> float:
 
 def _rings(o: Observation, scene: Array) -> bool:
     """Say whether detail that the PSF cannot have left has been blown up."""
-    return o.channel.suspect and _share(o.crop(scene) > o.channel.ceiling) > RINGING
+    ceiling = o.channel.high + HEADROOM * (o.channel.high - o.channel.low)
+    return o.channel.suspect and _share(o.crop(scene) > ceiling) > RINGING
 
 
 def _misfits(o: Observation, scene: Array) -> bool:
-    prediction = apply_transfer(scene, o.transfer(), o.grid, o.shape)
-    residual, weights = abs(o.data - prediction), o.weights_given(prediction)
-    residual = residual if weights is None else weights * residual
-    return _share(residual > OUTLIER_SIGMAS * o.channel.sigma) > WIDESPREAD
+    residual = o.misfit(apply_transfer(scene, o.transfer(), o.grid, o.shape))[0]
+    return _share(abs(residual) > OUTLIER_SIGMAS * o.channel.sigma) > WIDESPREAD
 
 
 def _noise_explains(o: Observation, residual: float) -> bool:

@@ -13,6 +13,7 @@ from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.convolution import apply_transfer, corner, transfer_function
 from ..backend.fft import fast_size
+from ..backend.vectors import combine, multiply
 from ..operators.mirror import Mirror
 from .options import Options
 from .spectrum import laplacian
@@ -24,6 +25,8 @@ GAP = 8
 FILL_SCALES = (48.0, 8.0, 1.5)
 #: No pixel is trusted more than this many times a typical one, in variance.
 MAX_TRUST = 4.0
+#: With no weight at all, a saturated pixel that a pass has overshot would never come back.
+SATURATED_WEIGHT = 0.05
 #: Passes weigh a pixel by its variance to this power, and not to −1/2: their preconditioner cannot
 #: know the weights, and full ones would leave the bright parts unfitted after its few steps.
 PASS_WEIGHT_POWER = -0.125
@@ -136,15 +139,18 @@ class Observation:
             )
         return self._xp.clip(scene, 0, None) if self.channel.nonnegative else scene
 
-    def weights_given(self, prediction: Array) -> Array:
-        """Return the weights, with 0 for saturated pixels that `prediction` already explains.
+    def misfit(self, prediction: Array) -> tuple[Array, Array]:
+        """Return the weighted residual of `prediction`, and the weights to go on with.
 
-        A saturated pixel says only that the light was at least that bright.
+        A saturated pixel says only that the light was at least that bright, so once `prediction`
+        is, the pixel has next to no weight.
         """
-        if self.saturated is None:
-            return self.weights
-        informative = arrays.cast(~(self.saturated & (prediction >= self.data)), prediction.dtype)
-        return informative if self.weights is None else self.weights * informative
+        residual, weights = combine(1.0, self.data, -1.0, prediction), self.weights
+        if self.saturated is not None:
+            explained = arrays.cast(self.saturated & (residual <= 0), residual.dtype)
+            kept = 1 - (1 - SATURATED_WEIGHT) * explained
+            weights = kept if weights is None else weights * kept
+        return residual if weights is None else multiply(weights, residual), weights
 
     def _fill_holes(self, known: Array) -> None:
         xp = self._xp

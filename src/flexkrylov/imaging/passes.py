@@ -34,7 +34,9 @@ def restore(
     shrink = Shrinkage(observations, schedule)
 
     tally = Tally()
-    scenes: list[Array] = [None] * len(fits)
+    # With no margins to enforce, the first estimate need not leave the spectral domain.
+    margins = options.boundary in ("zero", "reflective") or options.max_iterations == 0
+    scenes: list[Array] = [fit.first_estimate() if margins else None for fit in fits]
     for done, this in enumerate(_passes(schedule, tally, options.max_iterations)):
         progress(min(done / len(schedule.passes), 1.0))
         tallies = []
@@ -43,8 +45,6 @@ def restore(
             tallies.append(steps)
         tally.residuals += merged(tallies).residuals
         scenes = [o.constrained(x) for o, x in zip(observations, shrink(scenes, this), strict=True)]
-    if scenes[0] is None:
-        scenes = [fit.first_estimate() for fit in fits]
     return scenes, tally
 
 

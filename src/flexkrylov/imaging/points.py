@@ -13,7 +13,7 @@ from dataclasses import replace
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.convolution import apply_transfer
-from . import caution, solve
+from . import highlights, solve
 from .observation import Observation
 from .options import Options
 from .tally import Progress, Tally, merged
@@ -31,7 +31,7 @@ SHARE_OF_WORK = 0.85
 def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array, Tally]:
     """Restore one channel; return the image and how it went."""
     points, rest, first = _separate(o, options, lambda share: progress(SHARE_OF_WORK * share))
-    (ground,), second = caution.restore([rest], options.after(len(first.residuals)), float)
+    (ground,), second = highlights.restore([rest], options.after(len(first.residuals)), float)
     reason = merged([first, second]).reason
     return points + ground, Tally(first.residuals + second.residuals, reason)
 

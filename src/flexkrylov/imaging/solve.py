@@ -41,7 +41,7 @@ def restore(observation: Observation, options: Options, progress: Progress) -> t
     xp = arrays.namespace(o.data)
     blur = Blur(channel.kernel.values, o.shape, options.boundary, channel.kernel.center)
     A: Operator = blur
-    b, weights = xp.reshape(o.data, (-1,)), o.weights_given(o.data)
+    b, weights = xp.reshape(o.data, (-1,)), o.misfit(o.data)[1]
     if weights is not None:
         w = xp.reshape(weights, (-1,))
         b = multiply(w, b)

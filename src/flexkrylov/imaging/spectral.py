@@ -60,8 +60,8 @@ class SpectralFit:
         return from_spectrum(unpack(spectrum, grid), grid, grid)
 
     def first_estimate(self) -> Array:
-        """Return the scene that the first pass starts from, in place of any pass."""
-        return self._observation.constrained(self._scene(self._last))
+        """Return the scene that the first pass starts from."""
+        return self._observation.constrained(self._scene(scale(1.0, self._last)))
 
     def improve(self, x: Array | None, this: Pass) -> tuple[Array, Tally]:
         """Return the scene after a pass from `x`, or from the first estimate, and its residuals."""
@@ -69,10 +69,7 @@ class SpectralFit:
         if x is not None:
             self._last = scale(1 / self._size, pack(to_spectrum(x, o.grid)))
             start = combine(1 + this.momentum, self._last, -this.momentum, start)
-        prediction = self._blurred(start)
-        weights = o.weights_given(prediction)
-        residual = _weighted(weights, combine(1.0, o.data, -1.0, prediction))
-        del prediction
+        residual, weights = o.misfit(self._blurred(start))
         A = Products(
             (math.prod(o.shape), start.shape[0]),
             lambda y: _weighted(weights, self._blurred(y)),

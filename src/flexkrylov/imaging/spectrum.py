@@ -17,6 +17,11 @@ import numpy as np
 MAX_SIGNAL_SHARE = 0.1
 #: At least this share of the frequencies is used, even if the PSF empties none.
 MIN_EMPTY_SHARE = 0.08
+#: The model overstates the signal left at the empty frequencies, so only this share of it is
+#: subtracted; it rises to all of it for a PSF so slight that it passes a sixth of their power.
+LEFT_SHARE = 0.15
+#: That subtraction leaves at least this share of the variance.
+MIN_NOISE_SHARE = 0.02
 #: The lowest frequencies, in cycles a patch, hold the patch's slope and are left out.
 LOWEST_FREQUENCY = 1.9
 
@@ -33,6 +38,9 @@ class Levels:
     contrast: float
     #: The same in a typical patch, which a few bright objects do not raise.
     typical_contrast: float
+    #: The share of the power that the PSF removes where the noise was measured. Near 0 there is
+    #: no telling noise from detail, but no noise is amplified either, so none is assumed.
+    removed: float
 
 
 def laplacian(shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -75,8 +83,13 @@ def measure(patches: np.ndarray, psf: np.ndarray) -> Levels:
 
     empty |= contrast(typical, finest) * signal < MAX_SIGNAL_SHARE * typical
     noise = float(typical[empty].mean())
+    passed = min(float(power_on(psf, shape)[usable][empty].mean()), 1.0)
+    left = contrast(typical, noise) * signal[empty].mean()
+    noise = (1 - passed) * max(
+        noise - min(LEFT_SHARE + 5 * passed, 1) * left, MIN_NOISE_SHARE * noise
+    )
     squares = noise, finest, contrast(power.mean(axis=0), noise), contrast(typical, noise)
-    return Levels(*map(math.sqrt, squares))
+    return Levels(*map(math.sqrt, squares), removed=1 - passed)
 
 
 def _signal_shape(psf: np.ndarray, window: np.ndarray) -> np.ndarray:

@@ -30,8 +30,8 @@ DARK_SIGMAS = 6.0
 #: 0.9 in star fields and galaxies, and below 0.65 in photographs and stained cells.
 DETAIL_WIDTHS = (0.8, 4.0)
 MIN_SKEW = 0.8
-#: Deblurring seldom lifts a pixel more than this share of the range above the brightest.
-HEADROOM = 0.3
+#: Rounding alone leaves a quarter of a smooth photograph's second differences exactly 0.
+MIN_EXACT_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,13 @@ class Channel:
     #: What the fit takes as noise: `noise`, or the error due to an inexact PSF if that is larger.
     sigma: float
     contrast: float
-    #: The median pixel.
+    #: The darkest, the median and the brightest pixel.
+    low: float
     level: float
+    high: float
     #: At a value v the variance is sigma² (1 + growth (v − level)).
     growth: float
     saturation: float
-    #: A sharp image has few pixels above this value.
-    ceiling: float
     nonnegative: bool
     #: Whether the image has detail that the PSF would have removed.
     suspect: bool
@@ -167,12 +167,17 @@ def _channel(
     # Points have a flat spectrum, which the model of a photograph would take for noise.
     points = _skew(patches) > MIN_SKEW
     if points:
-        found = replace(found, noise=found.finest_noise)
+        found = replace(found, noise=min(found.noise, found.finest_noise))
+    if _is_drawn(patches):
+        found = replace(found, noise=0.0)
     measured = max(found.noise * unit, step / math.sqrt(12))
     noise = measured if options.noise is None else options.noise
     rounding = 16 * eps * (max(abs(low), abs(high)) or 1.0)
     sigma = max(
-        noise, options.psf_error * found.typical_contrast * unit, 1e-5 * (high - low), rounding
+        noise,
+        options.psf_error * found.removed * found.typical_contrast * unit,
+        1e-5 * (high - low),
+        rounding,
     )
     if options.gain is None:
         growth = gain.relative_gain(patches, level) / unit * (noise / sigma) ** 2
@@ -192,11 +197,30 @@ def _channel(
         level=low + level * unit,
         growth=growth,
         saturation=saturation,
-        ceiling=high + HEADROOM * unit,
+        low=low,
+        high=high,
         nonnegative=nonnegative,
         suspect=suspect,
         points=points,
     )
+
+
+def _is_drawn(patches: np.ndarray) -> bool:
+    """Say whether most pixels continue their neighbours exactly, which no noise would allow.
+
+    The sharp edges of a drawing fill every frequency, and would be taken for noise.
+    """
+    axes = [axis for axis in range(1, patches.ndim) if patches.shape[axis] > 2]
+    detail, values = patches, patches
+    for axis in axes:
+        detail, values = (
+            np.diff(detail, 2, axis),
+            values.take(range(1, values.shape[axis] - 1), axis),
+        )
+    # Noise may have been clipped at black or white, unless there is nothing else.
+    between = (values > 0) & (values < 1)
+    exact = abs(detail[between] if between.any() else detail) < 1e-9
+    return bool(axes) and bool(exact.mean() > MIN_EXACT_SHARE)
 
 
 def _skew(patches: np.ndarray) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend import arrays, devices, pool
 from ..backend.arrays import Array
-from . import caution, light, points, solve, survey
+from . import highlights, light, points, solve, survey
 from .layout import Frame
 from .observation import Observation, scene_shape
 from .options import Options
@@ -99,7 +99,7 @@ class Worker:
             Observation(*pair, grid, options) for pair in zip(images, found.channels, strict=True)
         )
         if options.in_passes and found.color and not all(c.points for c in found.channels):
-            return caution.restore(list(observations), options, progress)
+            return highlights.restore(list(observations), options, progress)
         restored, tallies = [], []
         for done, observation in enumerate(observations):
 
@@ -111,7 +111,7 @@ class Worker:
             elif observation.channel.points:
                 image, tally = points.restore(observation, options, report)
             else:
-                (image,), tally = caution.restore([observation], options, report)
+                (image,), tally = highlights.restore([observation], options, report)
             restored.append(image)
             tallies.append(tally)
         return restored, merged(tallies)

@@ -39,6 +39,8 @@ def test_text_as_people_save_it(tmp_path, name, encoding):
         ("1 2 3\n4 5\n", "line 2 has 2 numbers"),
         ("1 2 3\n4 x 6\n", "line 2 has 'x'"),
         ("1,2,3\n4,,6\n", "line 2"),
+        ("#DIV/0!,2,3\n4,5,6\n", "line 1 has '#DIV/0!'"),
+        ("1;2;#N/A\n4;5;6\n", "line 1 has '#N/A'"),
         ("0 0\n0 0\n", "psf"),
     ],
 )

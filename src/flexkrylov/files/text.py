@@ -18,6 +18,8 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+#: From a hash to the end of the line, unless it is a spreadsheet's error, such as #DIV/0!.
+COMMENT = re.compile(r"(?<!#)#(?!N/A|NV\b|##+[,;\t]|[A-Z/0]+[!?]).*")
 #: A minus sign and spaces as word processors type them, brackets, and the DOS end of file.
 TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f[]\x1a\ufeff", "--      ")
 
@@ -25,7 +27,7 @@ TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f[]\x1a\ufeff", "--      ")
 def read_table(path: Path) -> np.ndarray:
     """Return the numbers in `path` as a matrix, skipping comments and titles."""
     text = _decoded(path.read_bytes()).translate(TYPOGRAPHY)
-    lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(text.splitlines(), 1)]
+    lines = [(n, COMMENT.sub("", line).strip()) for n, line in enumerate(text.splitlines(), 1)]
     lines = [
         (n, line)
         for n, line in lines

@@ -47,7 +47,7 @@ def test_only_what_is_needed_is_imported(blurred):
     assert not imports_of("--help") & {"numpy", "tqdm"}
     loaded = imports_of(*DEBLUR, "-o", "out.npy")
     assert "numpy" in loaded
-    assert not loaded & {"cupy", "numba", "matplotlib", "dask", "astropy", "zarr"}
+    assert not loaded & {"cupy", "numba", "scipy.fft", "matplotlib", "dask", "astropy", "zarr"}
 
 
 @pytest.mark.parametrize(("number", "code"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9)])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import math
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -25,6 +26,11 @@ def compile_from(size: int) -> Iterator[None]:
         yield
     finally:
         _compile_from.reset(token)
+
+
+def starts_quickly() -> bool:
+    """Say whether compiled kernels are ruled out, for a job too brief to pay for any import."""
+    return _compile_from.get() == sys.maxsize
 
 
 def kernels(job: str, x: Array) -> Any:

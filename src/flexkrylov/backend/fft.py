@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from .arrays import Array, is_cupy, is_numpy, namespace, working_dtype
+from .dispatch import starts_quickly
 
 
 def fast_size(n: int) -> int:
@@ -24,7 +25,7 @@ def forward(x: Array, workers: int = 1) -> Array:
         import cupyx.scipy.fft
 
         return cupyx.scipy.fft.rfftn(x)
-    if is_numpy(x):
+    if is_numpy(x) and not starts_quickly():
         import scipy.fft
 
         return scipy.fft.rfftn(x, workers=workers)
@@ -37,7 +38,7 @@ def inverse(spectrum: Array, shape: tuple[int, ...], workers: int = 1) -> Array:
         import cupyx.scipy.fft
 
         return cupyx.scipy.fft.irfftn(spectrum, shape, norm="forward", overwrite_x=True)
-    if is_numpy(spectrum):
+    if is_numpy(spectrum) and not starts_quickly():
         import scipy.fft
 
         # In two stages, because `irfftn` copies its input even when it may overwrite it.

@@ -24,7 +24,7 @@ from ..imaging.tally import Progress
 from ..imaging.worker import Worker
 from .shared import noise_in_units
 
-#: Up to this many values, plain NumPy is done before numba has started.
+#: Up to this many values, plain NumPy is done before numba and SciPy have been imported.
 SMALL_JOB = 250_000
 #: What SciPy, numba and its compiler come to take after the memory is first measured, and a
 #: margin for what the allocator holds back.

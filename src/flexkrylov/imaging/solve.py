@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from ..backend import arrays
 from ..backend.arrays import Array
-from ..backend.vectors import multiply
+from ..backend.vectors import multiply, norm
 from ..operators.blur import Blur
 from ..operators.mirror import Mirror
 from ..operators.protocol import Operator, Products
@@ -21,8 +21,12 @@ MAX_ITERATIONS = {"fast": 40, "balanced": 100, "best": 300}
 #: With no preconditioner a window of 1 is exact; the sparse one needs a longer memory.
 WINDOWS = {"none": 1, "sparse": 8}
 #: The best image leaves this share of the noise in the residual: the rest has been fitted.
-NOISE_SHARE = 0.97
+#: A sparse one has fewer pixels to fit it with.
+NOISE_SHARE, SPARSE_NOISE_SHARE = 0.97, 0.99
 MIN_NOISE_SHARE = 0.01
+#: Fitting mere noise lowers χ² by about this much a step for each lit pixel, up to this step, and
+#: by less and less after it.
+NOISE_GAIN, NOISE_GAIN_UNTIL = 0.2, 10
 #: The residual has stalled if this many steps have lowered it by less than a share, which is
 #: small near the noise level, where the last gains are, and larger far from it.
 STALL_STEPS = 10
@@ -51,11 +55,19 @@ def restore(observation: Observation, options: Options, progress: Progress) -> t
             lambda y: blur.rmatvec(multiply(w, y)),
         )
     limit, hybrid, tally = _max_iterations(options), options.regularization is not None, Tally()
-    target = 1.0 if hybrid else NOISE_SHARE
+    target, share = 1.0 if hybrid else NOISE_SHARE, None
     if options.prior == "sparse" and not hybrid:
         # The allowance for an inexact PSF is large among bright points. A fit that still falls
         # quickly below it shows that the PSF is better than that.
-        target *= max(channel.noise / channel.sigma, MIN_NOISE_SHARE)
+        share = max(channel.noise / channel.sigma, MIN_NOISE_SHARE)
+        target = SPARSE_NOISE_SHARE * share
+    stalled = _watch(tally, o.noise_norm, lambda k: progress(k / limit), hybrid=hybrid)
+
+    def callback(iterate: Iterate) -> bool:
+        return stalled(iterate) or (
+            share is not None and _fits_noise(iterate, tally, o.known / share**2)
+        )
+
     # Where it only comes of a look at the image, nonnegativity is not worth restarting for.
     constrain = options.nonnegative or (
         options.prior == "sparse" and not hybrid and options.method != "faflsmr"
@@ -72,10 +84,10 @@ def restore(observation: Observation, options: Options, progress: Progress) -> t
         nonnegative=channel.nonnegative and constrain,
         window=_window(options),
         max_iterations=limit,
-        callback=_watch(tally, o.noise_norm, lambda k: progress(k / limit), hybrid=hybrid),
+        callback=callback,
     )
-    stalled = result.stop_reason is StopReason.CALLBACK
-    tally.reason = stall_reason(tally.residuals[-1]) if stalled else result.stop_reason
+    stopped = result.stop_reason is StopReason.CALLBACK
+    tally.reason = stall_reason(tally.residuals[-1]) if stopped else result.stop_reason
     image = blur.crop(result.x)
     return xp.clip(image, 0, None) if channel.nonnegative else image, tally
 
@@ -127,3 +139,17 @@ def _watch(
         return now > (1 - (STALL_FAR if far else STALL_NEAR)) * tally.residuals[-1 - STALL_STEPS]
 
     return callback
+
+
+def _fits_noise(iterate: Iterate, tally: Tally, chi_square: float, steps: int = 3) -> bool:
+    """Say whether the last `steps` gained no more than noise would; they break stars into specks.
+
+    `chi_square` is that of a residual of 1 in the `tally`. Unlike the noise level itself, this
+    test survives an error of a few per cent in the estimate of the noise.
+    """
+    if (k := iterate.iteration) <= steps:
+        return False
+    xp = arrays.namespace(iterate.x)
+    lit = (float(xp.sum(abs(iterate.x))) / (norm(iterate.x) or 1.0)) ** 2
+    gain = chi_square * (tally.residuals[-1 - steps] ** 2 - tally.residuals[-1] ** 2) / steps
+    return gain < NOISE_GAIN * lit * min(1, NOISE_GAIN_UNTIL / k)

@@ -14,7 +14,7 @@ import numpy as np
 
 import flexkrylov as fk
 from flexkrylov.backend import arrays
-from flexkrylov.imaging import survey
+from flexkrylov.imaging import sampling, survey
 from flexkrylov.imaging.kernel import prepare
 from flexkrylov.imaging.observation import scene_shape
 from flexkrylov.imaging.options import Options
@@ -63,8 +63,8 @@ def count() -> tuple[int, float, float, int]:
 
 def host_work(image: np.ndarray) -> None:
     """Do what the host does even when the image is on a GPU: the survey of the noise."""
-    sample = survey.sample(
-        image[:512, :512].copy(), dict(enumerate(survey.patch_boxes((512, 512))))
+    sample = sampling.sample(
+        image[:512, :512].copy(), dict(enumerate(sampling.patch_boxes((512, 512))))
     )
     survey.conclude([[sample]], [prepare(PSF, image.shape)], Options(), 0, arrays.epsilon(image))
 

@@ -22,7 +22,7 @@ import numpy as np
 import scipy.ndimage
 
 import flexkrylov as fk
-from flexkrylov.imaging import kernel, passes, survey
+from flexkrylov.imaging import kernel, passes, sampling, survey
 from flexkrylov.imaging.observation import Observation, scene_shape
 from flexkrylov.imaging.options import Options
 from flexkrylov.imaging.schedules import SCHEDULES, Quality, Schedule
@@ -81,9 +81,9 @@ def observations(case: scenes.Case) -> list[Observation]:
     images = [x.copy() for x in np.moveaxis(case.blurred.reshape(*shape, -1), -1, 0)]
     psf, boxes = (
         kernel.prepare(case.psf, shape, "middle"),
-        dict(enumerate(survey.patch_boxes(shape))),
+        dict(enumerate(sampling.patch_boxes(shape))),
     )
-    samples = [survey.sample(image, boxes) for image in images]
+    samples = [sampling.sample(image, boxes) for image in images]
     found = survey.conclude([samples], [psf] * len(images), Options(), 0.0, 1e-7)
     grid = scene_shape(shape, psf.values.shape, "unknown")
     return [

@@ -16,7 +16,7 @@ import numpy as np
 from ..backend import arrays, devices
 from ..backend.arrays import Array
 from ..solvers.result import StopReason
-from . import survey
+from . import sampling
 from .kernel import Kernel
 from .layout import Frame, Layout
 from .options import DeblurWarning
@@ -128,7 +128,7 @@ class Job:
 
     def survey_pieces(self, tiling: Tiling) -> Iterator[tuple[Box, dict[int, Box]]]:
         """Yield boxes that cover a frame, each with the numbered patches that start in it."""
-        patches = survey.patch_boxes(tiling.shape)
+        patches = sampling.patch_boxes(tiling.shape)
         for index in tiling:
             cell = tiling.cell(index)
             box = tiling.cell(index, after=extent(patches[0]))

@@ -10,11 +10,12 @@ import numpy as np
 
 from ..backend import arrays, devices, pool
 from ..backend.arrays import Array
-from . import highlights, light, points, solve, survey
+from . import highlights, light, points, sampling, solve, survey
 from .layout import Frame
 from .observation import Observation, scene_shape
 from .options import Options
-from .survey import Sample, Survey
+from .sampling import Sample
+from .survey import Survey
 from .tally import Progress, Tally, merged
 from .tiles import Box
 
@@ -46,7 +47,9 @@ class Worker:
         self, frame: Frame, piece: Array, mask: Array, boxes: dict[int, Box]
     ) -> list[Sample]:
         """Sample each channel of `piece`."""
-        return [survey.sample(image, boxes) for image in self._channels(frame, piece, mask, piece)]
+        return [
+            sampling.sample(image, boxes) for image in self._channels(frame, piece, mask, piece)
+        ]
 
     def conclude(self, frame: Frame, samples: Sequence[Sequence[Sample]]) -> Survey:
         """Sum up the samples of all of a frame's pieces."""

@@ -32,8 +32,6 @@ class Wavelet:
         g is 1 at the finest level, and grows by this factor with each coarser one.
     coarse
         The weight of the coarsest band, the local mean.
-    scale
-        Takes the place of `range`, for when the size of the details is known.
     """
 
     def __init__(
@@ -44,11 +42,7 @@ class Wavelet:
         floor: float = 1e-3,
         growth: float = 1.4,
         coarse: float = 0.2,
-        scale: float | None = None,
     ) -> None:
-        self._scale = (
-            None if scale is None else checks.nonnegative_number("scale", scale, zero=False)
-        )
         self.shape = checks.grid_shape("shape", shape)
         frame = levels_for(self.shape, [2] * checks.whole_number("levels", levels, 1))
         growth = checks.nonnegative_number("growth", growth, zero=False)
@@ -70,7 +64,7 @@ class Wavelet:
             )
         xp = arrays.namespace(x)
         x = xp.reshape(x, self.shape)
-        unit = self._scale or _range(x)
+        unit = _range(x)
 
         def apply(v: Array) -> Array:
             return xp.reshape(self._weighting.apply([xp.reshape(v, self.shape), x], unit), (-1,))

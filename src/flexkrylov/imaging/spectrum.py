@@ -88,8 +88,13 @@ def measure(patches: np.ndarray, psf: np.ndarray) -> Levels:
     noise = (1 - passed) * max(
         noise - min(LEFT_SHARE + 5 * passed, 1) * left, MIN_NOISE_SHARE * noise
     )
-    squares = noise, finest, contrast(power.mean(axis=0), noise), contrast(typical, noise)
-    return Levels(*map(math.sqrt, squares), removed=1 - passed)
+    return Levels(
+        noise=math.sqrt(noise),
+        finest_noise=math.sqrt(finest),
+        contrast=math.sqrt(contrast(power.mean(axis=0), noise)),
+        typical_contrast=math.sqrt(contrast(typical, noise)),
+        removed=1 - passed,
+    )
 
 
 def _signal_shape(psf: np.ndarray, window: np.ndarray) -> np.ndarray:

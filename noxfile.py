@@ -39,10 +39,12 @@ def tests(session: nox.Session) -> None:
     pytest(session)
 
 
-@nox.session(venv_backend="venv")
+@nox.session
 def torch(session: nox.Session) -> None:
     """Run the tests that take arrays on PyTorch."""
-    session.install("-e", ".[test]", "torch==2.13.0", "--no-compile")
+    session.install("-e", ".[test]", "pip")
+    # With pip itself, whose configuration may offer a small build for the CPU.
+    session.run_install("python", "-m", "pip", "install", "-q", "--no-compile", "torch==2.13.0")
     pytest(session, "--library", "torch")
 
 

@@ -27,7 +27,7 @@ class Record:
         lines = [header, ["---"] * len(header), *rows]
         text = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
         print(f"\n{name}\n{text}", flush=True)
-        place, found = re.compile(rf"(<!-- {name} -->\n)\n?(\|.*\n)*"), 0
+        place, found = re.compile(rf"(<!-- {name} -->\n)(\n(\|.*\n)+)?"), 0
         for page in (ROOT / "docs").glob("*.md") if self.docs else ():
             content, count = place.subn(
                 lambda match: f"{match[1]}\n{text}", page.read_text("utf-8")

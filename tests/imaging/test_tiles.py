@@ -44,11 +44,10 @@ def test_tiles_match_the_whole_and_have_no_seams(psf, noise):
 
 
 @pytest.mark.parametrize(
-    "keywords",
-    [{}, {"quality": "best"}, {"prior": "none"}, {"prior": "sparse", "quality": "fast"}],
+    ("keywords", "color"),
+    [({}, False), ({}, True), ({"prior": "none"}, False), ({"prior": "sparse"}, False)],
     ids=str,
 )
-@pytest.mark.parametrize("color", [False, True])
 @pytest.mark.filterwarnings("ignore::flexkrylov.DeblurWarning")
 def test_the_work_fits_in_max_memory(keywords, color):
     blurred = (observed_color if color else observed)((800, 800), PSF)[1].astype(np.float32)

@@ -27,11 +27,6 @@ BANDWIDTH_SHARE, SECONDS_PER_CALL, TRANSFER_BYTES_PER_SECOND = 0.6, 20e-6, 6e9
 PSF, COUNTED_SIDE = scenes.BLURS["shake"], 512
 
 
-def photograph(side: int) -> np.ndarray:
-    """Return a shaken photograph with 1 % noise, in float32."""
-    return scenes.observe(scenes.mosaic((side + 20, side + 20)), PSF, 0.01).blurred
-
-
 def scene_bytes(side: int) -> int:
     """Return the size of one of the arrays that an image with this side is restored in."""
     return 4 * math.prod(scene_shape((side, side), PSF.shape, "unknown"))
@@ -52,7 +47,7 @@ def count() -> tuple[int, float, float, int]:
             self.total += block["size"]
             self.peak = max(self.peak, cupy.get_default_memory_pool().used_bytes())
 
-    image = cupy.asarray(photograph(COUNTED_SIDE))
+    image = cupy.asarray(scenes.shaken((COUNTED_SIDE, COUNTED_SIDE)).blurred)
     with hostcupy.trace() as trace, Allocations() as allocations:
         steps = fk.deblur(image, PSF).iterations
     ffts = sum(calls for name, calls in trace.names.items() if name.startswith("cufft"))
@@ -79,7 +74,7 @@ def main(record: Record) -> None:
     )
     rows = []
     for side in (512,) if record.quick else (512, 2048, 4096):
-        image = photograph(side)
+        image = scenes.shaken((side, side)).blurred
         cpu, host = medians(
             lambda x=image: fk.deblur(x, PSF), lambda x=image: host_work(x), repeats=3
         )

@@ -25,12 +25,6 @@ print(peak * (1 if sys.platform == "darwin" else 1024))
 """
 
 
-def photograph(shape: tuple[int, int], *, grey: bool = True) -> np.ndarray:
-    """Return a shaken photograph with 1 % noise, in float32."""
-    scene = scenes.mosaic((shape[0] + 20, shape[1] + 20), grey=grey)
-    return scenes.observe(scene, scenes.BLURS["shake"].astype(np.float32), 0.01).blurred
-
-
 def deblur(path: Path, *flags: str) -> tuple[dict[str, float], int]:
     """Run the command; return its record and its peak resident bytes."""
     output = path.with_stem(f"{path.stem}-sharp")
@@ -53,16 +47,16 @@ def main(record: Record) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for side in (2048 // shrink, 6500 // shrink):
-            tifffile.imwrite(folder / "grey.tif", photograph((side, side)))
+            tifffile.imwrite(folder / "grey.tif", scenes.shaken((side, side)).blurred)
             if not rows:  # Compiles the kernels.
                 deblur(folder / "grey.tif")
             row(f"{side}² float32 TIFF", folder / "grey.tif", side**2)
-        rgb = photograph((4000 // shrink, 6000 // shrink), grey=False)
+        rgb = scenes.shaken((4000 // shrink, 6000 // shrink), grey=False).blurred
         imagecodecs.imwrite(folder / "rgb.png", (rgb.clip(0, 1) * 255).astype(np.uint8), level=1)
         size = f"{rgb.size / 3e6:.0f}-megapixel RGB PNG"
         row(size, folder / "rgb.png", rgb.size, "--max-memory", "2GB")
         del rgb
-        block = photograph((2000 // shrink,) * 2).astype(float)
+        block = scenes.shaken((2000 // shrink,) * 2).blurred.astype(float)
         block = np.pad(block, [(0, len(block))] * 2, "wrap")
         n = len(block)
         store = zarr.create_array(

@@ -80,11 +80,16 @@ def wiener(case: Case, balance: float) -> np.ndarray:
         return restoration.wiener(image, case.psf, balance, clip=False)[inside]
 
 
-def _lsqr(solve: Callable[..., np.ndarray], case: Case, steps: float) -> np.ndarray:
-    """Run an LSQR on our own operator, from the edge-padded image."""
+def _operator(case: Case) -> tuple[fk.operators.Blur, np.ndarray]:
+    """Return our own operator, and the edge-padded image as a flat scene to start from."""
     A = fk.operators.Blur(case.psf.astype(np.float32), case.blurred.shape)
     widths = [(p.start, n - p.stop) for p, n in zip(A.region, A.scene_shape, strict=True)]
-    start = np.pad(case.blurred, widths, "edge").ravel()
+    return A, np.pad(case.blurred, widths, "edge").ravel()
+
+
+def _lsqr(solve: Callable[..., np.ndarray], case: Case, steps: float) -> np.ndarray:
+    """Run an LSQR on our own operator, from the edge-padded image."""
+    A, start = _operator(case)
     return A.crop(start + solve(A, case.blurred.ravel() - A @ start, int(steps)))
 
 
@@ -130,8 +135,7 @@ def tv_admm(case: Case, weight: float, steps: int = 100) -> np.ndarray:
 
 def tv_pyproximal(case: Case, weight: float, steps: int = 200) -> np.ndarray:
     """Minimise the same by PyProximal's primal-dual method."""
-    A = fk.operators.Blur(case.psf.astype(np.float32), case.blurred.shape)
-    widths = [(p.start, n - p.stop) for p, n in zip(A.region, A.scene_shape, strict=True)]
+    A, start = _operator(case)
     # Scaled, so that both dual variables move at their own pace with one step size.
     scale, ndim = math.sqrt(5 * weight), case.psf.ndim
     gradient = scale * pylops.Gradient(A.scene_shape, kind="forward", dtype="float32")
@@ -140,7 +144,7 @@ def tv_pyproximal(case: Case, weight: float, steps: int = 200) -> np.ndarray:
         pyproximal.Box(0, np.inf),
         pyproximal.VStack(penalties, nn=[A.shape[0], gradient.shape[0]]),
         pylops.VStack([_wrapped(A), gradient]),
-        np.pad(case.blurred, widths, "edge").ravel(),
+        start,
         tau=(tau := 0.2 / math.sqrt(weight)),
         mu=0.99 / (tau * (1 + 4 * ndim * scale**2)),
         niter=steps,

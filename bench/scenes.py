@@ -77,6 +77,13 @@ def mosaic(shape: tuple[int, int], *, grey: bool = True) -> np.ndarray:
     return padded[: shape[0], : shape[1]]
 
 
+def shaken(shape: tuple[int, int], *, grey: bool = True) -> Case:
+    """Return a photograph of `shape` with the shake and 1 % noise, on which time is measured."""
+    psf = BLURS["shake"]
+    scene = mosaic((shape[0] + psf.shape[0] - 1, shape[1] + psf.shape[1] - 1), grey=grey)
+    return observe(scene, psf, 0.01)
+
+
 def cells(shape: tuple[int, ...], seed: int) -> np.ndarray:
     """Return a volume like a stained specimen: textured bodies, membranes and bright spots."""
     rng = np.random.default_rng(seed)

@@ -30,7 +30,7 @@ VECTORS_MOVED = 30
 
 def against_richardson_lucy(record: Record, side: int) -> None:
     """Time the three qualities on a photograph."""
-    case = scenes.observe(scenes.mosaic((side + 20, side + 20)), SHAKE, 0.01)
+    case = scenes.shaken((side, side))
     image, psf = case.blurred, SHAKE.astype(np.float32)
     runs = {"Richardson-Lucy, defaults": lambda: richardson_lucy(image, psf)}
     for quality in ("fast", "balanced", "best"):
@@ -73,7 +73,7 @@ def against_scipy(side: int, steps: int = 30) -> float:
 
 def over_the_floor(side: int, steps: int = 10) -> tuple[float, float]:
     """Return the time of a step over its floor: of `faflsqr` with wavelets, and of `deblur`."""
-    image = scenes.observe(scenes.mosaic((side + 20, side + 20)), SHAKE, 0.01).blurred
+    image = scenes.shaken((side, side)).blurred
     A = fk.operators.Blur(SHAKE, image.shape)
     wavelet, scene = fk.preconditioners.Wavelet(A.scene_shape), np.ones(A.scene_shape, np.float32)
     x, y = np.ones((2, 16 * scene.size), np.float32)  # Far larger than any cache.
@@ -93,7 +93,7 @@ def over_the_floor(side: int, steps: int = 10) -> tuple[float, float]:
 def start_up() -> list[float]:
     """Return the seconds of a bare Python, of `--help`, and of a 256² image."""
     with tempfile.TemporaryDirectory() as folder:
-        blurred = scenes.observe(scenes.mosaic((276, 276)), SHAKE, 0.01).blurred
+        blurred = scenes.shaken((256, 256)).blurred
         Image.fromarray((blurred.clip(0, 1) * 255).astype(np.uint8)).save(Path(folder, "in.png"))
         commands = (
             "-c pass",

@@ -14,10 +14,10 @@ import numpy as np
 
 import flexkrylov as fk
 from flexkrylov.backend import arrays
-from flexkrylov.imaging import sampling, survey
-from flexkrylov.imaging.kernel import prepare
-from flexkrylov.imaging.observation import scene_shape
+from flexkrylov.imaging.measurement import sampling, survey
 from flexkrylov.imaging.options import Options
+from flexkrylov.imaging.restoration.observation import scene_shape
+from flexkrylov.psfs.preparation import prepare
 
 import scenes
 from record import ROOT, Record, medians

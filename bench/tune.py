@@ -22,10 +22,12 @@ import numpy as np
 import scipy.ndimage
 
 import flexkrylov as fk
-from flexkrylov.imaging import kernel, passes, sampling, survey
-from flexkrylov.imaging.observation import Observation, scene_shape
+from flexkrylov.imaging.measurement import sampling, survey
 from flexkrylov.imaging.options import Options
-from flexkrylov.imaging.schedules import SCHEDULES, Quality, Schedule
+from flexkrylov.imaging.restoration import passes
+from flexkrylov.imaging.restoration.observation import Observation, scene_shape
+from flexkrylov.imaging.restoration.schedules import SCHEDULES, Quality, Schedule
+from flexkrylov.psfs import preparation
 
 import scenes
 
@@ -80,7 +82,7 @@ def observations(case: scenes.Case) -> list[Observation]:
     shape = case.blurred.shape[: case.psf.ndim]
     images = [x.copy() for x in np.moveaxis(case.blurred.reshape(*shape, -1), -1, 0)]
     psf, boxes = (
-        kernel.prepare(case.psf, shape, "middle"),
+        preparation.prepare(case.psf, shape, "middle"),
         dict(enumerate(sampling.patch_boxes(shape))),
     )
     samples = [sampling.sample(image, boxes) for image in images]

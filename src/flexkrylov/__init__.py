@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import diagnostics, operators, preconditioners, problems, psfs
+    from .checks import DeblurWarning
     from .imaging.api import Deblurred, deblur
-    from .imaging.options import DeblurWarning
     from .solvers.decompositions import Decomposition, fafgk, fgk
     from .solvers.methods import faflsmr, faflsqr, fcgls, flsqr
     from .solvers.projected import ProjectedProblem
@@ -41,7 +41,7 @@ __all__ = [
 # Imported on first use, so that `flexkrylov --help` does not wait for NumPy.
 _HOMES = {
     "imaging.api": ("Deblurred", "deblur"),
-    "imaging.options": ("DeblurWarning",),
+    "checks": ("DeblurWarning",),
     "solvers.decompositions": ("Decomposition", "fafgk", "fgk"),
     "solvers.methods": ("faflsmr", "faflsqr", "fcgls", "flsqr"),
     "solvers.projected": ("ProjectedProblem",),

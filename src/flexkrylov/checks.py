@@ -10,6 +10,10 @@ from types import ModuleType
 from typing import Any
 
 
+class DeblurWarning(UserWarning):
+    """Something about the image or the PSF that its owner should know."""
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     """Return `value` as an int that is at least `least`."""
     problem = f"{name} is {value!r}; pass a whole number, {least} or more"

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import flexkrylov as fk
-from flexkrylov.imaging.planning import parse_bytes
-from flexkrylov.imaging.tiles import FADE, Tiling, blend
+from flexkrylov.imaging.tiling.planning import parse_bytes
+from flexkrylov.imaging.tiling.tiles import FADE, Tiling, blend
 
 from helpers import observed, observed_color, psnr
 

@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from ..backend import devices
-from ..files import atomic, formats, psf
+from ..files import psf
+from ..formats import atomic, registry
 from ..imaging.options import Options
-from ..imaging.planning import parse_bytes
+from ..imaging.tiling.planning import parse_bytes
 from . import console
 from .one_file import Shared, deblur_file
 
@@ -57,7 +58,7 @@ class Batch:
                 raise ValueError(
                     f"{target}: no such folder, and several inputs need one; create it"
                 )
-            formats.to_write(target)
+            registry.to_write(target)
             return [target]
         outputs = [target / path.name.removesuffix(".gz") for path in inputs]
         if len(set(outputs)) < len(outputs):
@@ -79,7 +80,7 @@ class Batch:
             pool = stack.enter_context(ThreadPoolExecutor(32))
             cluster, size = None, 1
             if a.workers or a.scheduler:
-                from ..imaging.cluster import connect
+                from ..imaging.tiling.cluster import connect
 
                 cluster, size = stack.enter_context(connect(a.workers, a.scheduler))
             stack.callback(self._cancelled.set)

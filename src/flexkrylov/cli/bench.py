@@ -52,9 +52,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Run the benchmark. Exit 1 if the two devices gave different images."""
     from ..backend import devices
-    from ..benchmark import display, suite
     from ..checks import import_extra
-    from ..files import atomic
+    from ..comparison import display, suite
+    from ..formats import atomic
 
     if arguments.plot:
         figure = import_extra("matplotlib.figure", "plot", "--plot").Figure(

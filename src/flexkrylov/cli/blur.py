@@ -24,7 +24,8 @@ def run(arguments: argparse.Namespace) -> int:
     """Write the blurred image. Beyond its edges, the image is taken to be mirrored."""
     import numpy as np
 
-    from ..files import atomic, axes, psf, reading, writing
+    from ..files import axes, psf
+    from ..formats import atomic, reading, writing
     from ..operators import Blur
 
     path, rng = arguments.input, np.random.default_rng(arguments.seed)

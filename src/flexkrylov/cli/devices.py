@@ -12,7 +12,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Print a line for each device. Exit 1 if one gives a wrong answer."""
     from ..backend import devices
-    from ..benchmark.agreement import TOLERANCES, check_device
+    from ..comparison.agreement import TOLERANCES, check_device
 
     code = 0
     for label, device in devices.all_devices():

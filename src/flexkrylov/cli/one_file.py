@@ -14,14 +14,15 @@ from typing import Any
 import numpy as np
 
 from ..backend import devices, dispatch
-from ..files import axes, psf, reading, writing
-from ..files.picture import FileError, Picture
+from ..files import axes, psf
+from ..formats import reading, writing
+from ..formats.picture import FileError, Picture
 from ..imaging.arguments import mask_for
-from ..imaging.job import Cluster, Job
-from ..imaging.layout import Layout
 from ..imaging.options import Options
-from ..imaging.tally import Progress
-from ..imaging.worker import Worker
+from ..imaging.restoration.history import Progress
+from ..imaging.tiling.job import Cluster, Job
+from ..imaging.tiling.layout import Layout
+from ..imaging.tiling.worker import Worker
 from .shared import noise_in_units
 
 #: Up to this many values, plain NumPy is done before numba and SciPy have been imported.

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..checks import import_extra
-from ..files.atomic import replacing
-from ..files.picture import FileError
-from ..imaging.job import Job, Outcome
+from ..formats.atomic import replacing
+from ..formats.picture import FileError
+from ..imaging.tiling.job import Job, Outcome
 from ..operators import Blur
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")

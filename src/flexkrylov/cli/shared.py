@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from . import console
 
 if TYPE_CHECKING:
-    from ..files.picture import Picture
+    from ..formats.picture import Picture
 
 #: The noise of rounding to integers. A smaller `--noise` cannot be meant in an integer's units.
 ROUNDING_NOISE = 1 / math.sqrt(12)

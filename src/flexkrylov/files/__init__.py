@@ -1,1 +1,1 @@
-"""Image files in and out: pixels, axes and metadata."""
+"""From file to file: what the commands do, as functions."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
-from ..imaging.layout import Layout
-from .picture import FileError, Picture
+from ..formats.picture import FileError, Picture
+from ..imaging.tiling.layout import Layout
 
 LETTERS = "TZCYXS"
 #: Letters that can be a volume's depth, best first. I and Q are what tifffile calls a plain stack.

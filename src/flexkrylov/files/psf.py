@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..imaging.kernel import Kernel, prepare
-from ..imaging.layout import Layout
+from ..formats.picture import FileError, Picture
+from ..formats.reading import open_picture
+from ..formats.text import read_table
+from ..imaging.tiling.layout import Layout
 from ..operators.blur import checked_psf
-from ..psfs import MODELS
+from ..psfs.models import MODELS
+from ..psfs.preparation import Kernel, prepare
 from .axes import channel_axis, layout_for, with_axes
-from .picture import FileError, Picture
-from .reading import open_picture
-from .text import read_table
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 EXAMPLES = "gaussian:2, disk:5, motion:15,30, moffat:3,2.5, airy:2 or shake:21"

@@ -12,12 +12,13 @@ from .. import checks
 from ..backend import arrays, devices
 from ..backend.arrays import Array
 from ..solvers.result import StopReason
-from . import arguments, lazy
-from .job import Job
+from . import arguments
 from .options import PSF_ERROR, Options
-from .planning import parse_bytes
-from .tally import Tally
-from .worker import Worker, precision
+from .restoration.history import Tally
+from .tiling import dask_graph
+from .tiling.job import Job
+from .tiling.planning import parse_bytes
+from .tiling.worker import Worker, precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +189,7 @@ def deblur(
         None if max_memory is None else parse_bytes(max_memory),
     )
     if arrays.is_dask(image):
-        return _Deferred(*lazy.graph(job))
+        return _Deferred(*dask_graph.graph(job))
     xp = arrays.namespace(image)
     result = xp.empty(
         image.shape, dtype=getattr(xp, precision(dtype).name), device=arrays.device(image)

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..backend import arrays
 from ..backend.arrays import Array
-from . import kernel
-from .kernel import Kernel
-from .layout import Layout
+from ..psfs import preparation
+from ..psfs.preparation import Kernel
+from .tiling.layout import Layout
 
 
 def pixels(image: Any, mask: Any) -> tuple[Array, Any]:
@@ -64,7 +64,7 @@ def kernels_for(psf: Any, layout: Layout, center: Any, pedestal: Any) -> list[Ke
             f"psf has {len(psfs)} channels but the image has {layout.channels}; "
             "pass one PSF, or one for each channel"
         )
-    kernels = [kernel.prepare(one, layout.frame_shape, center, pedestal) for one in psfs]
+    kernels = [preparation.prepare(one, layout.frame_shape, center, pedestal) for one in psfs]
     return kernels * (layout.channels // len(kernels))
 
 

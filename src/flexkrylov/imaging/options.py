@@ -9,15 +9,11 @@ from .. import checks
 from ..operators.blur import BOUNDARIES
 from ..solvers.methods import SOLVERS
 from ..solvers.rules import RULES
-from .schedules import SCHEDULES
+from .restoration.schedules import SCHEDULES
 
 PRIORS = ("wavelet", "sparse", "none")
 #: Found on photographs with real camera shake and measured PSFs.
 PSF_ERROR = 0.028
-
-
-class DeblurWarning(UserWarning):
-    """Something about the image or the PSF that its owner should know."""
 
 
 @dataclass(frozen=True)

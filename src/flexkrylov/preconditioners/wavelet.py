@@ -10,7 +10,8 @@ import numpy as np
 from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
-from ..backend.frames import Weighting, levels_for
+from ..backend.frame_levels import Weighting, levels_for
+from ..backend.frames import weigh
 
 
 class Wavelet:
@@ -67,7 +68,7 @@ class Wavelet:
         unit = _range(x)
 
         def apply(v: Array) -> Array:
-            return xp.reshape(self._weighting.apply([xp.reshape(v, self.shape), x], unit), (-1,))
+            return xp.reshape(weigh(self._weighting, [xp.reshape(v, self.shape), x], unit), (-1,))
 
         return apply
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from .. import pool
 from ..arrays import Array, Scalar
-from ..frames import Level, Weighting
+from ..frame_levels import Level, Weighting
 from ..threads import split
 from .frame_kernels import MAX_TAPS, weigh_tiles
 

@@ -1,4 +1,4 @@
-"""Frame weighting in two launches a level, or three with shrinkage; `backend.frames` defines it.
+"""Frame weighting in two launches a level, or three with shrinkage.
 
 The kernels are generated for each level, with the filters as constants and every loop unrolled.
 A thread serves one point, and neighbouring threads read neighbouring addresses.
@@ -14,7 +14,7 @@ import cupy
 import numpy as np
 
 from ..arrays import Array, Scalar
-from ..frames import Level, Weighting
+from ..frame_levels import Level, Weighting
 
 Offsets = list[tuple[int, ...]]
 

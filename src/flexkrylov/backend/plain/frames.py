@@ -1,14 +1,11 @@
-"""Frame weighting in the array API standard; `backend.frames` defines it."""
+"""Frame weighting in the array API standard; `backend.frame_levels` defines it."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from ..arrays import Array, Scalar, namespace
-
-if TYPE_CHECKING:
-    from ..frames import Level, Weighting
+from ..frame_levels import Level, Weighting
 
 
 def weigh(weighting: Weighting, sources: Sequence[Array], unit: Scalar, variance: Array) -> Array:

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import solve
-from .kernel import Kernel
-from .observation import scene_shape
-from .options import Options
-from .schedules import SCHEDULES
+from ...psfs.preparation import Kernel
+from ..options import Options
+from ..restoration import long_solve
+from ..restoration.observation import scene_shape
+from ..restoration.schedules import SCHEDULES
 from .tiles import FADE, Tiling
 
 #: The peak memory of a restoration in scene-sized arrays, FFT buffers included: that of one
@@ -74,7 +74,7 @@ class Planner:
         """Return the peak memory of the work on one tile, and of the fades that wait."""
         count = ARRAYS + ARRAYS_PER_CHANNEL * (self._channels - 1)
         if not self._options.in_passes:
-            count += solve.stored_vectors(self._options) * (1 if on_host else 2)
+            count += long_solve.stored_vectors(self._options) * (1 if on_host else 2)
         elif not on_host:  # There the frame's bands, and their energies, are arrays of their own.
             schedule, ndim = SCHEDULES[self._options.quality].noisy, len(tiling.shape)
             count += 2 * sum(

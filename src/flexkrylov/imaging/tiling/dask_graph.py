@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.arrays import Array
-from ..backend.threads import thread_count
+from ...backend.arrays import Array
+from ...backend.threads import thread_count
+from ..measurement.survey import Survey
+from ..restoration.history import Tally
 from .cluster import on_worker
 from .job import Job, summary
 from .layout import Frame
-from .survey import Survey
-from .tally import Tally
 from .tiles import Box, Index, Tiling, blend, extent
 from .worker import Worker, precision
 

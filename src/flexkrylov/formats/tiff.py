@@ -18,7 +18,7 @@ from ..checks import import_extra
 from . import tiff_metadata
 from .photos import ORIENTATION_TAG, upright
 from .picture import FileError, Format, Picture, Request
-from .raw import Key, raw_array
+from .uncompressed import Key, raw_array
 
 COLORS: dict[int, str] = {
     PHOTOMETRIC.MINISBLACK: "grey",

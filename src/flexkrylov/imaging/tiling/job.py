@@ -13,16 +13,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..backend import arrays, devices
-from ..backend.arrays import Array
-from ..solvers.result import StopReason
-from . import sampling
-from .kernel import Kernel
+from ...backend import arrays, devices
+from ...backend.arrays import Array
+from ...checks import DeblurWarning
+from ...psfs.preparation import Kernel
+from ...solvers.result import StopReason
+from ..measurement import sampling
+from ..measurement.survey import Survey
+from ..restoration.history import Progress, Tally, merged
 from .layout import Frame, Layout
-from .options import DeblurWarning
 from .planning import Planner, TooLittleMemoryError
-from .survey import Survey
-from .tally import Progress, Tally, merged
 from .tiles import Box, Index, Tiling, blend, extent, within
 from .worker import Worker, precision
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import gain, spectrum, traits
-from .kernel import Kernel
-from .options import Options
+from ...psfs.preparation import Kernel
+from ..options import Options
+from . import gain, patch_spectra, scene_kinds
 from .sampling import Sample, usable
 
 #: This many pixels at the very same highest value are a saturated highlight, not chance.
@@ -74,7 +74,7 @@ def conclude(
         _channel(*parts, options, step, eps)
         for parts in zip(by_channel, patches, kernels, strict=True)
     )
-    return Survey(channels, len(channels) == 3 and traits.share_edges(patches))
+    return Survey(channels, len(channels) == 3 and scene_kinds.share_edges(patches))
 
 
 def _channel(
@@ -93,12 +93,12 @@ def _channel(
     saturation = saturation if options.saturation is None else float(options.saturation)
     unit = high - low or abs(high) or 1.0
     patches = usable((patches - low) / unit, (saturation - low) / unit)
-    found, level = spectrum.measure(patches, kernel.values), float(np.median(patches))
+    found, level = patch_spectra.measure(patches, kernel.values), float(np.median(patches))
     # Points have a flat spectrum, which the model of a photograph would take for noise.
-    points = traits.is_points(patches)
+    points = scene_kinds.is_points(patches)
     if points:
         found = replace(found, noise=min(found.noise, found.finest_noise))
-    if traits.is_drawn(patches):
+    if scene_kinds.is_drawn(patches):
         found = replace(found, noise=0.0)
     measured = max(found.noise * unit, step / math.sqrt(12))
     noise = measured if options.noise is None else options.noise

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..checks import DeblurWarning
 from ..operators.blur import checked_center, checked_psf
-from .options import DeblurWarning
 
 #: Borders are trimmed while they hold no more than this share of the PSF's light.
 TRIMMED_SHARE = 1e-6

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .checks import nonnegative_number, whole_number
+from ..checks import nonnegative_number, whole_number
 
 __all__ = ["airy", "disk", "gaussian", "moffat", "motion", "shake"]
 

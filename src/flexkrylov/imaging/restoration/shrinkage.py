@@ -7,12 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend.arrays import Array
-from ..backend.frames import Level, Weighting, filter_bank, levels_for
-from ..backend.vectors import combine
+from ...backend.arrays import Array
+from ...backend.frame_levels import Level, Weighting, filter_bank, levels_for
+from ...backend.frames import weigh
+from ...backend.vectors import combine
+from ..measurement.patch_spectra import laplacian, power_on
 from .observation import Observation
 from .schedules import Pass, Schedule
-from .spectrum import laplacian, power_on
 
 #: The noise in each band is integrated on a grid of this side, by the number of axes.
 GRID_SIDES = {1: 256, 2: 48, 3: 20}
@@ -56,7 +57,7 @@ class Shrinkage:
         def shrink(sources: list[Array], factor: float) -> Array:
             mix = (1.0, schedule.shared_edges)[: len(sources)]
             weighting = Weighting(self._levels, tuple(factor * t for t in thresholds), mix, True)
-            return weighting.apply(sources, self._sigma, self._variance)
+            return weigh(weighting, sources, self._sigma, self._variance)
 
         if len(scenes) == 1:
             return [shrink(scenes, 1.0)]

@@ -10,13 +10,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from ..backend.convolution import apply_transfer
-from . import highlights, solve
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.convolution import apply_transfer
+from ..options import Options
+from . import highlights, long_solve
+from .history import Progress, Tally, merged
 from .observation import Observation
-from .options import Options
-from .tally import Progress, Tally, merged
 
 #: The ground is what remains under a box that holds all but this share of the PSF's light, ...
 FAINT_SHARE = 0.1
@@ -52,7 +52,9 @@ def _separate(
     excess = o.changed(near * (o.data - o.crop(o.smoothed(ground, softness))), nonnegative=True)
     excess.known = float(xp.sum(near * near))
     method = "faflsqr" if options.method == "faflsmr" else options.method
-    points, tally = solve.restore(excess, replace(options, prior="sparse", method=method), progress)
+    points, tally = long_solve.restore(
+        excess, replace(options, prior="sparse", method=method), progress
+    )
     del excess, smooth, ground, height, peaks
 
     # Near a point, what its fit leaves is mostly the error of the PSF, which must not be sharpened.

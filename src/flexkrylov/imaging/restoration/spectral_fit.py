@@ -13,17 +13,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from ..backend.convolution import from_spectrum, to_spectrum
-from ..backend.fft import pack, unpack
-from ..backend.vectors import combine, divide, multiply, scale
-from ..operators.protocol import Products
-from ..preconditioners import Preconditioner
-from ..solvers.methods import SOLVERS
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.convolution import from_spectrum, to_spectrum
+from ...backend.fft import pack, unpack
+from ...backend.vectors import combine, divide, multiply, scale
+from ...operators.protocol import Products
+from ...preconditioners import Preconditioner
+from ...solvers.methods import SOLVERS
+from .history import Tally
 from .observation import Observation
 from .schedules import Pass, Schedule
-from .tally import Tally
 
 
 class SpectralFit:

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import arrays
-from ..backend.arrays import Array
+from ...backend import arrays
+from ...backend.arrays import Array
 
 Box = tuple[slice, ...]
 Index = tuple[int, ...]

@@ -9,13 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from ..backend.convolution import apply_transfer
-from . import caution, passes
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.convolution import apply_transfer
+from ..options import Options
+from . import mild_fit, passes
+from .history import Progress, Tally
 from .observation import Observation
-from .options import Options
-from .tally import Progress, Tally
 
 #: A highlight is restored to more than this many times the range of the image, ...
 MIN_HEIGHT = 2.0
@@ -40,7 +40,7 @@ def restore(
         ]
         scenes, again = passes.restore(observations, options.after(len(tally.residuals)), float)
         tally = Tally(tally.residuals + again.residuals, again.reason)
-    scenes = caution.review(observations, scenes, tally, options)
+    scenes = mild_fit.review(observations, scenes, tally, options)
     xp = arrays.namespace(scenes[0])
     images = [
         o.crop(xp.maximum(scene, lights[1]) if lights else scene)

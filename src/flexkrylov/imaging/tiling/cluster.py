@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
-from ..backend.threads import thread_count, thread_limit
-from ..checks import import_extra
+from ...backend.threads import thread_count, thread_limit
+from ...checks import import_extra
 from .job import Cluster
 
 T = TypeVar("T")

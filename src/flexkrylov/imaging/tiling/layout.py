@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from .kernel import Kernel
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...psfs.preparation import Kernel
 from .tiles import Box
 
 

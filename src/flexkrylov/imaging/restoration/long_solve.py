@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from ..backend.vectors import multiply, norm
-from ..operators.blur import Blur
-from ..operators.mirror import Mirror
-from ..operators.protocol import Operator, Products
-from ..preconditioners import Preconditioner, Sparse, Wavelet
-from ..solvers.methods import SOLVERS
-from ..solvers.result import Iterate, StopReason
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.vectors import multiply, norm
+from ...operators.blur import Blur
+from ...operators.mirror import Mirror
+from ...operators.protocol import Operator, Products
+from ...preconditioners import Preconditioner, Sparse, Wavelet
+from ...solvers.methods import SOLVERS
+from ...solvers.result import Iterate, StopReason
+from ..options import Options
+from .history import UNEXPLAINED, Progress, Tally, stall_reason
 from .observation import Observation
-from .options import Options
-from .tally import UNEXPLAINED, Progress, Tally, stall_reason
 
 MAX_ITERATIONS = {"fast": 40, "balanced": 100, "best": 300}
 #: With no preconditioner a window of 1 is exact; the sparse one needs a longer memory.

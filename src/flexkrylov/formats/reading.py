@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..checks import MissingExtraError
-from . import formats
+from . import registry
 from .picture import FileError, Picture, Request
-from .raw import Key
+from .uncompressed import Key
 
 # What these log is either harmless or comes again as an error.
 for _library in ("imagecodecs", "tifffile"):
@@ -61,7 +61,7 @@ def open_picture(
     """Yield the picture in `path`; `Request` explains the limits."""
     with ExitStack() as stack:
         with _blaming(path):
-            picture = formats.to_read(path).read(Request(path, stack, max_pixels, max_bytes))
+            picture = registry.to_read(path).read(Request(path, stack, max_pixels, max_bytes))
         shape, dtype = tuple(picture.pixels.shape), picture.dtype
         if not shape or 0 in shape or dtype.kind not in "biuf":
             raise FileError(path, f"holds {dtype} of shape {shape}; pass an image of real numbers")

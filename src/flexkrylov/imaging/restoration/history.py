@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ..solvers.result import StopReason
+from ...solvers.result import StopReason
 
 #: A residual that stalls at more than this many times the noise is one the model cannot explain.
 UNEXPLAINED = 1.5

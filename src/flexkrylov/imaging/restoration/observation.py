@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from ..backend.convolution import apply_transfer, corner, transfer_function
-from ..backend.fft import fast_size
-from ..backend.vectors import combine, multiply
-from ..operators.mirror import Mirror
-from .options import Options
-from .spectrum import laplacian
-from .survey import Channel
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.convolution import apply_transfer, corner, transfer_function
+from ...backend.fft import fast_size
+from ...backend.vectors import combine, multiply
+from ...operators.mirror import Mirror
+from ..measurement.patch_spectra import laplacian
+from ..measurement.survey import Channel
+from ..options import Options
 
 #: Pixels added to what the PSF reaches, to keep opposite edges of the periodic scene apart.
 GAP = 8

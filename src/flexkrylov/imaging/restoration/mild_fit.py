@@ -9,14 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from ..backend.convolution import apply_transfer
-from ..solvers.result import StopReason
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.convolution import apply_transfer
+from ...solvers.result import StopReason
+from ..options import Options
 from . import passes
+from .history import UNEXPLAINED, Tally
 from .observation import Observation
-from .options import Options
-from .tally import UNEXPLAINED, Tally
 
 #: A misfit is widespread if more than this share of the pixels miss by more than so many σ. A
 #: local one, such as a hot pixel's, is no reason to give up the rest of the image.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backend.arrays import Array, namespace
+from ...backend.arrays import Array, namespace
 
 
 def to_linear(x: Array, white: float) -> Array:

@@ -8,15 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backend import arrays, devices, pool
-from ..backend.arrays import Array
-from . import highlights, light, points, sampling, solve, survey
+from ...backend import arrays, devices, pool
+from ...backend.arrays import Array
+from ..measurement import sampling, srgb, survey
+from ..measurement.sampling import Sample
+from ..measurement.survey import Survey
+from ..options import Options
+from ..restoration import highlights, long_solve, points
+from ..restoration.history import Progress, Tally, merged
+from ..restoration.observation import Observation, scene_shape
 from .layout import Frame
-from .observation import Observation, scene_shape
-from .options import Options
-from .sampling import Sample
-from .survey import Survey
-from .tally import Progress, Tally, merged
 from .tiles import Box
 
 
@@ -55,7 +56,7 @@ class Worker:
         """Sum up the samples of all of a frame's pieces."""
         options = self.options
         if options.linear_light and options.saturation is not None:
-            level = light.to_linear(np.asarray(options.saturation, float), self.white)
+            level = srgb.to_linear(np.asarray(options.saturation, float), self.white)
             options = replace(options, saturation=float(level))
         step = self.step if self.dtype.kind in "iu" else 0.0
         return survey.conclude(
@@ -70,7 +71,7 @@ class Worker:
         with pool.recycling(), np.errstate(over="ignore", under="ignore"):
             images, tally = self._restore(self._channels(frame, piece, mask, like), found, progress)
         if self.options.linear_light:
-            images = [light.to_srgb(image, self.white) for image in images]
+            images = [srgb.to_srgb(image, self.white) for image in images]
         return arrays.to_like(frame.join(images), piece, self._precision(piece)), tally
 
     def _precision(self, like: Array) -> object:
@@ -83,7 +84,7 @@ class Worker:
             arrays.contiguous(arrays.to_like(image, like, dtype)) for image in frame.split(piece)
         ]
         if self.options.linear_light:
-            images = [light.to_linear(image, self.white) for image in images]
+            images = [srgb.to_linear(image, self.white) for image in images]
         if mask is None:
             return images
         holes = (arrays.to_like(part, like, xp.bool) for part in frame.split(mask))
@@ -110,7 +111,7 @@ class Worker:
                 progress((done + share) / len(images))
 
             if not options.in_passes:
-                image, tally = solve.restore(observation, options, report)
+                image, tally = long_solve.restore(observation, options, report)
             elif observation.channel.points:
                 image, tally = points.restore(observation, options, report)
             else:

@@ -9,14 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
-from ..backend.arrays import Array
-from ..solvers.result import StopReason
+from ...backend.arrays import Array
+from ...solvers.result import StopReason
+from ..options import Options
+from .history import Progress, Tally, merged, stall_reason
 from .observation import Observation
-from .options import Options
 from .schedules import Pass, Schedule, schedule_for
 from .shrinkage import Shrinkage
-from .spectral import SpectralFit
-from .tally import Progress, Tally, merged, stall_reason
+from .spectral_fit import SpectralFit
 
 #: The residual has reached the noise when it is within this factor of it.
 NOISE_MARGIN = 1.05

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from .tiles import Box, extent
+from ...backend import arrays
+from ...backend.arrays import Array
+from ..tiling.tiles import Box, extent
 
 #: The side of a patch, by the number of axes: some thousand pixels each time.
 PATCH_SIDES = {0: 1, 1: 128, 2: 32, 3: 16}

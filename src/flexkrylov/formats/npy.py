@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from .picture import FileError, Format, Picture, Request
-from .raw import raw_array
+from .uncompressed import raw_array
 
 
 def _read(request: Request) -> Picture:

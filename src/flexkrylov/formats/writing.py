@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from . import formats
+from . import registry
 from .atomic import replacing
 from .picture import FileError, Format, Picture, limits_of
-from .raw import Key
+from .uncompressed import Key
 
 #: Floating-point or wide integer values up to this are taken to run from 0 to 1.
 NEARLY_ONE = 1.5
@@ -52,7 +52,7 @@ class Output:
 
 def output_dtype(path: Path, picture: Picture, *, floating: bool) -> np.dtype[Any]:
     """Return the dtype in which `path` will store `picture`: its own, or the nearest possible."""
-    dtypes = formats.to_write(path).dtypes
+    dtypes = registry.to_write(path).dtypes
     if dtypes is None:
         wide = floating or picture.dtype == np.float16
         return np.promote_types(picture.dtype, np.float32) if wide else picture.dtype
@@ -63,7 +63,7 @@ def output_dtype(path: Path, picture: Picture, *, floating: bool) -> np.dtype[An
 
 def bytes_held(path: Path, picture: Picture, dtype: np.dtype[Any]) -> int:
     """Return how much memory the writing of `path` holds while the work goes on."""
-    streams = formats.to_write(path).streams and not picture.bits
+    streams = registry.to_write(path).streams and not picture.bits
     return 0 if streams else math.prod(picture.pixels.shape) * dtype.itemsize
 
 
@@ -72,7 +72,7 @@ def create_picture(
     path: Path, picture: Picture, dtype: np.dtype[Any], *, force: bool
 ) -> Iterator[Output]:
     """Yield an output that takes after `picture`, and is at `path` once the block ends well."""
-    kind: Format = formats.to_write(path)
+    kind: Format = registry.to_write(path)
     size = math.prod(picture.pixels.shape) * dtype.itemsize
     if (
         kind.streams
@@ -100,7 +100,7 @@ def create_picture(
 def _output(path: Path, picture: Picture, store: Any, dtype: np.dtype[Any]) -> Output:
     limits = limits_of(dtype)
     if dtype.kind == "f" or (
-        dtype == picture.dtype and (formats.to_write(path).dtypes is None or not picture.bits)
+        dtype == picture.dtype and (registry.to_write(path).dtypes is None or not picture.bits)
     ):
         return Output(store, dtype, picture.limits)
     black, white = picture.limits

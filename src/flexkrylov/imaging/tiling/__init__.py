@@ -1,0 +1,1 @@
+"""Who works on which piece of an image: memory plans, tiles, blending, threads and Dask."""

@@ -20,13 +20,13 @@ os.environ.update(FLEXKRYLOV_THREADS="1", OMP_NUM_THREADS="1")
 
 import numpy as np
 import scipy.ndimage
+from flexkrylov.imaging.restoration.schedules import SCHEDULES, Quality, Schedule
 
 import flexkrylov as fk
 from flexkrylov.imaging.measurement import sampling, survey
 from flexkrylov.imaging.options import Options
 from flexkrylov.imaging.restoration import passes
 from flexkrylov.imaging.restoration.observation import Observation, scene_shape
-from flexkrylov.imaging.restoration.schedules import SCHEDULES, Quality, Schedule
 from flexkrylov.psfs import preparation
 
 import scenes

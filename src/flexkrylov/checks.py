@@ -38,6 +38,16 @@ def nonnegative_number(name: str, value: Any, *, zero: bool = True) -> float:
     return number
 
 
+def finite_number(name: str, value: Any) -> float:
+    """Return `value`, a number or a 0-d array, as a finite float."""
+    problem = f"{name} is {value!r}; pass a finite number"
+    if isinstance(value, bool | str | bytes | complex) or not hasattr(value, "__float__"):
+        raise TypeError(problem)
+    if not math.isfinite(number := float(value)):
+        raise ValueError(problem)
+    return number
+
+
 def choice(name: str, value: Any, choices: Iterable[str]) -> str:
     """Return `value` if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:

@@ -5,7 +5,7 @@ import pytest
 
 from flexkrylov.backend import vectors
 from flexkrylov.backend.basis import Storage
-from flexkrylov.backend.frame_levels import Weighting, levels_for
+from flexkrylov.backend.frame_levels import Law, Weighting, levels_for
 from flexkrylov.backend.frames import weigh
 from flexkrylov.backend.plain import frames as plain_frames
 from flexkrylov.backend.plain import vectors as plain_vectors
@@ -53,12 +53,13 @@ def test_norm_survives_squares_that_overflow(xp, size):
         ((5, 11, 13), (2, 2), "float64"),
     ],
 )
-@pytest.mark.parametrize("shrink", [False, True])
-def test_frame_kernels(xp, rng, shape, taps, dtype, shrink):
+@pytest.mark.parametrize("law", Law)
+def test_frame_kernels(xp, rng, shape, taps, dtype, law):
+    shrink = law is not Law.GROW
     v, guide, variance = rng.uniform(0.5, 2, (3, *shape)).astype(dtype)
     levels = levels_for(shape, taps)
     parameters = tuple(rng.uniform(0.1, 0.5, level.bands) for level in levels)
-    weighting = Weighting(levels, parameters, (1.0 * shrink, 0.5), shrink, 0.1, 0.7)
+    weighting = Weighting(levels, parameters, (1.0 * shrink, 0.5), law, 0.1, 0.7)
     expected = plain_frames.weigh(weighting, [v, guide], 0.8, variance if shrink else None)
     found = weigh(weighting, [xp(v), xp(guide)], 0.8, xp(variance) if shrink else None)
     assert xp.host(found).dtype == dtype
@@ -68,7 +69,7 @@ def test_frame_kernels(xp, rng, shape, taps, dtype, shrink):
 @pytest.mark.parametrize("taps", [(2, 2, 2), (3, 2), (4,)])
 def test_the_frame_is_tight(rng, taps):
     x, levels = rng.random((9, 14)), levels_for((9, 14), taps)
-    ones = Weighting(levels, tuple(np.ones(level.bands) for level in levels), (0, 1), False, 1.0)
+    ones = Weighting(levels, tuple(np.ones(level.bands) for level in levels), (0, 1), Law.GROW, 1.0)
     assert difference(weigh(ones, [x, 0 * x], 1.0), x) < 1e-14
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from typing import Any, TypeAlias
 
@@ -128,6 +129,30 @@ def to_like(x: Any, like: Array, dtype: Any = None) -> Array:
     return xp.asarray(host, device=device(like))
 
 
+def indices_like(indices: np.ndarray, like: Array) -> Array:
+    """Return `indices` on the device of `like`, in 32 bits where they fit."""
+    xp = namespace(like)
+    return to_like(indices, like, xp.int32 if math.prod(like.shape) < 2**31 else xp.int64)
+
+
+def gather(x: Array, indices: np.ndarray) -> np.ndarray:
+    """Return on the host the entries of `x` at the flat `indices`, in their shape."""
+    xp = namespace(x)
+    taken = xp.take(xp.reshape(x, (-1,)), indices_like(indices.ravel(), x))
+    return to_host(taken).reshape(indices.shape)
+
+
+def flags_at(indices: np.ndarray, like: Array) -> Array:
+    """Return an array of the shape of `like` that is true at the flat `indices`."""
+    if is_cupy(like):
+        flags = namespace(like).zeros(like.size, bool)
+        flags[indices_like(indices, like)] = True
+        return flags.reshape(like.shape)
+    flags = np.zeros(like.shape, bool)
+    flags.flat[indices] = True
+    return to_like(flags, like, namespace(like).bool)
+
+
 def _numpy_name(dtype: Any) -> str:
     return np.dtype(dtype).name if isinstance(dtype, type) else str(dtype).rpartition(".")[2]
 
@@ -158,3 +183,16 @@ def all_finite(x: Array) -> bool:
 def placement(x: Array) -> tuple[str, str, str]:
     """Return a key that is equal for arrays of the same library, device and dtype."""
     return namespace(x).__name__, str(device(x)), str(x.dtype)
+
+
+def assign(x: Array, key: Any, values: Any, *, add: bool = False) -> Array:
+    """Return `x` with `values` put at `key`, or added there; in place where the library allows."""
+    if is_numpy(x) or is_cupy(x) or compat.is_writeable_array(x):
+        if add:
+            x[key] += values
+        else:
+            x[key] = values
+        return x
+    from array_api_extra import at
+
+    return at(x, key).add(values) if add else at(x, key).set(values)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import fft, pool
-from .arrays import Array, is_numpy, to_like, zeros
+from .arrays import Array, assign, is_numpy, to_like, zeros
 from .stopwatch import counts_as
 from .threads import MIN_ELEMENTS_PER_THREAD, split, thread_count
 
@@ -60,11 +60,13 @@ class Convolution:
         return tuple(fft.fast_size(max(n, m, m + o, n + k - 1 - o)) for n, m, k, o in axes)
 
 
-def transfer_function(kernel: np.ndarray, grid: Shape, offset: Shape, like: Array) -> Array:
-    """Return the kernel's spectrum on `grid`, with the inverse transform's 1/N folded in."""
+def transfer_function(
+    kernel: np.ndarray, grid: Shape, offset: Shape, like: Array, scale: float | None = None
+) -> Array:
+    """Return the kernel's spectrum on `grid` times `scale`: by default the inverse FFT's 1/N."""
     wrapped = np.zeros(grid, np.float32 if "32" in str(like.dtype) else np.float64)
     places = [(np.arange(k) - o) % n for k, o, n in zip(kernel.shape, offset, grid, strict=True)]
-    np.add.at(wrapped, np.ix_(*places), kernel / math.prod(grid))
+    np.add.at(wrapped, np.ix_(*places), kernel * (scale or 1 / math.prod(grid)))
     return fft.forward(to_like(wrapped, like), _workers(grid))
 
 
@@ -81,9 +83,7 @@ def to_spectrum(x: Array, grid: Shape, transfer: Array = None) -> Array:
 
         return transforms.forward(x, grid, transfer)
     if tuple(x.shape) != grid:
-        padded = zeros(grid, x)
-        padded[corner(x.shape)] = x
-        x = padded
+        x = assign(zeros(grid, x), corner(x.shape), x)
     spectrum = fft.forward(x, _workers(grid))
     if transfer is not None:
         spectrum *= transfer

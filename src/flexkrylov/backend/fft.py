@@ -50,17 +50,17 @@ def inverse(spectrum: Array, shape: tuple[int, ...], workers: int = 1) -> Array:
 
 
 def pack(spectrum: Array) -> Array:
-    """Return a complex array as a flat real one, with the real and imaginary parts interleaved."""
+    """Return a complex array as a real one, with the two parts interleaved along the last axis."""
+    shape = (*spectrum.shape[:-1], 2 * spectrum.shape[-1])
     if is_numpy(spectrum) or is_cupy(spectrum):
-        return spectrum.ravel().view(spectrum.real.dtype)
+        return spectrum.ravel().view(spectrum.real.dtype).reshape(shape)
     xp = namespace(spectrum)
-    return xp.reshape(xp.stack([xp.real(spectrum), xp.imag(spectrum)], axis=-1), (-1,))
+    return xp.reshape(xp.stack([xp.real(spectrum), xp.imag(spectrum)], axis=-1), shape)
 
 
-def unpack(packed: Array, shape: tuple[int, ...]) -> Array:
-    """Undo `pack` for the half spectrum of an array of `shape`. It may share its memory."""
-    xp, half = namespace(packed), (*shape[:-1], shape[-1] // 2 + 1)
-    dtype = working_dtype(packed, complex_valued=True)
+def unpack(packed: Array) -> Array:
+    """Undo `pack`. The result may share its memory."""
+    xp, dtype = namespace(packed), working_dtype(packed, complex_valued=True)
     if is_numpy(packed) or is_cupy(packed):
-        return packed.view(dtype).reshape(half)
-    return xp.reshape(xp.astype(packed[::2], dtype) + 1j * xp.astype(packed[1::2], dtype), half)
+        return packed.view(dtype)
+    return xp.astype(packed[..., ::2], dtype) + 1j * xp.astype(packed[..., 1::2], dtype)

@@ -47,6 +47,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="growth of the variance with the value (default: estimated)",
     )
     add(
+        "--background",
+        type=float,
+        metavar="V",
+        help="the level of no light, such as the camera's offset (default: found)",
+    )
+    add(
         "--saturation",
         type=float,
         metavar="V",
@@ -69,7 +75,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--psf-error",
         type=float,
         metavar="E",
-        help="how inexact the PSF is; lower it for simulated data",
+        help="how inexact the PSF is, as a share of the contrast (default: measured)",
     )
 
     add = parser.add_argument_group("the solver").add_argument

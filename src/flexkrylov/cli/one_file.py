@@ -75,7 +75,7 @@ def deblur_file(shared: Shared, path: Path, output: Path, progress: Progress) ->
             _budget(shared, writing.bytes_held(output, picture, dtype)),
         )
         if math.prod(layout.shape) <= SMALL_JOB and options.in_passes and options.quality != "best":
-            stack.enter_context(dispatch.compile_from(sys.maxsize))
+            stack.enter_context(dispatch.quick_start())
         with writing.create_picture(output, picture, dtype, force=a.force) as sink:
             outcome = job.run(sink, progress, shared.cluster)
             if a.report:
@@ -89,9 +89,9 @@ def deblur_file(shared: Shared, path: Path, output: Path, progress: Progress) ->
         "output": str(output),
         "device": outcome.device,
         "noise": outcome.noise,
-        "iterations": len(outcome.tally.residuals),
-        "stop_reason": outcome.tally.reason.name.lower(),
-        "message": str(outcome.tally.reason),
+        "iterations": len(outcome.history.residuals),
+        "stop_reason": outcome.history.reason.name.lower(),
+        "message": str(outcome.history.reason),
         "tiles": outcome.tiles,
         "clipped": sink.clipped,
         "seconds": time.perf_counter() - start,

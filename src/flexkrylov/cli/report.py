@@ -85,12 +85,12 @@ def save(path: Path, view: View, outcome: Outcome, *, force: bool) -> None:
     _show(axes["P"], "PSF", view.psf[..., None], 0, view.psf.max())
     limit = 4 * outcome.noise
     _show(axes["R"], "Residual, ±4 σ", view.residual[..., :1], -limit, limit)
-    residuals = outcome.tally.residuals
+    residuals = outcome.history.residuals
     axes["C"].plot(range(1, len(residuals) + 1), residuals, "o-")
     axes["C"].axhline(1, color="grey", linestyle=":")
     axes["C"].locator_params("x", integer=True)
     axes["C"].set(
-        title=f"Stopped because {outcome.tally.reason}",
+        title=f"Stopped because {outcome.history.reason}",
         xlabel="iteration",
         ylabel="residual / noise",
     )

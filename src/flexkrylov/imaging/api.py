@@ -13,8 +13,8 @@ from ..backend import arrays, devices
 from ..backend.arrays import Array
 from ..solvers.result import StopReason
 from . import arguments
-from .options import PSF_ERROR, Options
-from .restoration.history import Tally
+from .options import Options
+from .restoration.history import History
 from .tiling import dask_graph
 from .tiling.job import Job
 from .tiling.planning import parse_bytes
@@ -46,12 +46,12 @@ class Deblurred:
     residuals: np.ndarray
 
 
-def _fields(noise: float, tally: Tally) -> dict[str, Any]:
-    residuals = np.array(tally.residuals)
+def _fields(noise: float, history: History) -> dict[str, Any]:
+    residuals = np.array(history.residuals)
     return {
         "noise": noise,
         "iterations": len(residuals),
-        "stop_reason": tally.reason,
+        "stop_reason": history.reason,
         "residuals": residuals,
     }
 
@@ -85,12 +85,13 @@ def deblur(
     nonnegative: bool | None = None,
     p: float = 1.0,
     gain: float | None = None,
+    background: float | None = None,
     mask: Any = None,
     saturation: float | None = None,
     linear_light: bool = False,
     psf_center: Any = None,
     psf_pedestal: float | str = "auto",
-    psf_error: float = PSF_ERROR,
+    psf_error: float | None = None,
     max_iterations: int | None = None,
     tile: int | None = None,
     max_memory: int | str | None = None,
@@ -172,7 +173,7 @@ def deblur(
     """
     options = Options(
         noise, prior, boundary, quality, method, regularization, nonnegative, p, gain, saturation,
-        psf_error, linear_light, max_iterations,
+        psf_error, linear_light, max_iterations, background,
     )  # fmt: skip
     image, mask = arguments.pixels(image, mask)
     layout = arguments.layout_of(image, channel_axis, axes)
@@ -195,4 +196,4 @@ def deblur(
         image.shape, dtype=getattr(xp, precision(dtype).name), device=arrays.device(image)
     )
     outcome = job.run(result, progress or float)
-    return Deblurred(result, **_fields(outcome.noise, outcome.tally))
+    return Deblurred(result, **_fields(outcome.noise, outcome.history))

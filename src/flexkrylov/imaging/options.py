@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from .. import checks
 from ..operators.blur import BOUNDARIES
 from ..solvers.methods import SOLVERS
 from ..solvers.rules import RULES
-from .restoration.schedules import SCHEDULES
 
 PRIORS = ("wavelet", "sparse", "none")
-#: Found on photographs with real camera shake and measured PSFs.
-PSF_ERROR = 0.028
+QUALITY_NAMES = ("fast", "balanced", "best")
 
 
 @dataclass(frozen=True)
@@ -30,20 +28,25 @@ class Options:
     p: float = 1.0
     gain: float | None = None
     saturation: float | None = None
-    psf_error: float = PSF_ERROR
+    psf_error: float | None = None
     linear_light: bool = False
     max_iterations: int | None = None
+    background: float | None = None
 
     def __post_init__(self) -> None:
         checks.choice("prior", self.prior, PRIORS)
         checks.choice("boundary", self.boundary, BOUNDARIES)
-        checks.choice("quality", self.quality, SCHEDULES)
+        checks.choice("quality", self.quality, QUALITY_NAMES)
         checks.choice("method", self.method, SOLVERS)
         for name in ("noise", "gain", "psf_error", "p"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, checks.nonnegative_number(name, value))
         if self.saturation is not None and not float(self.saturation) > -float("inf"):
             raise ValueError(f"saturation is {self.saturation!r}; pass a pixel value, or infinity")
+        if self.background is not None:
+            object.__setattr__(
+                self, "background", checks.finite_number("background", self.background)
+            )
         if self.max_iterations is not None:
             checks.whole_number("max_iterations", self.max_iterations, 0)
         if self.p > 2 or (self.p != 1 and self.prior != "sparse"):
@@ -56,12 +59,6 @@ class Options:
             raise ValueError(f"{self.method} cannot honour regularization; use faflsqr or flsqr")
         if self.nonnegative and self.method == "faflsmr" and not self.in_passes:
             raise ValueError("faflsmr cannot honour nonnegative with this prior; use faflsqr")
-
-    def after(self, steps: int) -> Options:
-        """Return the options for the work that follows `steps` iterations."""
-        if self.max_iterations is None:
-            return self
-        return replace(self, max_iterations=self.max_iterations - steps)
 
     @property
     def in_passes(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,18 @@ class Kernel:
 
     values: np.ndarray
     center: tuple[int, ...]
+    #: What others have worked out from it, and keep for the next tile or frame.
+    memo: dict[object, Any] = field(default_factory=dict, repr=False)
+
+    def sharpest(self) -> np.ndarray:
+        """Return the sharpest PSF that any part of the image has."""
+        return self.values
 
     def widths(self, faint_share: float) -> list[int]:
         """Return the sides of a box with the centre and all but `faint_share` of the light."""
-        widths = []
+        if ("widths", faint_share) in self.memo:
+            return list(self.memo["widths", faint_share])
+        widths = self.memo["widths", faint_share] = []
         for axis, center in enumerate(self.center):
             light = _profile(self.values, axis).cumsum()
             first, last = np.searchsorted(light / light[-1], (faint_share / 2, 1 - faint_share / 2))

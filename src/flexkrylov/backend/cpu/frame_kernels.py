@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
+from ..frame_levels import Law
 from .compiler import kernel, view
 
 MAX_TAPS = 4
+GATE, SOFTEN = int(Law.GATE), int(Law.SOFTEN)
 
 
 @kernel
@@ -65,13 +67,22 @@ def _sum_neighbours(total: Array, x: Array, step: int) -> None:
 
 
 @kernel
-def _shrink(c: Array, energy: Array, factor: float, variance: Array) -> None:
+def _gate(c: Array, energy: Array, factor: float, variance: Array) -> None:
     one = c.dtype.type(1)
     for i in range(variance.size):
         energy[i] /= variance[i]
     for i in range(c.size):
         ratio = factor * energy[i]
         c[i] -= c[i] / (one + ratio * ratio)
+
+
+@kernel
+def _soften(c: Array, energy: Array, variance: Array) -> None:
+    one = c.dtype.type(1)
+    for i in range(variance.size):
+        energy[i] /= variance[i]
+    for i in range(c.size):
+        c[i] -= c[i] / np.sqrt(one + energy[i])
 
 
 @kernel
@@ -151,7 +162,7 @@ def weigh_tiles(
     parameters: Array,
     mix: Array,
     numbers: Array,
-    shrink: bool,
+    law: int,
 ) -> None:
     """Weigh the tiles at `origins`. `inputs` are the addresses of the sources, and the variance."""
     size, count, depth = tile + 2 * halo, mix.size, len(taps)
@@ -163,6 +174,7 @@ def weigh_tiles(
     means = work[3 * count : -7]
     variance, energy, spare = work[-7], work[-6], work[-5]
     line_sum, plane_sum, total, deeper = work[-4], work[-3], work[-2], work[-1]
+    used = variance.size if inputs.size > count else 0
     for origin in origins:
         for s in range(inputs.size):
             source = view(inputs[s], out.size, out)
@@ -191,7 +203,10 @@ def weigh_tiles(
                             if band == 0:
                                 _copy(spare, part, coarse)
                                 part = spare
-                            elif shrink:
+                            elif law == SOFTEN:
+                                _energy(energy, pieces, mix, per_unit / p)
+                                _soften(part, energy, variance[:used])
+                            elif law == GATE:
                                 _energy(energy, pieces, mix, per_unit / p)
                                 factor = one
                                 for axis in range(3):
@@ -199,8 +214,7 @@ def weigh_tiles(
                                         _sum_neighbours(spare, energy, step[axis])
                                         energy, spare = spare, energy
                                         factor /= out.dtype.type(3)
-                                used = variance.size if inputs.size > count else 0
-                                _shrink(part, energy, factor, variance[:used])
+                                _gate(part, energy, factor, variance[:used])
                             else:
                                 _energy(energy, pieces, mix, per_unit)
                                 _reweight(part, energy, p, floor)

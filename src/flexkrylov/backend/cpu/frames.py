@@ -16,7 +16,7 @@ import numpy as np
 
 from .. import pool
 from ..arrays import Array, Scalar
-from ..frame_levels import Level, Weighting
+from ..frame_levels import Law, Level, Weighting
 from ..threads import split
 from .frame_kernels import MAX_TAPS, weigh_tiles
 
@@ -30,7 +30,7 @@ def weigh(weighting: Weighting, sources: Sequence[Array], unit: Scalar, variance
     out = pool.empty(sources[0].shape, sources[0].dtype)
     shape = (1,) * (3 - out.ndim) + out.shape
     taps, spacings, banks = _tables(weighting.levels, out.dtype)
-    halo, tile, origins = _tiling(shape, weighting.levels, weighting.shrink, out.itemsize)
+    halo, tile, origins = _tiling(shape, weighting.levels, weighting.law is Law.GATE, out.itemsize)
     parameters = np.ones((len(taps), max(map(len, weighting.parameters))), out.dtype)
     for row, values in zip(parameters, weighting.parameters, strict=True):
         row[: len(values)] = values
@@ -41,7 +41,7 @@ def weigh(weighting: Weighting, sources: Sequence[Array], unit: Scalar, variance
     addresses = np.array([x.ctypes.data for x in inputs], np.intp)
     mix = np.array(weighting.mix, out.dtype)
     numbers = np.array([1 / float(unit), weighting.floor, weighting.coarse], out.dtype)
-    frame = taps, spacings, banks, parameters, mix, numbers, weighting.shrink
+    frame = taps, spacings, banks, parameters, mix, numbers, int(weighting.law)
 
     def run(start: int, stop: int) -> None:
         weigh_tiles(addresses, out.reshape(shape), origins[start:stop], tile, halo, *frame)

@@ -14,9 +14,16 @@ import cupy
 import numpy as np
 
 from ..arrays import Array, Scalar
-from ..frame_levels import Level, Weighting
+from ..frame_levels import Law, Level, Weighting
 
 Offsets = list[tuple[int, ...]]
+
+#: The weight that the analysis applies; `extra` is the floor, or the variance.
+WEIGHTS = {
+    Law.GROW: "{p} * (sqrt(e) + extra)",
+    Law.SOFTEN: "(T(1) - T(1) / sqrt(T(1) + e / ({p} * {p} * extra)))",
+    Law.GATE: "T(1)",
+}
 
 
 def weigh(weighting: Weighting, sources: Sequence[Array], unit: Scalar, variance: Array) -> Array:
@@ -32,14 +39,15 @@ def weigh(weighting: Weighting, sources: Sequence[Array], unit: Scalar, variance
         bands = cupy.empty((max(level.bands - 1, 1), size), dtype)
         means = [cupy.empty(size, dtype) for _ in sources]
         inputs = *sources, *sizes, *mix, unit
-        if weighting.shrink:
+        local = dtype.type(1) if variance is None else variance.ravel()
+        if weighting.law is Law.GATE:
             energy = cupy.empty_like(bands)
-            _analysis(level, used, shrink=True)(*inputs, energy, bands, *means)
-            local = cupy.broadcast_to(_one(dtype), size) if variance is None else variance.ravel()
-            _shrinkage(level)(energy, *sizes, *parameters, local, bands)
+            _analysis(level, used, Law.GATE)(*inputs, energy, bands, *means)
+            local = cupy.broadcast_to(_one(dtype), size) if variance is None else local
+            _gate(level)(energy, *sizes, *parameters, local, bands)
         else:
-            floor = dtype.type(weighting.floor)
-            _analysis(level, used, shrink=False)(*inputs, floor, *parameters, bands, *means)
+            extra = local if weighting.law is Law.SOFTEN else dtype.type(weighting.floor)
+            _analysis(level, used, weighting.law)(*inputs, extra, *parameters, bands, *means)
         details.append(bands)
         sources = means
     out, weight = sources[0], weighting.coarse
@@ -96,9 +104,10 @@ def _kernel(
 
 
 @functools.cache
-def _analysis(level: Level, used: tuple[bool, ...], *, shrink: bool) -> cupy.ElementwiseKernel:
-    """Split the sources into their means and the bands of source 0, weighted unless `shrink`."""
+def _analysis(level: Level, used: tuple[bool, ...], law: Law) -> cupy.ElementwiseKernel:
+    """Split the sources into their means and the bands of source 0, weighted unless by a gate."""
     offsets, filters = _filters(level)
+    gated = law is Law.GATE
     sources, bands = range(len(used)), range(1, level.bands)
     lines = [*_addresses(level, offsets), "const T per_unit = T(1) / unit;", "T c, e;"]
     for s in sources:
@@ -108,19 +117,19 @@ def _analysis(level: Level, used: tuple[bool, ...], *, shrink: bool) -> cupy.Ele
         lines.append("e = 0;")
         for s in itertools.compress(sources, used):
             lines.append(f"c = per_unit * ({_sum(filters[b], f'x{s}_{{}}')}); e += mix{s} * c * c;")
-        place, weight = f"[{b - 1} * n + i]", "T(1)" if shrink else f"p{b} * (sqrt(e) + least)"
+        place, weight = f"[{b - 1} * n + i]", WEIGHTS[law].format(p=f"p{b}")
         lines.append(f"bands{place} = {weight} * ({_sum(filters[b], 'x0_{}')});")
-        if shrink:
+        if gated:
             lines.append(f"energy{place} = e;")
     inputs = _names("raw T x{}", sources) + _names("int32 n{}", range(len(level.taps)))
     inputs += [*_names("T mix{}", sources), "T unit"]
-    inputs += [] if shrink else ["T least", *_names("T p{}", bands)]
-    outputs = ["raw T energy"] * shrink + ["raw T bands", *_names("T mean{}", sources)]
+    inputs += [] if gated else ["T extra", *_names("T p{}", bands)]
+    outputs = ["raw T energy"] * gated + ["raw T bands", *_names("T mean{}", sources)]
     return _kernel("fk_frame_analysis", inputs, outputs, lines)
 
 
 @functools.cache
-def _shrinkage(level: Level) -> cupy.ElementwiseKernel:
+def _gate(level: Level) -> cupy.ElementwiseKernel:
     """Shrink the bands in place, each by the mean energy around the point."""
     offsets = list(itertools.product(*((-1, 0, 1) if taps > 1 else (0,) for taps in level.taps)))
     lines = [*_addresses(level, offsets), "T ratio;"]
@@ -130,7 +139,7 @@ def _shrinkage(level: Level) -> cupy.ElementwiseKernel:
         lines.append(f"bands[{b - 1} * n + i] *= T(1) - T(1) / (T(1) + ratio * ratio);")
     inputs = ["raw T energy", *_names("int32 n{}", range(len(level.taps)))]
     inputs += [*_names("T p{}", range(1, level.bands)), "T variance"]
-    return _kernel("fk_frame_shrinkage", inputs, ["raw T bands"], lines)
+    return _kernel("fk_frame_gate", inputs, ["raw T bands"], lines)
 
 
 @functools.cache

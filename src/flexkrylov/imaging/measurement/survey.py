@@ -4,19 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...psfs.preparation import Kernel
 from ..options import Options
-from . import gain, patch_spectra, scene_kinds
-from .sampling import Sample, usable
+from . import noise as noise_model
+from . import sampling
+from .patch_spectra import Bands
+from .sampling import Sample
 
 #: This many pixels at the very same highest value are a saturated highlight, not chance.
 MIN_SATURATED = 4
 #: With the sparse prior, values this many σ below zero are still taken as noise on a dark ground.
 DARK_SIGMAS = 6.0
+#: So many negative pixels, and so many more in a million, are defects and no sign of signed data.
+STRAY_NEGATIVES, STRAY_NEGATIVES_A_MILLION = 3, 10
+#: Channels whose detail correlates this well are colours of one picture.
+MIN_CORRELATION = 0.6
+#: Data is not trusted to better than this share of its contrast.
+MAX_ACCURACY = 1e-3
+#: The ground is the level that this share of the patches' darker parts lie below.
+GROUND_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -24,25 +34,32 @@ class Channel:
     """One channel of the image. All figures are in the units of its pixels."""
 
     kernel: Kernel
-    #: The standard deviation of a pixel at `level`, as given or as found.
+    #: The standard deviation of a typical pixel, as given or as found.
     noise: float
     #: The same as found, even if it was given.
     measured_noise: float
-    #: What the fit takes as noise: `noise`, or the error due to an inexact PSF if that is larger.
+    #: What the fit takes as the error of a pixel at `level`: the noise, and that of the PSF.
     sigma: float
+    #: The RMS difference between neighbouring pixels of the sharp image.
     contrast: float
-    #: The darkest, the median and the brightest pixel.
-    low: float
+    #: That of a typical patch over that of all: near 0 if the detail is all in a few places.
+    evenness: float
+    #: The mean, the level of the darker parts, and the darkest that a patch has.
     level: float
+    ground: float
+    darkest: float
+    #: The brightest pixel.
     high: float
-    #: At a value v the variance is sigma² (1 + growth (v − level)).
-    growth: float
+    #: At a value v the variance of the noise is noise² + gain (v − level).
+    gain: float
     saturation: float
     nonnegative: bool
-    #: Whether the image has detail that the PSF would have removed.
-    suspect: bool
-    #: Whether its detail is that of bright points, with next to no dark ones or edges.
-    points: bool
+    #: Whether any pixel may be exactly 0.
+    has_zeros: bool
+    #: What the PSF leaves unexplained, as a standard deviation.
+    misfit: float = 0.0
+    #: How the PSF must be turned or mirrored to explain the image much better, if at all.
+    better_turn: str = ""
 
 
 @dataclass(frozen=True)
@@ -57,11 +74,12 @@ class Survey:
 def conclude(
     pieces: Iterable[Sequence[Sample]],
     kernels: Sequence[Kernel],
+    shape: tuple[int, ...],
     options: Options,
     step: float,
     eps: float,
 ) -> Survey:
-    """Sum up `pieces`, each a sample for every channel.
+    """Sum up `pieces` of a frame of `shape`, each a sample for every channel.
 
     `step` is what the pixels were rounded to, or 0, and `eps` the precision of the work.
     """
@@ -69,18 +87,32 @@ def conclude(
     numbered = (
         {n: p for part in samples for n, p in part.patches.items()} for samples in by_channel
     )
-    patches = [np.array([found[n] for n in sorted(found)]) for found in numbered]
+    tables = [np.array([found[n] for n in sorted(found)]) for found in numbered]
     channels = tuple(
-        _channel(*parts, options, step, eps)
-        for parts in zip(by_channel, patches, kernels, strict=True)
+        _channel(*parts, shape, options, step, eps)
+        for parts in zip(by_channel, tables, kernels, strict=True)
     )
-    return Survey(channels, len(channels) == 3 and scene_kinds.share_edges(patches))
+    color = len(channels) == 3 and all(
+        table[:, sampling.SHARED].sum() > MIN_CORRELATION * table[:, sampling.VARIANCE].sum()
+        for table in tables[1:]
+    )
+    return Survey(channels, color)
+
+
+def bands_for(kernel: Kernel, shape: tuple[int, ...]) -> Bands:
+    """Return the bands of the patches of a frame of `shape`."""
+    patch = sampling.patch_shape(shape)
+    if patch not in kernel.memo:
+        kernel.memo[patch] = Bands.of(kernel.values, patch)
+    bands: Bands = kernel.memo[patch]
+    return bands
 
 
 def _channel(
     samples: Sequence[Sample],
-    patches: np.ndarray,
+    table: np.ndarray,
     kernel: Kernel,
+    shape: tuple[int, ...],
     options: Options,
     step: float,
     eps: float,
@@ -91,45 +123,61 @@ def _channel(
     at_high = sum(s.at_high for s in samples if s.high == high)
     saturation = high if at_high >= MIN_SATURATED and low < high else math.inf
     saturation = saturation if options.saturation is None else float(options.saturation)
-    unit = high - low or abs(high) or 1.0
-    patches = usable((patches - low) / unit, (saturation - low) / unit)
-    found, level = patch_spectra.measure(patches, kernel.values), float(np.median(patches))
-    # Points have a flat spectrum, which the model of a photograph would take for noise.
-    points = scene_kinds.is_points(patches)
-    if points:
-        found = replace(found, noise=min(found.noise, found.finest_noise))
-    if scene_kinds.is_drawn(patches):
-        found = replace(found, noise=0.0)
-    measured = max(found.noise * unit, step / math.sqrt(12))
-    noise = measured if options.noise is None else options.noise
-    rounding = 16 * eps * (max(abs(low), abs(high)) or 1.0)
-    sigma = max(
-        noise,
-        options.psf_error * found.removed * found.typical_contrast * unit,
-        1e-5 * (high - low),
-        rounding,
+
+    bands, known = bands_for(kernel, shape), table[:, sampling.KNOWN]
+    table = table[known >= min(0.5, known.max())]
+    clean = _showing_noise(table)
+    typical, level = (float(f(table[:, sampling.LEVEL])) for f in (np.median, np.mean))
+    found = noise_model.measure(
+        table[clean, sampling.POWER :], table[clean, sampling.LEVEL], typical, bands
     )
-    if options.gain is None:
-        growth = gain.relative_gain(patches, level) / unit * (noise / sigma) ** 2
-    else:
-        growth = options.gain / sigma / sigma
+    measured = math.sqrt(max(found.variance, step**2 / 12))
+    noise = measured if options.noise is None else options.noise
+    gain = options.gain
+    if gain is None:
+        gain = found.gain * (noise / measured) ** 2 if found.gain else 0.0
+
+    sound = np.ones(len(table), bool)
+    sound[clean] = found.explained | (found.explained.mean() < 0.5)
+    table = table[sound]
+    variances = np.maximum(measured**2 + found.gain * (table[:, sampling.LEVEL] - typical), 0)
+    activity = table[:, sampling.ACTIVITY] - variances * bands.contrast.sum()
+    sigma = math.sqrt(noise**2 + gain * max(level - typical, 0))
+    contrast = math.sqrt(max(activity.mean(), (sigma / 4) ** 2))
+    usual = math.sqrt(max(np.median(activity), 0))
+    if options.noise is None:
+        # Noise that the PSF's inverse does not amplify is left as it is.
+        sigma *= math.sqrt(max(1 - bands.flat[-1], 0))
+    rounding = 16 * eps * (max(abs(low), abs(high)) or 1.0)
+    sigma = max(sigma, (options.psf_error or 0.0) * usual, MAX_ACCURACY * contrast, rounding)
+
     nonnegative = options.nonnegative
     if nonnegative is None:
-        nonnegative = low >= (-DARK_SIGMAS * sigma if options.prior == "sparse" else 0)
-    suspect = found.noise > 2 * found.finest_noise and found.noise > 0.05 * found.typical_contrast
-    contrast = max(found.contrast * unit, sigma / 4)
+        stray = STRAY_NEGATIVES + STRAY_NEGATIVES_A_MILLION * math.prod(shape) / 1e6
+        few = sum(s.negatives for s in samples) <= stray and table[:, sampling.DARKEST].min() >= 0
+        nonnegative = bool(few) or (options.prior == "sparse" and low >= -DARK_SIGMAS * sigma)
     return Channel(
         kernel=kernel,
         noise=noise,
         measured_noise=measured,
         sigma=sigma,
-        contrast=contrast,
-        level=low + level * unit,
-        growth=growth,
-        saturation=saturation,
-        low=low,
+        contrast=max(contrast, sigma / 4),
+        evenness=min(usual / contrast, 1.0) if contrast else 1.0,
+        level=max(level, typical),
+        ground=float(np.quantile(table[:, sampling.GROUND], GROUND_SHARE)),
+        darkest=float(np.quantile(table[:, sampling.DARKEST], 0.02)),
         high=high,
+        gain=gain,
+        saturation=saturation,
         nonnegative=nonnegative,
-        suspect=suspect,
-        points=points,
+        has_zeros=low <= 0 <= high,
     )
+
+
+def _showing_noise(table: np.ndarray) -> np.ndarray:
+    """Say which patches show the noise best: none with holes, or with parts clipped or blank."""
+    whole, free = table[:, sampling.KNOWN] == 1, table[:, sampling.CLIPPED]
+    for wanted in (whole & (free < 0.03), free < 0.03, free < 0.3, free < 1):
+        if wanted.sum() >= max(1, 0.1 * len(table)):
+            return np.asarray(wanted)
+    return np.ones(len(table), bool)

@@ -1,4 +1,4 @@
-"""The record of one tile's restoration, and the watch on its residual."""
+"""The record of one tile's restoration."""
 
 from __future__ import annotations
 
@@ -26,24 +26,34 @@ Progress = Callable[[float], object]
 
 
 @dataclass
-class Tally:
+class History:
     """How a restoration went."""
 
     #: After each step, the RMS residual in units of the noise.
     residuals: list[float] = field(default_factory=list)
     reason: StopReason = StopReason.DISCREPANCY
+    #: How many pixels were left out as defects, and as a black border.
+    defects: int = 0
+    border: int = 0
 
 
-def stall_reason(residual: float) -> StopReason:
+def reason_at(residual: float) -> StopReason:
     """Return what it means that the residual has stopped falling at this multiple of the noise."""
+    if residual <= 1:
+        return StopReason.DISCREPANCY
     return StopReason.STALLED if residual > UNEXPLAINED else StopReason.SETTLED
 
 
-def merged(tallies: list[Tally]) -> Tally:
-    """Return one tally for several: the most serious reason, and the RMS of the residuals."""
-    curves = [tally.residuals for tally in tallies if tally.residuals]
+def merged(histories: list[History]) -> History:
+    """Return one history for several: the most serious reason, and the RMS of the residuals."""
+    curves = [history.residuals for history in histories if history.residuals]
     residuals = [
         math.sqrt(sum(curve[min(k, len(curve) - 1)] ** 2 for curve in curves) / len(curves))
         for k in range(max(map(len, curves), default=0))
     ]
-    return Tally(residuals, min((tally.reason for tally in tallies), key=SEVERITY.index))
+    return History(
+        residuals,
+        min((history.reason for history in histories), key=SEVERITY.index),
+        sum(history.defects for history in histories),
+        sum(history.border for history in histories),
+    )

@@ -14,7 +14,7 @@ from ...preconditioners import Preconditioner, Sparse, Wavelet
 from ...solvers.methods import SOLVERS
 from ...solvers.result import Iterate, StopReason
 from ..options import Options
-from .history import UNEXPLAINED, Progress, Tally, stall_reason
+from .history import UNEXPLAINED, History, Progress, reason_at
 from .observation import Observation
 
 MAX_ITERATIONS = {"fast": 40, "balanced": 100, "best": 300}
@@ -39,13 +39,16 @@ def stored_vectors(options: Options) -> int:
     return sets * (_window(options) or _max_iterations(options) + 1)
 
 
-def restore(observation: Observation, options: Options, progress: Progress) -> tuple[Array, Tally]:
+def restore(
+    observation: Observation, options: Options, progress: Progress
+) -> tuple[Array, History]:
     """Restore one channel; return the image and how it went."""
     o, channel = observation, observation.channel
     xp = arrays.namespace(o.data)
     blur = Blur(channel.kernel.values, o.shape, options.boundary, channel.kernel.center)
     A: Operator = blur
-    b, weights = xp.reshape(o.data, (-1,)), o.misfit(o.data)[1]
+    background = options.background or 0.0
+    b, weights = xp.reshape(o.data - background, (-1,)), o.weights_at(o.data)
     if weights is not None:
         w = xp.reshape(weights, (-1,))
         b = multiply(w, b)
@@ -54,19 +57,17 @@ def restore(observation: Observation, options: Options, progress: Progress) -> t
             lambda x: multiply(w, blur.matvec(x)),
             lambda y: blur.rmatvec(multiply(w, y)),
         )
-    limit, hybrid, tally = _max_iterations(options), options.regularization is not None, Tally()
+    limit, hybrid, history = _max_iterations(options), options.regularization is not None, History()
     target, share = 1.0 if hybrid else NOISE_SHARE, None
     if options.prior == "sparse" and not hybrid:
         # The allowance for an inexact PSF is large among bright points. A fit that still falls
         # quickly below it shows that the PSF is better than that.
         share = max(channel.noise / channel.sigma, MIN_NOISE_SHARE)
         target = SPARSE_NOISE_SHARE * share
-    stalled = _watch(tally, o.noise_norm, lambda k: progress(k / limit), hybrid=hybrid)
-
-    def callback(iterate: Iterate) -> bool:
-        return stalled(iterate) or (
-            share is not None and _fits_noise(iterate, tally, o.known / share**2)
-        )
+    chi_square = None if share is None else o.known / share**2
+    callback = _watch(
+        history, o.noise_norm, lambda k: progress(k / limit), chi_square, hybrid=hybrid
+    )
 
     # Where it only comes of a look at the image, nonnegativity is not worth restarting for.
     constrain = options.nonnegative or (
@@ -75,7 +76,9 @@ def restore(observation: Observation, options: Options, progress: Progress) -> t
     result = SOLVERS[options.method](
         A,
         b,
-        x0=None if options.prior == "sparse" and channel.nonnegative else _smooth_start(o, blur),
+        x0=None
+        if options.prior == "sparse" and channel.nonnegative
+        else _smooth_start(o, blur) - background,
         preconditioner=_preconditioner(
             o, blur, options, constrained=channel.nonnegative and constrain
         ),
@@ -87,9 +90,9 @@ def restore(observation: Observation, options: Options, progress: Progress) -> t
         callback=callback,
     )
     stopped = result.stop_reason is StopReason.CALLBACK
-    tally.reason = stall_reason(tally.residuals[-1]) if stopped else result.stop_reason
+    history.reason = reason_at(history.residuals[-1]) if stopped else result.stop_reason
     image = blur.crop(result.x)
-    return xp.clip(image, 0, None) if channel.nonnegative else image, tally
+    return (xp.clip(image, 0, None) if channel.nonnegative else image) + background, history
 
 
 def _max_iterations(options: Options) -> int:
@@ -124,32 +127,41 @@ def _smooth_start(o: Observation, blur: Blur) -> Array:
 
 
 def _watch(
-    tally: Tally, noise_norm: float, progress: Progress, *, hybrid: bool
+    history: History,
+    noise_norm: float,
+    progress: Progress,
+    chi_square: float | None,
+    *,
+    hybrid: bool,
 ) -> Callable[[Iterate], bool]:
-    """Return the callback that records the residual, and stops the solve once it has stalled."""
+    """Return the callback that records the residual, and stops the solve once it has stalled.
+
+    With the `chi_square` of a residual of 1, it also stops a sparse fit that has come to the noise.
+    """
 
     def callback(iterate: Iterate) -> bool:
         now = iterate.residual_norm / noise_norm
-        tally.residuals.append(now)
+        history.residuals.append(now)
         progress(iterate.iteration)
+        if chi_square is not None and _fits_noise(iterate, history, chi_square):
+            return True
         far = not 1 / UNEXPLAINED < now < UNEXPLAINED
         held = hybrid and now < UNEXPLAINED  # By the penalty, and not by a stall.
         if iterate.iteration <= STALL_STEPS or held:
             return False
-        return now > (1 - (STALL_FAR if far else STALL_NEAR)) * tally.residuals[-1 - STALL_STEPS]
+        return now > (1 - (STALL_FAR if far else STALL_NEAR)) * history.residuals[-1 - STALL_STEPS]
 
     return callback
 
 
-def _fits_noise(iterate: Iterate, tally: Tally, chi_square: float, steps: int = 3) -> bool:
+def _fits_noise(iterate: Iterate, history: History, chi_square: float, steps: int = 3) -> bool:
     """Say whether the last `steps` gained no more than noise would; they break stars into specks.
 
-    `chi_square` is that of a residual of 1 in the `tally`. Unlike the noise level itself, this
-    test survives an error of a few per cent in the estimate of the noise.
+    Unlike the noise level itself, this test survives an error of a few per cent in the estimate of the noise.
     """
     if (k := iterate.iteration) <= steps:
         return False
     xp = arrays.namespace(iterate.x)
     lit = (float(xp.sum(abs(iterate.x))) / (norm(iterate.x) or 1.0)) ** 2
-    gain = chi_square * (tally.residuals[-1 - steps] ** 2 - tally.residuals[-1] ** 2) / steps
+    gain = chi_square * (history.residuals[-1 - steps] ** 2 - history.residuals[-1] ** 2) / steps
     return gain < NOISE_GAIN * lit * min(1, NOISE_GAIN_UNTIL / k)

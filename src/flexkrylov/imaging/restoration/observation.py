@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +11,14 @@ from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.convolution import apply_transfer, corner, transfer_function
 from ...backend.fft import fast_size
+from ...backend.fusion import fused
 from ...backend.vectors import combine, multiply
 from ...operators.mirror import Mirror
 from ..measurement.patch_spectra import laplacian
 from ..measurement.survey import Channel
 from ..options import Options
+from .annealing import CONSTANTS
+from .floor import floor_of
 
 #: Pixels added to what the PSF reaches, to keep opposite edges of the periodic scene apart.
 GAP = 8
@@ -27,9 +28,6 @@ FILL_SCALES = (48.0, 8.0, 1.5)
 MAX_TRUST = 4.0
 #: With no weight at all, a saturated pixel that a pass has overshot would never come back.
 SATURATED_WEIGHT = 0.05
-#: Passes weigh a pixel by its variance to this power, and not to −1/2: their preconditioner cannot
-#: know the weights, and full ones would leave the bright parts unfitted after its few steps.
-PASS_WEIGHT_POWER = -0.125
 
 
 def scene_shape(shape: tuple[int, ...], psf: tuple[int, ...], boundary: str) -> tuple[int, ...]:
@@ -52,6 +50,8 @@ class Observation:
         What each pixel counts for in the fit, 0 for one that is left out; None if all are 1.
     known
         The expected sum of squares of the weighted noise, over sigma².
+    floor
+        What the scene must not go below: a number, or a scene.
     variance
         The variance of the noise over sigma², on the whole scene; None if it is 1 throughout.
     """
@@ -62,42 +62,41 @@ class Observation:
         self.channel, self.grid, self._boundary = channel, grid, options.boundary
         self.shape = tuple(image.shape)
         self._xp = xp = arrays.namespace(image)
-        terms = [arrays.to_like(term, image) for term in laplacian(grid)]
-        self.roughness = sum(terms[1:], terms[0])
         self.data, self.weights, self.variance = image, None, None
         self.known: float = math.prod(self.shape)
         if not math.isfinite(float(xp.sum(image))):
             self._fill_holes(xp.isfinite(image))
-        if channel.growth:
+        if channel.gain:
             level = self.smoothed(self.extended(self.data), 1.0) - channel.level
-            self.variance = xp.clip(1 + channel.growth * level, 1 / MAX_TRUST, None)
-            short = options.in_passes and not channel.points
-            weights = self.crop(self.variance) ** (PASS_WEIGHT_POWER if short else -0.5)
+            growth = channel.gain / channel.sigma / channel.sigma
+            self.variance = xp.clip(1 + growth * level, 1 / MAX_TRUST, None)
+            power = CONSTANTS.local_weight if options.in_passes else -0.5
+            weights = self.crop(self.variance) ** power
             self.weights = weights if self.weights is None else self.weights * weights
             self.known = float(xp.sum(self.weights**2 * self.crop(self.variance)))
         self.saturated = None
         if channel.saturation < math.inf and xp.any(self.data >= channel.saturation):
             self.saturated = self.data >= channel.saturation
+        self.floor = floor_of(
+            self.data,
+            channel,
+            options,
+            lambda width: self.smoothed(self.extended(self.data), width),
+        )
 
     @property
     def noise_norm(self) -> float:
         """The norm of the weighted noise."""
         return self.channel.sigma * math.sqrt(max(self.known, 1))
 
-    def changed(self, data: Array, **channel: Any) -> Observation:
-        """Return one with other `data` and fields of `channel`, but the same weights."""
-        other = copy.copy(self)
-        other.data, other.channel = data, replace(self.channel, **channel)
-        return other
-
     def crop(self, scene: Array) -> Array:
         """Return the part of `scene` that lies under the image."""
         return scene[corner(self.shape)]
 
-    def transfer(self) -> Array:
-        """Return the PSF's spectrum on the scene, divided by the number of its pixels."""
+    def transfer(self, scale: float | None = None) -> Array:
+        """Return the PSF's spectrum on the scene times `scale`: by default 1 / its pixels."""
         kernel = self.channel.kernel
-        return transfer_function(kernel.values, self.grid, kernel.center, self.data)
+        return transfer_function(kernel.values, self.grid, kernel.center, self.data, scale)
 
     def extended(self, image: Array) -> Array:
         """Return a scene with `image` in it, and margins that lead smoothly from edge to edge."""
@@ -117,15 +116,19 @@ class Observation:
 
     def smoothed(self, scene: Array, width: float) -> Array:
         """Return `scene` under a blur like a Gaussian of `width` pixels, and as positive."""
-        transfer = self._xp.exp(self.roughness * (-width * width / 2)) / math.prod(self.grid)
+        factors = (
+            arrays.to_like(np.exp(-width * width / 2 * term), scene)
+            for term in laplacian(self.grid)
+        )
+        transfer = math.prod(factors, start=1 / math.prod(self.grid))
         return apply_transfer(scene, transfer, self.grid, self.grid)
 
     def constrained(self, scene: Array) -> Array:
-        """Return `scene` with what is known of it enforced: its margins, and its sign."""
+        """Return `scene` with what is known of it enforced: its margins, and its floor."""
         if self._boundary == "zero":
-            image, scene = self.crop(scene), arrays.zeros(self.grid, scene)
-            scene[corner(self.shape)] = image
-        elif self._boundary == "reflective":
+            image = self.crop(_raised(scene, self.floor))
+            return arrays.assign(arrays.zeros(self.grid, scene), corner(self.shape), image)
+        if self._boundary == "reflective":
             margins = np.subtract(self.grid, self.shape)
             before = (
                 margins
@@ -137,19 +140,27 @@ class Observation:
             scene = self._xp.roll(
                 mirrored, tuple((-before).tolist()), axis=tuple(range(scene.ndim))
             )
-        return self._xp.clip(scene, 0, None) if self.channel.nonnegative else scene
+        return (
+            scene
+            if isinstance(self.floor, float) and self.floor == -math.inf
+            else _raised(scene, self.floor)
+        )
 
-    def misfit(self, prediction: Array) -> tuple[Array, Array]:
-        """Return the weighted residual of `prediction`, and the weights to go on with.
+    def weights_at(self, prediction: Array) -> Array:
+        """Return the weights for a scene that blurs to `prediction`; None if all are 1.
 
         A saturated pixel says only that the light was at least that bright, so once `prediction`
         is, the pixel has next to no weight.
         """
-        residual, weights = combine(1.0, self.data, -1.0, prediction), self.weights
-        if self.saturated is not None:
-            explained = arrays.cast(self.saturated & (residual <= 0), residual.dtype)
-            kept = 1 - (1 - SATURATED_WEIGHT) * explained
-            weights = kept if weights is None else weights * kept
+        if self.saturated is None:
+            return self.weights
+        explained = arrays.cast(self.saturated & (prediction >= self.data), prediction.dtype)
+        kept = 1 - (1 - SATURATED_WEIGHT) * explained
+        return kept if self.weights is None else self.weights * kept
+
+    def misfit(self, prediction: Array) -> tuple[Array, Array]:
+        """Return the weighted residual of `prediction`, and the weights."""
+        residual, weights = combine(1.0, self.data, -1.0, prediction), self.weights_at(prediction)
         return residual if weights is None else multiply(weights, residual), weights
 
     def _fill_holes(self, known: Array) -> None:
@@ -163,3 +174,8 @@ class Observation:
             total, count = (self.crop(self.smoothed(x, width)) for x in (deviation, self.weights))
             fill = (total + 1e-3 * fill) / (count + 1e-3)
         self.data = xp.where(known, self.data, fill + level)
+
+
+@fused
+def _raised(m: Any, scene: Array, floor: Any) -> Array:
+    return m.maximum(scene, floor)

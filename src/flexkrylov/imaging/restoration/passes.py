@@ -1,71 +1,53 @@
-"""The default restoration: short passes of FaFLSQR, each starting from the one before.
+"""The default restoration. It minimises, over scenes x that stay above a floor,
 
-A Krylov solve never takes back the noise that it has let in, so a pass ends with a shrinkage in
-a wavelet frame, and the next one restores what that removed wrongly. `spectral` holds the solves.
+    ‖w (image − A x)‖² / σ² + edges(x) + texture(x),
+
+by splitting: each pass solves a damped least-squares problem (`fit`), and then shrinks the result
+(`prior`). The threshold of the shrinkage falls from the image's contrast to its noise (`annealing`),
+so strong structure is settled first, and a cleaner image gets more passes.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from ...backend.arrays import Array
 from ...solvers.result import StopReason
 from ..options import Options
-from .history import Progress, Tally, merged, stall_reason
+from .annealing import Quality, passes
+from .fit import Fit
+from .history import History, Progress, merged, reason_at
 from .observation import Observation
-from .schedules import Pass, Schedule, schedule_for
-from .shrinkage import Shrinkage
+from .prior import Prior
 from .spectral_fit import SpectralFit
-
-#: The residual has reached the noise when it is within this factor of it.
-NOISE_MARGIN = 1.05
-#: It has stalled when a pass leaves more than this share of it.
-STALL = 0.97
 
 
 def restore(
-    observations: Sequence[Observation], options: Options, progress: Progress
-) -> tuple[list[Array], Tally]:
+    observations: Sequence[Observation], options: Options, quality: Quality, progress: Progress
+) -> tuple[list[Array], History]:
     """Restore one channel, or three colours together; return the scenes and how it went."""
-    noise = sum(o.channel.sigma / o.channel.contrast for o in observations) / len(observations)
-    schedule = schedule_for(options.quality, noise)
-    fits = [SpectralFit(observation, schedule, options.method) for observation in observations]
-    shrink = Shrinkage(observations, schedule)
+    clarity = sum(o.channel.contrast for o in observations) / sum(
+        o.channel.sigma for o in observations
+    )
+    fits = [_fit_for(o, quality, options.method) for o in observations]
+    prior, history = Prior(observations), History()
+    scenes: list[Array] = [None] * len(fits)
+    for this in passes(quality, clarity):
+        progress(this.done)
+        most = quality.steps
+        if options.max_iterations is not None:
+            most = options.max_iterations - len(history.residuals)
+        solved, steps = map(
+            list, zip(*(fit.solve(scenes, this, most) for fit in fits), strict=True)
+        )
+        history.residuals += merged([History(residuals) for residuals in steps]).residuals
+        solved = prior.shrink(solved, this)
+        scenes = [o.constrained(solved.pop(0)) for o in observations]
+    # Once the steps have run out, the passes go on with their predictions alone.
+    last = history.residuals[-1] if history.residuals else 0.0
+    history.reason = reason_at(last) if most else StopReason.MAX_ITERATIONS
+    return scenes, history
 
-    tally = Tally()
-    # With no margins to enforce, the first estimate need not leave the spectral domain.
-    margins = options.boundary in ("zero", "reflective") or options.max_iterations == 0
-    scenes: list[Array] = [fit.first_estimate() if margins else None for fit in fits]
-    for done, this in enumerate(_passes(schedule, tally, options.max_iterations)):
-        progress(min(done / len(schedule.passes), 1.0))
-        tallies = []
-        for i, fit in enumerate(fits):
-            scenes[i], steps = fit.improve(scenes[i], this)
-            tallies.append(steps)
-        tally.residuals += merged(tallies).residuals
-        scenes = [o.constrained(x) for o, x in zip(observations, shrink(scenes, this), strict=True)]
-    return scenes, tally
 
-
-def _passes(schedule: Schedule, tally: Tally, max_iterations: int | None) -> Iterator[Pass]:
-    """Yield passes for as long as the residuals in `tally` call for them, and set its reason."""
-    planned, before = schedule.passes, math.inf
-    extra = (planned[-1]._replace(momentum=0.0),) * schedule.extra_passes
-    for done, this in enumerate(planned + extra, 1):
-        if max_iterations is not None and (left := max_iterations - len(tally.residuals)) < len(
-            this.dampings
-        ):
-            tally.reason = StopReason.MAX_ITERATIONS
-            if left:
-                yield this._replace(dampings=this.dampings[:left])
-            return
-        yield this
-        now = tally.residuals[-1] if tally.residuals else 0.0
-        if done >= len(planned):
-            if now <= NOISE_MARGIN:
-                return
-            if now > STALL * before:
-                break
-        before = now
-    tally.reason = stall_reason(now)
+def _fit_for(observation: Observation, quality: Quality, method: str) -> Fit:
+    return SpectralFit(observation, quality, method)

@@ -1,15 +1,14 @@
-"""The Krylov solves of one channel, with the scene's spectrum as the unknown.
+"""The fit for one PSF, with the scene's spectrum as its coordinates.
 
-There a product with A or with its adjoint takes one FFT and not two, and the inverse of the PSF
-is diagonal. So the flexible preconditioner M_k⁻¹ = 1 / (|H|² + μ_k (1 + tilt |ω|²)) costs next to
-nothing, and lets two steps do the work of twenty. What it cannot know (the crop, the weights, the
-holes) the Krylov method makes up for.
+There a product with A takes one FFT and not two, and AᵀA would be the diagonal |H|² if the image
+covered the whole periodic scene, with equal weights. So the fit keeps the data that such an image
+would have to have, and each solve corrects it.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -17,87 +16,92 @@ from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.convolution import from_spectrum, to_spectrum
 from ...backend.fft import pack, unpack
-from ...backend.vectors import combine, divide, multiply, scale
-from ...operators.protocol import Products
-from ...preconditioners import Preconditioner
-from ...solvers.methods import SOLVERS
-from .history import Tally
+from ...backend.fusion import fused
+from .annealing import Pass, Quality
+from .fit import Fit
 from .observation import Observation
-from .schedules import Pass, Schedule
+
+#: The margins converge slowly, so a solve repeats this share of the last one's correction.
+CORRECTION_MOMENTUM = 0.7
 
 
-class SpectralFit:
-    """Spectra are packed as real vectors, and scaled so that the inverse FFT needs no factor."""
+class SpectralFit(Fit):
+    """Spectra are packed as real arrays, and scaled so that the inverse FFT needs no factor."""
 
-    def __init__(self, observation: Observation, schedule: Schedule, method: str) -> None:
-        self._observation = o = observation
-        self._solve = SOLVERS[method]
-        self._xp = xp = arrays.namespace(o.data)
+    def __init__(self, observation: Observation, quality: Quality, method: str) -> None:
+        super().__init__(observation, quality, method)
+        o, xp = observation, arrays.namespace(observation.data)
         self._size = math.prod(o.grid)
-        self._transfer = o.transfer() * self._size
-        # Most columns of a half spectrum stand for two frequencies, and the adjoint counts both.
-        columns = np.arange(o.grid[-1] // 2 + 1)
-        count = arrays.to_like(1 + ((columns > 0) & (2 * columns < o.grid[-1])), o.data)
-        self._adjoint = xp.conj(self._transfer) * count
-        self._power = self._packed(xp.real(self._adjoint * self._transfer))
-        roughness = self._packed(count * o.roughness)
-        self._penalty = self._packed(count * (1 + schedule.tilt * o.roughness))
-        # The Wiener estimate. Its mean passes undamped, so it does not depend on the zero level.
-        denominator = combine(
-            self._size, self._power, self._size * schedule.start_damping, roughness
-        )
-        #: The spectrum of the estimate that the last pass was given.
-        self._last = divide(
-            pack(to_spectrum(o.extended(o.data), o.grid, self._adjoint)), denominator
-        )
+        self._transfer = o.transfer(1.0)
+        self._conjugate = xp.conj(self._transfer)
+        self._power = pack(self._conjugate * self._transfer * (1 + 1j))
+        # Most columns of a half spectrum stand for two frequencies.
+        columns = np.arange(o.grid[-1] // 2 + 1).repeat(2)
+        count = 1 + ((columns > 0) & (2 * columns < o.grid[-1]))
+        self._count = arrays.to_like(count, o.data)
+        self.metric = arrays.to_like(np.sqrt(count * self._size), o.data)
+        spectrum = to_spectrum(o.extended(o.data), o.grid)
+        #: The spectra, unscaled, of the last scene and of Aᵀ times the complete data.
+        self._last, self._data = pack(spectrum), pack(spectrum * self._conjugate)
+        #: What the last solve added to the data.
+        self._correction: Array = None
+        self._share = 0.0
 
-    def _packed(self, factor: Array) -> Array:
-        """Return a real `factor` on the half spectrum as one on packed spectra."""
-        return pack(arrays.cast(factor, self._transfer.dtype) * (1 + 1j))
+    def predict(self, scene: Array | None, this: Pass) -> tuple[Array, Array]:
+        before = self._last
+        if scene is not None:
+            self._last = pack(to_spectrum(scene, self.observation.grid))
+        data, more = self._data, self._correction
+        self._share = 0.0 if more is None or not this.momentum else CORRECTION_MOMENTUM
+        found: tuple[Array, Array] = _predicted(
+            self._last, before, data, data if more is None else more, self._power,
+            this.momentum, self._share, this.damping, 1 / self._size,
+        )  # fmt: skip
+        return found
 
-    def _scene(self, spectrum: Array) -> Array:
-        grid = self._observation.grid
-        return from_spectrum(unpack(spectrum, grid), grid, grid)
+    def correct(self, guess: Array, step: Array | None, this: Pass) -> Array:
+        if step is not None:
+            more = self._data if self._correction is None else self._correction
+            guess, self._data, self._correction = _corrected(
+                guess, step, self._data, more, self._power, self._share, this.damping, self._size
+            )
+        return from_spectrum(unpack(guess), self.observation.grid, self.observation.grid)
 
-    def first_estimate(self) -> Array:
-        """Return the scene that the first pass starts from."""
-        return self._observation.constrained(self._scene(scale(1.0, self._last)))
+    def blur(self, x: Array) -> Array:
+        o = self.observation
+        return from_spectrum(unpack(x), o.grid, o.shape, self._transfer)
 
-    def improve(self, x: Array | None, this: Pass) -> tuple[Array, Tally]:
-        """Return the scene after a pass from `x`, or from the first estimate, and its residuals."""
-        o, start = self._observation, self._last
-        if x is not None:
-            self._last = scale(1 / self._size, pack(to_spectrum(x, o.grid)))
-            start = combine(1 + this.momentum, self._last, -this.momentum, start)
-        residual, weights = o.misfit(self._blurred(start))
-        A = Products(
-            (math.prod(o.shape), start.shape[0]),
-            lambda y: _weighted(weights, self._blurred(y)),
-            lambda u: pack(
-                to_spectrum(_weighted(weights, self._xp.reshape(u, o.shape)), o.grid, self._adjoint)
-            ),
-        )
-        result = self._solve(
-            A,
-            self._xp.reshape(residual, (-1,)),
-            preconditioner=self._preconditioner(this),
-            max_iterations=len(this.dampings),
-            rtol=0,
-        )
-        scene = self._scene(combine(1.0, start, 1.0, result.x))
-        return scene, Tally((result.residual_norms / o.noise_norm).tolist())
+    def adjoint(self, image: Array) -> Array:
+        return _times(pack(to_spectrum(image, self.observation.grid, self._conjugate)), self._count)
 
-    def _blurred(self, y: Array) -> Array:
-        o = self._observation
-        return from_spectrum(unpack(y, o.grid), o.grid, o.shape, self._transfer)
-
-    def _preconditioner(self, this: Pass) -> Preconditioner:
-        def inverse(_: Array, k: int) -> Callable[[Array], Array]:
-            denominator = combine(1.0, self._power, this.dampings[k - 1], self._penalty)
-            return lambda v: divide(v, denominator)
-
-        return inverse
+    def invert(self, x: Array, damping: float) -> Array:
+        return _inverted(x, self._power, self._count, damping)
 
 
-def _weighted(weights: Array, image: Array) -> Array:
-    return image if weights is None else multiply(weights, image)
+@fused
+def _predicted(
+    _: Any, now: Array, before: Array, data: Array, correction: Array, power: Array,
+    momentum: float, share: float, damping: float, scale: float,
+) -> tuple[Array, Array]:  # fmt: skip
+    anchor = now + momentum * (now - before)
+    gap = (power * anchor - data - share * correction) / (power + damping) * scale
+    return anchor * scale - gap, gap
+
+
+@fused
+def _corrected(
+    _: Any, guess: Array, step: Array, data: Array, correction: Array, power: Array,
+    share: float, damping: float, size: float,
+) -> tuple[Array, Array, Array]:  # fmt: skip
+    correction = share * correction + (power + damping) * step * size
+    return guess + step, data + correction, correction
+
+
+@fused
+def _inverted(_: Any, x: Array, power: Array, count: Array, damping: float) -> Array:
+    return x / ((power + damping) * count)
+
+
+@fused
+def _times(_: Any, x: Array, factor: Array) -> Array:
+    return x * factor

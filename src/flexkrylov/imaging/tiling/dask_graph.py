@@ -11,16 +11,16 @@ import numpy as np
 from ...backend.arrays import Array
 from ...backend.threads import thread_count
 from ..measurement.survey import Survey
-from ..restoration.history import Tally
+from ..restoration.history import History
 from .cluster import on_worker
 from .job import Job, summary
 from .layout import Frame
-from .tiles import Box, Index, Tiling, blend, extent
+from .tiles import Box, Index, Tiling, blend, extent, within
 from .worker import Worker, precision
 
 
 def graph(job: Job) -> tuple[Array, Any]:
-    """Return the result as a Dask array, and its noise and tally as one delayed value."""
+    """Return the result as a Dask array, and its noise and history as one delayed value."""
     import dask.array as da
     from dask.delayed import delayed
     from dask.graph_manipulation import bind
@@ -40,19 +40,20 @@ def graph(job: Job) -> tuple[Array, Any]:
             delayed(partial(worker.sample, frame, boxes=p))(*read(job, frame, box))
             for box, p in pieces
         ]
-        surveys.append(delayed(partial(worker.conclude, frame))(samples))
+        excerpt = delayed(partial(worker.excerpt, frame))(*read(job, frame, job.excerpt))
+        surveys.append(delayed(partial(worker.conclude, frame))(samples, excerpt))
     # Read again after the surveys, or Dask would hold the whole image until they are done.
     job = replace(job, source=bind(job.source, surveys))
 
-    blocks, tallies = {}, []
+    blocks, histories = {}, []
     for frame, found in zip(job.frames, surveys, strict=True):
         tiles = {}
         for index in tiling:
             restore = partial(_restore, worker, frame, tiling, index)
-            tiles[index], tally = delayed(restore, nout=2)(
+            tiles[index], history = delayed(restore, nout=2)(
                 found, *read(job, frame, tiling.window(index))
             )
-            tallies.append(tally)
+            histories.append(history)
             cell = delayed(_blend)([tiles[tile][index] for tile in tiling.contributors(index)])
             key = frame.key(tiling.cell(index))
             blocks[tuple(part.start for part in key)] = da.from_delayed(
@@ -61,7 +62,7 @@ def graph(job: Job) -> tuple[Array, Any]:
     nested = np.empty([len(set(starts)) for starts in zip(*blocks, strict=True)], object)
     for place, corner in zip(np.ndindex(nested.shape), sorted(blocks), strict=True):
         nested[place] = blocks[corner]
-    return da.block(nested.tolist()), delayed(summary)(surveys, tallies)
+    return da.block(nested.tolist()), delayed(summary)(surveys, histories)
 
 
 def _restore(
@@ -72,10 +73,20 @@ def _restore(
     found: Survey,
     piece: Array,
     mask: Array,
-) -> tuple[dict[Index, Array], Tally]:
+) -> tuple[dict[Index, Array], History]:
     threads = thread_count() if len(tiling) == 1 else 1
-    result, tally = on_worker(partial(worker.restore, frame, found, piece, mask), threads)
-    return tiling.shares(index, result, frame.layout.spatial), tally
+    result, history = on_worker(
+        partial(
+            worker.restore,
+            frame,
+            found,
+            piece,
+            mask,
+            within(tiling.cell(index), tiling.window(index)),
+        ),
+        threads,
+    )
+    return tiling.shares(index, result, frame.layout.spatial), history
 
 
 def _blend(shares: list[Array]) -> Array:

@@ -17,10 +17,10 @@ from ...backend import arrays, devices
 from ...backend.arrays import Array
 from ...checks import DeblurWarning
 from ...psfs.preparation import Kernel
-from ...solvers.result import StopReason
 from ..measurement import sampling
 from ..measurement.survey import Survey
-from ..restoration.history import Progress, Tally, merged
+from ..restoration import trial
+from ..restoration.history import History, Progress, merged
 from .layout import Frame, Layout
 from .planning import Planner, TooLittleMemoryError
 from .tiles import Box, Index, Tiling, blend, extent, within
@@ -39,7 +39,7 @@ class Outcome:
     """How a job went."""
 
     noise: float
-    tally: Tally
+    history: History
     tiles: int
     #: Where it ended up running; None is where the pixels are.
     device: str | None
@@ -126,6 +126,11 @@ class Job:
         key = frame.key(box)
         return self.source[key], None if self.mask is None else self.mask[key]
 
+    @cached_property
+    def excerpt(self) -> Box:
+        """The part of a frame on which the PSF is tried."""
+        return trial.excerpt(self.layout.frame_shape, [k for k in self.kernels if k])
+
     def survey_pieces(self, tiling: Tiling) -> Iterator[tuple[Box, dict[int, Box]]]:
         """Yield boxes that cover a frame, each with the numbered patches that start in it."""
         patches = sampling.patch_boxes(tiling.shape)
@@ -148,16 +153,26 @@ class Job:
         tiles = [(frame, index) for frame in frames for index in tiling]
         surveys: list[Survey] = []
 
-        def calls() -> Iterator[Callable[[], tuple[Array, Tally]]]:
+        def calls() -> Iterator[Callable[[], tuple[Array, History]]]:
             for done, (frame, index) in enumerate(tiles):
                 if not any(index):
                     pieces = self.survey_pieces(tiling)
                     samples = [
                         self.worker.sample(frame, *self.read(frame, box), p) for box, p in pieces
                     ]
-                    surveys.append(self.worker.conclude(frame, samples))
+                    surveys.append(
+                        self.worker.conclude(
+                            frame,
+                            samples,
+                            self.worker.excerpt(frame, *self.read(frame, self.excerpt)),
+                        )
+                    )
                 call = partial(
-                    self.worker.restore, frame, surveys[-1], *self.read(frame, tiling.window(index))
+                    self.worker.restore,
+                    frame,
+                    surveys[-1],
+                    *self.read(frame, tiling.window(index)),
+                    within(tiling.cell(index), tiling.window(index)),
                 )
                 yield (
                     call
@@ -167,33 +182,28 @@ class Job:
 
         results = cluster(calls()) if cluster else (call() for call in calls())
         waiting: dict[Index, list[Array]] = defaultdict(list)
-        tallies = []
+        histories = []
         for frame, index in tiles:
-            result, tally = next(results)
+            result, history = next(results)
             for cell, share in tiling.shares(index, result, self.layout.spatial).items():
                 waiting[cell].append(share)
             del result, share
             sink[frame.key(tiling.cell(index))] = blend(waiting.pop(index))
-            tallies.append(tally)
-            progress(len(tallies) / len(tiles))
+            histories.append(history)
+            progress(len(histories) / len(tiles))
         for frame in self.frames:
             for key in () if frame.kernels else (frame.key(tiling.cell(index)) for index in tiling):
                 sink[key] = self.source[key]
-        return Outcome(*summary(surveys, tallies), len(tiling), self.worker.device)
+        return Outcome(*summary(surveys, histories), len(tiling), self.worker.device)
 
 
-def summary(surveys: Sequence[Survey], tallies: list[Tally]) -> tuple[float, Tally]:
-    """Return the noise and the tally of a whole image, and warn if the model did not fit it."""
+def summary(surveys: Sequence[Survey], histories: list[History]) -> tuple[float, History]:
+    """Return the noise and the history of a whole image, and warn if the model did not fit it."""
     channels = [channel for found in surveys for channel in found.channels]
-    tally = merged(tallies)
-    if tally.reason is StopReason.STALLED:
-        _warn(
-            "the residual stalled well above the noise, so the deblurring stopped short: the PSF "
-            "may not be this image's, or the noise may be larger than was assumed (--noise)"
-        )
-    elif any(channel.suspect for channel in channels):
-        _warn("the image has detail that this PSF would have removed; the PSF may be too wide")
-    return math.hypot(*(channel.noise for channel in channels)) / math.sqrt(len(channels)), tally
+    history = merged(histories)
+    if advice := trial.advice(channels, history):
+        _warn(advice)
+    return math.hypot(*(channel.noise for channel in channels)) / math.sqrt(len(channels)), history
 
 
 def _warn(message: str) -> None:

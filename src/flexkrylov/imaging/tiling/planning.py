@@ -13,7 +13,7 @@ from ...psfs.preparation import Kernel
 from ..options import Options
 from ..restoration import long_solve
 from ..restoration.observation import scene_shape
-from ..restoration.schedules import SCHEDULES
+from ..restoration.prior import TEXTURE_TAPS
 from .tiles import FADE, Tiling
 
 #: The peak memory of a restoration in scene-sized arrays, FFT buffers included: that of one
@@ -76,10 +76,7 @@ class Planner:
         if not self._options.in_passes:
             count += long_solve.stored_vectors(self._options) * (1 if on_host else 2)
         elif not on_host:  # There the frame's bands, and their energies, are arrays of their own.
-            schedule, ndim = SCHEDULES[self._options.quality].noisy, len(tiling.shape)
-            count += 2 * sum(
-                t**ndim for t in (schedule.volume_taps if ndim == 3 else schedule.taps)
-            )
+            count += 2 * TEXTURE_TAPS[len(tiling.shape)][0] ** len(tiling.shape)
         scene = math.prod(scene_shape(tiling.largest, self._psf_shape, "unknown"))
         waiting = FADE * math.prod(tiling.shape[1:]) * self._channels * (tiling.counts[0] > 1)
         return (count * scene + waiting) * self._itemsize

@@ -14,9 +14,8 @@ from ..measurement import sampling, srgb, survey
 from ..measurement.sampling import Sample
 from ..measurement.survey import Survey
 from ..options import Options
-from ..restoration import highlights, long_solve, points
-from ..restoration.history import Progress, Tally, merged
-from ..restoration.observation import Observation, scene_shape
+from ..restoration import tile, trial
+from ..restoration.history import History, Progress
 from .layout import Frame
 from .tiles import Box
 
@@ -48,31 +47,59 @@ class Worker:
         self, frame: Frame, piece: Array, mask: Array, boxes: dict[int, Box]
     ) -> list[Sample]:
         """Sample each channel of `piece`."""
-        return [
-            sampling.sample(image, boxes) for image in self._channels(frame, piece, mask, piece)
-        ]
+        bands = [survey.bands_for(kernel, frame.layout.frame_shape) for kernel in frame.kernels]
+        return sampling.sample(self._channels(frame, piece, mask, piece), boxes, bands)
 
-    def conclude(self, frame: Frame, samples: Sequence[Sequence[Sample]]) -> Survey:
-        """Sum up the samples of all of a frame's pieces."""
-        options = self.options
-        if options.linear_light and options.saturation is not None:
-            level = srgb.to_linear(np.asarray(options.saturation, float), self.white)
-            options = replace(options, saturation=float(level))
+    def excerpt(self, frame: Frame, piece: Array, mask: Array) -> list[np.ndarray]:
+        """Return the channels of `piece` on the host."""
+        return [arrays.to_host(image) for image in self._channels(frame, piece, mask, piece)]
+
+    def conclude(
+        self, frame: Frame, samples: Sequence[Sequence[Sample]], excerpt: list[np.ndarray]
+    ) -> Survey:
+        """Sum up the samples of all of a frame's pieces, and try the PSF on an `excerpt`."""
         step = self.step if self.dtype.kind in "iu" else 0.0
-        return survey.conclude(
-            samples, frame.kernels, options, step, float(np.finfo(precision(self.dtype)).eps)
+        eps, options = float(np.finfo(precision(self.dtype)).eps), self._options_in_light()
+        found = survey.conclude(
+            samples, frame.kernels, frame.layout.frame_shape, options, step, eps
         )
+        with np.errstate(over="ignore", under="ignore"):
+            return trial.tried(found, excerpt, options)
+
+    def _options_in_light(self) -> Options:
+        """Return the options with their levels in the units that the work is done in."""
+        levels = {
+            name: float(srgb.to_linear(np.asarray(level, float), self.white))
+            for name in ("saturation", "background")
+            if self.options.linear_light and (level := getattr(self.options, name)) is not None
+        }
+        return replace(self.options, **levels)  # type: ignore[arg-type]
 
     def restore(
-        self, frame: Frame, found: Survey, piece: Array, mask: Array, progress: Progress = float
-    ) -> tuple[Array, Tally]:
-        """Return the restored `piece`, in its own library and on its own device."""
+        self,
+        frame: Frame,
+        found: Survey,
+        piece: Array,
+        mask: Array,
+        counted: Box,
+        progress: Progress = float,
+    ) -> tuple[Array, History]:
+        """Return the restored `piece`, in its own library and on its own device.
+
+        Pixels that are left out are `counted` in that part of it, which no other tile counts.
+        """
         like = piece if self.device is None else devices.choose(self.device)[0].like()
         with pool.recycling(), np.errstate(over="ignore", under="ignore"):
-            images, tally = self._restore(self._channels(frame, piece, mask, like), found, progress)
+            images, history = tile.restore(
+                self._channels(frame, piece, mask, like),
+                found,
+                self._options_in_light(),
+                progress,
+                counted,
+            )
         if self.options.linear_light:
             images = [srgb.to_srgb(image, self.white) for image in images]
-        return arrays.to_like(frame.join(images), piece, self._precision(piece)), tally
+        return arrays.to_like(frame.join(images), piece, self._precision(piece)), history
 
     def _precision(self, like: Array) -> object:
         return getattr(arrays.namespace(like), precision(self.dtype).name)
@@ -92,30 +119,3 @@ class Worker:
             xp.where(hole, xp.full_like(x, math.nan), x)
             for x, hole in zip(images, holes, strict=True)
         ]
-
-    def _restore(
-        self, images: list[Array], found: Survey, progress: Progress
-    ) -> tuple[list[Array], Tally]:
-        options = self.options
-        reach = tuple(np.max([c.kernel.values.shape for c in found.channels], axis=0).tolist())
-        grid = scene_shape(tuple(images[0].shape), reach, options.boundary)
-        observations = (
-            Observation(*pair, grid, options) for pair in zip(images, found.channels, strict=True)
-        )
-        if options.in_passes and found.color and not all(c.points for c in found.channels):
-            return highlights.restore(list(observations), options, progress)
-        restored, tallies = [], []
-        for done, observation in enumerate(observations):
-
-            def report(share: float, done: int = done) -> None:
-                progress((done + share) / len(images))
-
-            if not options.in_passes:
-                image, tally = long_solve.restore(observation, options, report)
-            elif observation.channel.points:
-                image, tally = points.restore(observation, options, report)
-            else:
-                (image,), tally = highlights.restore([observation], options, report)
-            restored.append(image)
-            tallies.append(tally)
-        return restored, merged(tallies)

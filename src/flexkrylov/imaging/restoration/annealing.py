@@ -1,0 +1,100 @@
+"""The constants of the restoration, the three qualities, and the passes that follow from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+@dataclass
+class Constants:
+    """What `bench/tune.py` fits. They are pure numbers, and the same for every quality."""
+
+    #: The threshold of the first pass, in units of the image's contrast.
+    first_threshold: float = 4.5
+    #: That of the last, in units of σ, at a clarity (contrast / σ) of 1; and the power of the
+    #: clarity with which it grows.
+    last_threshold: float = 1.9
+    threshold_power: float = 0.156
+    #: The damping is `strength` (σ / threshold)²: the ratio of the data's variance to the scene's.
+    strength: float = 1.6
+    #: It falls more slowly than that with the threshold, by this power, which steadies early passes.
+    caution: float = 0.39
+    #: A pass starts this much further on, along the change that the last one made.
+    momentum: float = 0.8
+    #: The thresholds of the prior's two parts, relative to the pass's.
+    edges: float = 0.545
+    texture: float = 0.87
+    #: The threshold of the edges is up to this many times higher if the detail is all in few places.
+    sparse_edges: float = 1.0
+    #: The last pass has a threshold this much higher, since no later one cleans up after it.
+    finish: float = 1.39
+    #: A band's threshold follows this power of the noise that the fit lets into it.
+    band_power: float = 0.47
+    #: Where the variance of the noise is v times the typical one, the thresholds and the weights of
+    #: the fit are these powers of v. Between them they weigh the pixel against the prior.
+    local_threshold: float = 0.4
+    local_weight: float = -0.1
+    #: The threshold in the differences between colours, and the share of the brightness's energy
+    #: that counts for them, since they have the same edges.
+    chroma: float = 1.2
+    shared_edges: float = 0.04
+
+
+CONSTANTS = Constants()
+
+#: An edge moves by about a threshold in a pass, so the passes grow with this power of the clarity.
+PASS_POWER = 0.75
+#: The first solves know the least about what lies outside the image. They have this much more
+#: damping, which halves with each pass.
+FIRST_DAMPING = 0.02
+
+
+class Quality(NamedTuple):
+    """A tolerance and a budget."""
+
+    #: A solve ends at a step that lowers χ² by less than this for each pixel.
+    tolerance: float
+    #: The most steps in a solve.
+    steps: int
+    #: The passes at a clarity of 10, which is that of a photograph with 1 % noise; and their range.
+    passes: float
+    least: int
+    most: int
+
+
+QUALITIES = {
+    "fast": Quality(2e-2, 2, 3, 3, 10),
+    "balanced": Quality(2e-3, 4, 6, 6, 40),
+    "best": Quality(1e-4, 8, 24, 24, 120),
+}
+
+
+class Pass(NamedTuple):
+    """A solve, and the shrinkage that follows it."""
+
+    damping: float
+    #: In units of σ.
+    threshold: float
+    momentum: float
+    #: Whether it shrinks the texture, or else the edges. They take turns.
+    texture: bool
+    #: The share of the passes that come before it, and how many come after.
+    done: float
+    left: int
+
+
+def passes(quality: Quality, clarity: float) -> Iterator[Pass]:
+    """Yield passes whose threshold falls from the contrast, `clarity` times σ, to the noise."""
+    c = CONSTANTS
+    count = round(quality.passes * (clarity / 10) ** PASS_POWER)
+    count = min(max(count, quality.least), quality.most)
+    last = c.last_threshold * clarity**c.threshold_power
+    span = max(c.first_threshold * clarity / last, 1.2)
+    for k in range(count):
+        left = count - 1 - k
+        above = span ** (left / (count - 1))
+        damping = c.strength * above**c.caution / (last * above) ** 2 + FIRST_DAMPING / 2**k
+        threshold = last * above * (1.0 if left else c.finish)
+        yield Pass(damping, threshold, c.momentum * (k > 1), left % 2 == 0, k / count, left)

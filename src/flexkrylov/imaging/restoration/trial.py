@@ -1,0 +1,136 @@
+"""How well the PSF explains the image, found by restoring an excerpt of it.
+
+A fit hides most of a wrong PSF's error in the scene, as ringing. It cannot do so at the frequencies
+that the PSF removes. With an exact PSF the residual there is no larger than elsewhere, however
+clean the data; what it has beyond that is the misfit, which the fit then counts as noise.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...backend.convolution import apply_transfer
+from ...psfs.preparation import Kernel
+from ...solvers.result import StopReason
+from ..measurement.patch_spectra import laplacian, power_on
+from ..measurement.sampling import Box
+from ..measurement.survey import Channel, Survey
+from ..options import Options
+from . import passes, tile
+from .annealing import Quality
+from .history import History
+
+#: The side of the excerpt, by the number of axes. A smaller image is taken whole up to a third more.
+SIDES = {1: 4096, 2: 192, 3: 48}
+#: Each of its sides must hold the PSF this many times, or its margins could explain anything.
+MIN_WIDTHS = 3
+QUALITY = Quality(1e-2, 2, 6, 6, 6)
+#: The trial takes the noise as at least this share of the contrast: about what a good PSF misses.
+ACCURACY = 0.014
+#: The frequencies that are looked at, in radians a pixel: those at which ringing shows.
+LOWEST, HIGHEST = 0.19, 1.2
+#: Of these, the emptiest share, and all at which the PSF passes less than this of the power.
+EMPTIEST, EMPTY = 0.02, 1e-4
+#: The residual of an exact PSF has up to this many times the trial's variance there.
+EXACT = 0.65
+#: The fit hides about half of the misfit's power even there.
+HIDDEN = 2.0
+#: A misfit of this share of the contrast, and this many times the noise, calls for a warning.
+WRONG, WRONG_SIGMAS = 0.055, 2.0
+#: A turned PSF is the better one if it leaves less than this share of the residual's excess.
+BETTER = 0.6
+
+
+def excerpt(shape: tuple[int, ...], kernels: Sequence[Kernel]) -> Box:
+    """Return the middle of a frame of `shape`."""
+    side = SIDES[max(sum(n > 1 for n in shape), 1)]
+    widths = np.max([kernel.widths(0.1) for kernel in kernels], axis=0).tolist()
+    sides = (min(max(side, (MIN_WIDTHS + 1) * width), 2 * side) for width in widths)
+    return tuple(
+        slice(0, n) if 3 * n <= 4 * s else slice((n - s) // 2, (n + s) // 2)
+        for n, s in zip(shape, sides, strict=True)
+    )
+
+
+def tried(found: Survey, images: list[np.ndarray], options: Options) -> Survey:
+    """Return the survey with each channel's misfit, from the excerpts `images`."""
+    channels = list(found.channels)
+    # Colours with one PSF have the same share of misfit, which green shows best.
+    alike = found.color and all(c.kernel is channels[1].kernel for c in channels)
+    outcomes = {
+        i: _tried(images[i], channels[i], options) for i in ([1] if alike else range(len(images)))
+    }
+    for i, channel in enumerate(channels):
+        share, turn = outcomes[1 if alike else i]
+        channels[i] = channel = replace(channel, misfit=share * channel.contrast, better_turn=turn)
+        if options.noise is None and options.psf_error is None:
+            channels[i] = replace(channel, sigma=math.hypot(channel.sigma, channel.misfit))
+    return replace(found, channels=tuple(channels))
+
+
+def _tried(image: np.ndarray, channel: Channel, options: Options) -> tuple[float, str]:
+    """Return the misfit as a share of the contrast, and the name of a better turn of the PSF."""
+    kernel = channel.kernel
+    axes = zip(image.shape, kernel.widths(0.1), strict=True)
+    if (
+        image.size < 1000
+        or any(1 < n < MIN_WIDTHS * width for n, width in axes)
+        or not max(kernel.widths(0.1))
+    ):
+        return 0.0, ""
+    noise = max(channel.measured_noise, channel.sigma if options.noise is None else 0.0)
+    channel = replace(channel, sigma=max(noise, ACCURACY * channel.contrast))
+    empty, overall = _residuals(image, channel)
+    expected = max(EXACT, 1.3 * (noise / channel.sigma) ** 2)
+    misfit = math.sqrt(HIDDEN * max(empty - expected, 0)) * channel.sigma
+    return misfit / channel.contrast, ""
+
+
+def _residuals(image: np.ndarray, channel: Channel) -> tuple[float, float]:
+    """Return the power of the residual over σ²: where the PSF leaves the least, and overall."""
+    options = Options()
+    grid = tile.grid_for(image.shape, [channel], options)
+    o = tile.observe(image, channel, grid, options)[0]
+    (scene,), _ = passes.restore([o], options, QUALITY, float)
+    residual = (o.data - apply_transfer(scene, o.transfer(), grid, o.shape)) / channel.sigma
+    known = np.isfinite(image) & (image < channel.saturation)
+    known &= True if o.weights is None else o.weights > 0
+    if o.variance is not None:
+        residual /= np.sqrt(o.crop(o.variance))
+    window = functools.reduce(
+        np.multiply.outer, (np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in o.shape)
+    )
+    window = window * known
+    frequency, passed = np.sqrt(sum(laplacian(o.shape))), power_on(channel.kernel.values, o.shape)
+    band = (frequency > LOWEST) & (frequency < HIGHEST)
+    if not band.any() or not window.any():
+        return 0.0, 0.0
+    # A few bright points must not speak for the whole image.
+    limit = 3 * np.quantile(abs(residual[known]), 0.97)
+    power = abs(np.fft.rfftn(residual.clip(-limit, limit) * window)) ** 2 / np.sum(window**2)
+    empty = band & (passed <= max(np.quantile(passed[band], EMPTIEST), EMPTY))
+    return float(power[empty].mean()), float(power[band].mean())
+
+
+def advice(channels: Sequence[Channel], history: History) -> str:
+    """Return what the user should do about the PSF or the noise, if anything."""
+    worst = max(channels, key=lambda channel: channel.misfit / channel.contrast)
+    share, sigmas = worst.misfit / worst.contrast, worst.misfit / (worst.measured_noise or math.inf)
+    if share > WRONG and worst.misfit > WRONG_SIGMAS * worst.measured_noise:
+        return (
+            f"the PSF may not be this image's: it leaves a misfit of {worst.misfit:.3g}, which is "
+            f"{share:.0%} of the image's contrast, so less detail was restored; check its size and "
+            "direction"
+        )
+    low = max(channels, key=lambda channel: channel.measured_noise / channel.sigma)
+    if history.reason is StopReason.STALLED and low.measured_noise > 1.3 * low.sigma:
+        return (
+            f"the residual stalled above the noise that was given, {low.noise:.3g}: the image's "
+            f"own is about {low.measured_noise:.3g}; raise noise (--noise), or leave it out"
+        )
+    return ""

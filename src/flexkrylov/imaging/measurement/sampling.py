@@ -21,8 +21,10 @@ PATCH_SIDES = {0: 1, 1: 128, 2: 32, 3: 16}
 SAMPLE_SIZE = 1 << 18
 #: A block has about this many pixels, so its mean has a quarter of their noise.
 BLOCK_SIZE = 16
+#: Detail is the difference between Gaussian blurs of these widths, in pixels.
+DETAIL_WIDTHS = (0.8, 4.0)
 #: The columns of a patch's row of numbers. Its power in each of the `Bands` follows them.
-KNOWN, LEVEL, GROUND, DARKEST, TOP, CLIPPED, ACTIVITY, VARIANCE, SHARED, POWER = range(10)
+KNOWN, LEVEL, GROUND, DARKEST, CLIPPED, SKEW, ACTIVITY, VARIANCE, SHARED, POWER = range(10)
 
 
 @dataclass(frozen=True)
@@ -133,8 +135,8 @@ def _summed_up(
     variance = xp.sum(detail * detail, axis=1)
     other, its_variance = (detail, variance) if previous is None else previous
     columns = (
-        known, level, blocks[:, blocks.shape[1] // 4], blocks[:, 0], top,
-        xp.mean(arrays.cast(extreme, flat.dtype), axis=1),
+        known, level, blocks[:, blocks.shape[1] // 4], blocks[:, 0],
+        xp.mean(arrays.cast(extreme, flat.dtype), axis=1), _skews(patches),
         power @ arrays.to_like(bands.contrast, power), variance,
         xp.sum(detail * other, axis=1) * xp.sqrt(variance / xp.clip(its_variance, 1e-30, None)),
     )  # fmt: skip
@@ -142,6 +144,28 @@ def _summed_up(
     # Power is exponentially distributed, and this is the mean of its median over its own mean.
     table[:, POWER:] /= np.sum(1 / np.arange(size - size // 2, size + 1))
     return table, (detail, variance)
+
+
+def _skews(patches: Array) -> Array:
+    """Return for each patch 1 if its detail is all bright, −1 if all dark, and 0 for edges."""
+    xp, shape = arrays.namespace(patches), tuple(patches.shape[1:])
+    flat = xp.reshape(patches, (patches.shape[0], -1))
+    flat = flat - flat[:, :1]
+    fine, coarse = (_smoothed(xp.reshape(flat, patches.shape), width) for width in DETAIL_WIDTHS)
+    inside = (slice(n // 8, n - n // 8) for n in shape)
+    detail = xp.reshape((fine - coarse)[(slice(None), *inside)], (patches.shape[0], -1))
+    cubes = detail * detail * detail
+    return xp.sum(cubes, axis=1) / (xp.sum(xp.abs(cubes), axis=1) + 1e-30)
+
+
+def _smoothed(patches: Array, width: float) -> Array:
+    """Apply a Gaussian as a small matrix on each axis."""
+    xp = arrays.namespace(patches)
+    for n in reversed(patches.shape[1:]):
+        matrix = np.exp(-((np.subtract.outer(range(n), range(n)) / width) ** 2) / 2)
+        matrix = np.where(matrix > 1e-9, matrix, 0)
+        patches = xp.moveaxis(patches @ arrays.to_like(matrix / matrix.sum(0), patches), -1, 1)
+    return patches
 
 
 def _filled(patches: Array) -> tuple[Array, Array]:

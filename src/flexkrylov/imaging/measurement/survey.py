@@ -42,8 +42,10 @@ class Channel:
     sigma: float
     #: The RMS difference between neighbouring pixels of the sharp image.
     contrast: float
-    #: That of a typical patch over that of all: near 0 if the detail is all in a few places.
-    evenness: float
+    #: The same in a typical patch, which a few bright objects do not raise.
+    typical_contrast: float
+    #: From 1 if all the detail is bright, as stars are, through 0 for edges, to −1 if all is dark.
+    skew: float
     #: The mean, the level of the darker parts, and the darkest that a patch has.
     level: float
     ground: float
@@ -56,8 +58,9 @@ class Channel:
     nonnegative: bool
     #: Whether any pixel may be exactly 0.
     has_zeros: bool
-    #: What the PSF leaves unexplained, as a standard deviation.
+    #: What the PSF leaves unexplained, as a share of the contrast; and what the fit allows for.
     misfit: float = 0.0
+    psf_error: float = 0.0
     #: How the PSF must be turned or mirrored to explain the image much better, if at all.
     better_turn: str = ""
 
@@ -149,7 +152,9 @@ def _channel(
         # Noise that the PSF's inverse does not amplify is left as it is.
         sigma *= math.sqrt(max(1 - bands.flat[-1], 0))
     rounding = 16 * eps * (max(abs(low), abs(high)) or 1.0)
-    sigma = max(sigma, (options.psf_error or 0.0) * usual, MAX_ACCURACY * contrast, rounding)
+    sigma = max(sigma, MAX_ACCURACY * usual, MAX_ACCURACY**1.5 * contrast, rounding)
+
+    evidence = np.maximum(activity, 0)
 
     nonnegative = options.nonnegative
     if nonnegative is None:
@@ -162,7 +167,8 @@ def _channel(
         measured_noise=measured,
         sigma=sigma,
         contrast=max(contrast, sigma / 4),
-        evenness=min(usual / contrast, 1.0) if contrast else 1.0,
+        typical_contrast=min(usual, contrast),
+        skew=float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0)),
         level=max(level, typical),
         ground=float(np.quantile(table[:, sampling.GROUND], GROUND_SHARE)),
         darkest=float(np.quantile(table[:, sampling.DARKEST], 0.02)),

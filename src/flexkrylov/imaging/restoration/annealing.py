@@ -26,8 +26,6 @@ class Constants:
     #: The thresholds of the prior's two parts, relative to the pass's.
     edges: float = 0.545
     texture: float = 0.87
-    #: The threshold of the edges is up to this many times higher if the detail is all in few places.
-    sparse_edges: float = 1.0
     #: The last pass has a threshold this much higher, since no later one cleans up after it.
     finish: float = 1.39
     #: A band's threshold follows this power of the noise that the fit lets into it.
@@ -48,7 +46,7 @@ CONSTANTS = Constants()
 PASS_POWER = 0.75
 #: The first solves know the least about what lies outside the image. They have this much more
 #: damping, which halves with each pass.
-FIRST_DAMPING = 0.02
+FIRST_DAMPING = 0.06
 
 
 class Quality(NamedTuple):

@@ -2,7 +2,8 @@
 
 Sharpening digs a ring around a bright point, and on a sky or a camera's offset no constraint on
 the sign stops it. The image's own ground does. But blur hides dark detail too, so the floor gives
-way wherever there could be any: by how uneven the dark parts are, and under extended light.
+way as far as there could be any. There are two grounds: the darkest parts of the whole image, and
+what remains around a point when it is taken off.
 """
 
 from __future__ import annotations
@@ -11,9 +12,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.fusion import fused
+from ...psfs.preparation import Kernel
 from ..measurement.sampling import BLOCK_SIZE, block_means
 from ..measurement.survey import Channel
 from ..options import Options
@@ -21,43 +25,95 @@ from ..options import Options
 #: Noise alone takes the darkest block this many of its standard deviations below the ground.
 DARKEST_SIGMAS = 4.5
 #: The floor lies this many σ below a flat ground: cutting off the noise would add light.
-CLEARANCE = 0.3
+CLEARANCE = 0.5
 #: A dip in the image, as a share s of its range, may hide one 1 + s times this as deep.
 HIDDEN_DIPS = 50.0
 #: Extended light, as a share s of the range, may hide a dip of s³ times this of the range.
 HIDDEN_UNDER_LIGHT = 20.0
-#: Light is extended if it survives a smoothing over this many widths of the PSF.
-EXTENT = 1.0
+#: Between these skews of the detail, the floor rises to the local ground, from this many times the
+#: size of the detail below it.
+SKEWS, HIDDEN_IN_DETAIL = (0.7, 0.88), 30.0
+#: A point is a box that holds all but this share of the PSF's light, and this many pixels more.
+FAINT_SHARE, POINT_SIZE = 0.1, 5
+
+#: Returns the image as a scene, blurred by a Gaussian of a width; or else the scene that is given.
+Smooth = Callable[..., Array]
 
 
-def floor_of(
-    image: Array, channel: Channel, options: Options, smooth: Callable[[float], Array]
-) -> Array | float:
-    """Return the floor, for the whole scene or as a scene; `smooth` blurs the image by a width."""
-    least = 0.0 if channel.nonnegative else -math.inf
+def floor_of(image: Array, channel: Channel, options: Options, smooth: Smooth) -> Array | float:
+    """Return the floor under `image`, as a number or as a scene."""
+    noise = math.sqrt(max(channel.noise**2 + channel.gain * (channel.ground - channel.level), 0))
     if options.background is not None:
-        return max(options.background, 0.0 if options.nonnegative else -math.inf)
-    ground = channel.ground
-    noise = math.sqrt(max(channel.noise**2 + channel.gain * (ground - channel.level), 0))
+        floor = max(options.background - CLEARANCE * noise, 0.0 if options.nonnegative else -math.inf)
+    elif options.nonnegative is False:
+        return -math.inf
+    else:
+        floor = _overall(image, channel, noise, smooth)
+    return floor if channel.skew <= SKEWS[0] else _local(floor, channel, noise, smooth)
+
+
+def _overall(image: Array, channel: Channel, noise: float, smooth: Smooth) -> Array | float:
+    """Return the floor that the darkest parts of the image allow: the sky, or a camera's offset."""
+    least, ground = 0.0 if channel.nonnegative else -math.inf, channel.ground
 
     def below(darkest: float, high: float) -> float:
         dip = max(ground - darkest - DARKEST_SIGMAS * noise / math.sqrt(BLOCK_SIZE), 0)
         span = max(high - ground, channel.sigma)
         return ground - CLEARANCE * noise - dip * (1 + HIDDEN_DIPS * dip / span)
 
-    if options.nonnegative is False or below(channel.darkest, channel.high) <= least:
+    if below(channel.darkest, channel.high) <= least:
         return least
-    xp, blocks = arrays.namespace(image), block_means(image)
-    darkest, high = map(float, arrays.fetch(xp.min(blocks), xp.max(image)))
+    xp = arrays.namespace(image)
+    darkest, high = map(float, arrays.fetch(xp.min(block_means(image)), xp.max(image)))
     if (level := below(darkest, high)) <= least:
         return least
-    light = smooth(EXTENT * max(1, *channel.kernel.widths(0.25)))
+    light = smooth(max(1, *channel.kernel.widths(0.25)))
     return _giving_way(light, ground, max(high - ground, channel.sigma), level, least)
 
 
 @fused
-def _giving_way(
-    m: Any, light: Array, ground: float, span: float, level: float, least: float
-) -> Array:
+def _giving_way(m: Any, light: Array, ground: float, span: float, level: float, least: float) -> Array:
     share = m.maximum(light - ground, 0.0) / span
     return m.maximum(level - HIDDEN_UNDER_LIGHT * span * share * share * share, least)
+
+
+def _local(floor: Array | float, channel: Channel, noise: float, smooth: Smooth) -> Array:
+    """Raise `floor` toward the local ground, as far as the detail around a place is all bright."""
+    scene, unit = smooth(1.0), max(channel.high - channel.ground, channel.sigma)
+    xp = arrays.namespace(scene)
+    reach = [(width + POINT_SIZE) // 2 for width in channel.kernel.widths(FAINT_SHARE)]
+    ground = _over_box(xp.maximum, _over_box(xp.minimum, scene, reach), reach)
+    # A point's own wings raise that ground, in proportion to its light.
+    wings = smooth(reach, scene - ground) * _wing_share(channel.kernel, reach)
+    ground = xp.minimum(smooth([r / 3 for r in reach], ground), ground) - wings - CLEARANCE * noise / 2
+    cubes = ((scene - smooth(4.0, scene)) / unit) ** 3
+    signed, total = smooth(4.0, cubes), smooth(4.0, xp.abs(cubes))
+    return _risen(ground, signed, total, channel.skew, unit, floor)
+
+
+@fused
+def _risen(m: Any, ground: Array, signed: Array, total: Array, skew: float, unit: float, floor: Any) -> Array:
+    total = m.maximum(total, 1e-30)
+    doubt = (SKEWS[1] - m.minimum(signed / total, skew)) / (SKEWS[1] - SKEWS[0])
+    doubt = m.maximum(doubt, 0.0)
+    return m.maximum(ground - HIDDEN_IN_DETAIL * doubt * doubt * unit * total ** (1 / 3), floor)
+
+
+def _wing_share(kernel: Kernel, reach: list[int]) -> float:
+    """Return the ground that a point leaves under itself, over its light smoothed by `reach`."""
+    psf = np.pad(kernel.values, [(r, r) for r in reach])
+    box = psf[tuple(slice(c, c + 2 * r + 1) for c, r in zip(kernel.center, reach, strict=True))]
+    volume = math.prod(math.sqrt(2 * math.pi) * r for r in reach)
+    return 2 * max(float(np.quantile(box, 0.02)), 0.0) * volume
+
+
+def _over_box(choose: Callable[[Array, Array], Array], x: Array, reach: list[int]) -> Array:
+    """Return the minimum or maximum of the periodic `x` within `reach` along each axis."""
+    xp = arrays.namespace(x)
+    for axis, wanted in enumerate(reach):
+        covered = 0
+        while covered < wanted:
+            shift = min(2 * covered + 1, wanted - covered)
+            x = choose(x, choose(xp.roll(x, shift, axis=axis), xp.roll(x, -shift, axis=axis)))
+            covered += shift
+    return x

@@ -122,7 +122,7 @@ def _smooth_start(o: Observation, blur: Blur) -> Array:
     """Return the image, lightly smoothed and extended over the scene."""
     before = [part.start for part in blur.region]
     after = [n - part.stop for n, part in zip(blur.scene_shape, blur.region, strict=True)]
-    scene = Mirror(o.shape, before, after).extend(o.crop(o.smoothed(o.extended(o.data), 1.0)))
+    scene = Mirror(o.shape, before, after).extend(o.crop(o.smoothed(1.0)))
     return arrays.namespace(scene).reshape(scene, (-1,))
 
 

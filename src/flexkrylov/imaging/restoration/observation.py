@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ GAP = 8
 FILL_SCALES = (48.0, 8.0, 1.5)
 #: No pixel is trusted more than this many times a typical one, in variance.
 MAX_TRUST = 4.0
+#: The error of the PSF is taken to vary over the image if on average it is this many times sigma.
+UNEVEN = 1.2
+#: It spreads over this many widths of the PSF, and its power is this many times the detail's.
+SPREAD, DETAIL_GAIN = 0.5, 4.0
 #: With no weight at all, a saturated pixel that a pass has overshot would never come back.
 SATURATED_WEIGHT = 0.05
 
@@ -66,10 +71,8 @@ class Observation:
         self.known: float = math.prod(self.shape)
         if not math.isfinite(float(xp.sum(image))):
             self._fill_holes(xp.isfinite(image))
-        if channel.gain:
-            level = self.smoothed(self.extended(self.data), 1.0) - channel.level
-            growth = channel.gain / channel.sigma / channel.sigma
-            self.variance = xp.clip(1 + growth * level, 1 / MAX_TRUST, None)
+        if (variance := self._variance()) is not None:
+            self.variance = xp.clip(variance, 1 / MAX_TRUST, None)
             power = CONSTANTS.local_weight if options.in_passes else -0.5
             weights = self.crop(self.variance) ** power
             self.weights = weights if self.weights is None else self.weights * weights
@@ -77,12 +80,7 @@ class Observation:
         self.saturated = None
         if channel.saturation < math.inf and xp.any(self.data >= channel.saturation):
             self.saturated = self.data >= channel.saturation
-        self.floor = floor_of(
-            self.data,
-            channel,
-            options,
-            lambda width: self.smoothed(self.extended(self.data), width),
-        )
+        self.floor = floor_of(self.data, channel, options, self.smoothed)
 
     @property
     def noise_norm(self) -> float:
@@ -114,12 +112,11 @@ class Observation:
                 image = xp.concat([image, margin], axis=axis)
         return image
 
-    def smoothed(self, scene: Array, width: float) -> Array:
-        """Return `scene` under a blur like a Gaussian of `width` pixels, and as positive."""
-        factors = (
-            arrays.to_like(np.exp(-width * width / 2 * term), scene)
-            for term in laplacian(self.grid)
-        )
+    def smoothed(self, width: float | Sequence[float], scene: Array = None) -> Array:
+        """Return `scene`, by default the image's, under a positive blur like a Gaussian of `width`."""
+        scene = self.extended(self.data) if scene is None else scene
+        terms = zip(np.broadcast_to(width, len(self.grid)), laplacian(self.grid), strict=True)
+        factors = (arrays.to_like(np.exp(-w * w / 2 * term), scene) for w, term in terms)
         transfer = math.prod(factors, start=1 / math.prod(self.grid))
         return apply_transfer(scene, transfer, self.grid, self.grid)
 
@@ -146,6 +143,16 @@ class Observation:
             else _raised(scene, self.floor)
         )
 
+    def finished(self, scene: Array) -> Array:
+        """Return `constrained`, with the light that a local floor adds taken from the points nearby."""
+        raised = self.constrained(scene)
+        if isinstance(self.floor, float) or self._boundary in ("zero", "reflective"):
+            return raised
+        width = [1.0 + w for w in self.channel.kernel.widths(0.25)]
+        above = raised - self.floor
+        added, there = (self.smoothed(width, x) for x in (raised - scene, above))
+        return _taken_back(raised, above, added, there, 1e-3 * self.channel.sigma)
+
     def weights_at(self, prediction: Array) -> Array:
         """Return the weights for a scene that blurs to `prediction`; None if all are 1.
 
@@ -163,6 +170,22 @@ class Observation:
         residual, weights = combine(1.0, self.data, -1.0, prediction), self.weights_at(prediction)
         return residual if weights is None else multiply(weights, residual), weights
 
+    def _variance(self) -> Array | None:
+        """Return the variance over sigma², which grows with the light and, for an inexact PSF, with the detail."""
+        channel, xp = self.channel, self._xp
+        # Beyond the typical contrast, which sigma allows for everywhere.
+        uneven = channel.psf_error * channel.contrast > UNEVEN * channel.sigma
+        if not channel.gain and not uneven:
+            return None
+        scene = self.smoothed(1.0)
+        variance = 1 + channel.gain / channel.sigma / channel.sigma * (scene - channel.level)
+        if uneven:
+            width = max(1, *channel.kernel.widths(0.25))
+            detail = (scene - self.smoothed(width, scene)) * (channel.psf_error / channel.sigma)
+            spread = self.smoothed(SPREAD * width, detail * detail) * DETAIL_GAIN
+            variance = variance + xp.clip(spread - 1, 0, None)
+        return variance
+
     def _fill_holes(self, known: Array) -> None:
         xp = self._xp
         self.known = int(xp.count_nonzero(known))
@@ -171,7 +194,7 @@ class Observation:
         deviation = xp.where(known, self.data - level, xp.zeros_like(self.data))
         fill = xp.zeros_like(deviation)
         for width in FILL_SCALES:
-            total, count = (self.crop(self.smoothed(x, width)) for x in (deviation, self.weights))
+            total, count = (self.crop(self.smoothed(width, x)) for x in (deviation, self.weights))
             fill = (total + 1e-3 * fill) / (count + 1e-3)
         self.data = xp.where(known, self.data, fill + level)
 
@@ -179,3 +202,8 @@ class Observation:
 @fused
 def _raised(m: Any, scene: Array, floor: Any) -> Array:
     return m.maximum(scene, floor)
+
+
+@fused
+def _taken_back(m: Any, scene: Array, above: Array, added: Array, there: Array, tiny: float) -> Array:
+    return scene - above * m.minimum(m.maximum(added, 0.0) / m.maximum(there, tiny), 1.0)

@@ -42,7 +42,7 @@ def restore(
         )
         history.residuals += merged([History(residuals) for residuals in steps]).residuals
         solved = prior.shrink(solved, this)
-        scenes = [o.constrained(solved.pop(0)) for o in observations]
+        scenes = [(o.constrained if this.left else o.finished)(solved.pop(0)) for o in observations]
     # Once the steps have run out, the passes go on with their predictions alone.
     last = history.residuals[-1] if history.residuals else 0.0
     history.reason = reason_at(last) if most else StopReason.MAX_ITERATIONS

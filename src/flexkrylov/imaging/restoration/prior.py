@@ -39,7 +39,6 @@ class Prior:
         channels = [o.channel for o in observations]
         self._power = np.mean([power_on(c.kernel.values, self._small) for c in channels], 0).ravel()
         self._sigma = float(np.mean([c.sigma for c in channels]))
-        self._unevenness = 1 - float(np.mean([c.evenness for c in channels]))
         variances = [o.variance for o in observations if o.variance is not None]
         self._variance = None
         if variances:
@@ -50,7 +49,7 @@ class Prior:
         """Shrink `scenes`, which the solve of `this` pass has given. The list is used up."""
         c = CONSTANTS
         levels = levels_for(self._grid, (TEXTURE_TAPS if this.texture else EDGE_TAPS)[self._ndim])
-        size = c.texture if this.texture else c.edges * c.sparse_edges**self._unevenness
+        size = c.texture if this.texture else c.edges
         # The power of the noise that the solve lets in, as a share of the most that it could.
         noise = 4 * this.damping * self._power / (self._power + this.damping) ** 2
         thresholds = [

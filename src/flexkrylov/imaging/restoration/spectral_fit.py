@@ -22,7 +22,7 @@ from .fit import Fit
 from .observation import Observation
 
 #: The margins converge slowly, so a solve repeats this share of the last one's correction.
-CORRECTION_MOMENTUM = 0.7
+CORRECTION_MOMENTUM = 0.85
 
 
 class SpectralFit(Fit):

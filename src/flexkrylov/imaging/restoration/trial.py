@@ -11,6 +11,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,19 +30,22 @@ from .history import History
 SIDES = {1: 4096, 2: 192, 3: 48}
 #: Each of its sides must hold the PSF this many times, or its margins could explain anything.
 MIN_WIDTHS = 3
-QUALITY = Quality(1e-2, 2, 6, 6, 6)
-#: The trial takes the noise as at least this share of the contrast: about what a good PSF misses.
-ACCURACY = 0.014
+QUALITY = Quality(1e-2, 3, 2.5, 5, 12)
+#: The trial takes the noise as at least this share of the contrast: less than a good PSF misses.
+ACCURACY = 0.007
 #: The frequencies that are looked at, in radians a pixel: those at which ringing shows.
 LOWEST, HIGHEST = 0.19, 1.2
 #: Of these, the emptiest share, and all at which the PSF passes less than this of the power.
 EMPTIEST, EMPTY = 0.02, 1e-4
-#: The residual of an exact PSF has up to this many times the trial's variance there.
-EXACT = 0.65
-#: The fit hides about half of the misfit's power even there.
-HIDDEN = 2.0
+#: There an exact PSF leaves up to this share of the trial's variance, and this of the noise's.
+EXACT, EXACT_NOISE = 0.5, 0.9
+#: The fit hides most of the misfit even there: it shows up to this share of its power, half as much
+#: of its size where the PSF passes this power, and no less than the last share.
+SHOWN, HALF_SHOWN, LEAST_SHOWN = 0.8, 4e-3, 0.1
 #: A misfit of this share of the contrast, and this many times the noise, calls for a warning.
-WRONG, WRONG_SIGMAS = 0.055, 2.0
+WRONG, WRONG_SIGMAS = 0.055, 3.0
+#: No more of a misfit than this is laid to the detail around a place. The rest is like noise.
+MAX_LOCAL = 0.04
 #: A turned PSF is the better one if it leaves less than this share of the residual's excess.
 BETTER = 0.6
 
@@ -66,15 +70,20 @@ def tried(found: Survey, images: list[np.ndarray], options: Options) -> Survey:
         i: _tried(images[i], channels[i], options) for i in ([1] if alike else range(len(images)))
     }
     for i, channel in enumerate(channels):
-        share, turn = outcomes[1 if alike else i]
-        channels[i] = channel = replace(channel, misfit=share * channel.contrast, better_turn=turn)
-        if options.noise is None and options.psf_error is None:
-            channels[i] = replace(channel, sigma=math.hypot(channel.sigma, channel.misfit))
+        share, evenness, turn = outcomes[1 if alike else i]
+        if options.psf_error is not None:
+            error, uniform = options.psf_error, options.psf_error * channel.typical_contrast
+        elif options.noise is not None:
+            error = uniform = 0.0
+        else:
+            error, uniform = min(share, MAX_LOCAL), share * evenness * channel.contrast
+        sigma = math.hypot(channel.sigma, uniform)
+        channels[i] = replace(channel, sigma=sigma, misfit=share, psf_error=error, better_turn=turn)
     return replace(found, channels=tuple(channels))
 
 
-def _tried(image: np.ndarray, channel: Channel, options: Options) -> tuple[float, str]:
-    """Return the misfit as a share of the contrast, and the name of a better turn of the PSF."""
+def _tried(image: np.ndarray, channel: Channel, options: Options) -> tuple[float, float, str]:
+    """Return the misfit as a share of the contrast, its evenness, and a better turn of the PSF."""
     kernel = channel.kernel
     axes = zip(image.shape, kernel.widths(0.1), strict=True)
     if (
@@ -82,18 +91,30 @@ def _tried(image: np.ndarray, channel: Channel, options: Options) -> tuple[float
         or any(1 < n < MIN_WIDTHS * width for n, width in axes)
         or not max(kernel.widths(0.1))
     ):
-        return 0.0, ""
+        return 0.0, 1.0, ""
     noise = max(channel.measured_noise, channel.sigma if options.noise is None else 0.0)
     channel = replace(channel, sigma=max(noise, ACCURACY * channel.contrast))
-    empty, overall = _residuals(image, channel)
-    expected = max(EXACT, 1.3 * (noise / channel.sigma) ** 2)
-    misfit = math.sqrt(HIDDEN * max(empty - expected, 0)) * channel.sigma
-    return misfit / channel.contrast, ""
+    residual = _residual(image, channel)
+    excess = residual.empty - EXACT - EXACT_NOISE * (noise / channel.sigma) ** 2
+    misfit = math.sqrt(max(excess, 0) / residual.shown) * channel.sigma
+    return misfit / channel.contrast, residual.evenness, ""
 
 
-def _residuals(image: np.ndarray, channel: Channel) -> tuple[float, float]:
-    """Return the power of the residual over σ²: where the PSF leaves the least, and overall."""
-    options = Options()
+class Residual(NamedTuple):
+    """What a restoration leaves unexplained."""
+
+    #: Its power over σ²: where the PSF leaves the least of the scene, and overall.
+    empty: float
+    overall: float
+    #: The share of a misfit's power that would show in `empty`.
+    shown: float
+    #: Its typical size over its RMS: 1 if it is all over the image, near 0 if at a few points.
+    evenness: float
+
+
+def _residual(image: np.ndarray, channel: Channel) -> Residual:
+    # With no floor, which makes the fit slow to converge and says nothing about the PSF.
+    options, channel = Options(nonnegative=False), replace(channel, nonnegative=False)
     grid = tile.grid_for(image.shape, [channel], options)
     o = tile.observe(image, channel, grid, options)[0]
     (scene,), _ = passes.restore([o], options, QUALITY, float)
@@ -109,26 +130,26 @@ def _residuals(image: np.ndarray, channel: Channel) -> tuple[float, float]:
     frequency, passed = np.sqrt(sum(laplacian(o.shape))), power_on(channel.kernel.values, o.shape)
     band = (frequency > LOWEST) & (frequency < HIGHEST)
     if not band.any() or not window.any():
-        return 0.0, 0.0
-    # A few bright points must not speak for the whole image.
-    limit = 3 * np.quantile(abs(residual[known]), 0.97)
-    power = abs(np.fft.rfftn(residual.clip(-limit, limit) * window)) ** 2 / np.sum(window**2)
+        return Residual(0.0, 0.0, 1.0, 1.0)
+    power = abs(np.fft.rfftn(residual * window)) ** 2 / np.sum(window**2)
     empty = band & (passed <= max(np.quantile(passed[band], EMPTIEST), EMPTY))
-    return float(power[empty].mean()), float(power[band].mean())
+    shown = SHOWN * float(np.mean((HALF_SHOWN / (passed[empty] + HALF_SHOWN)) ** 2))
+    sizes = abs(residual[known])
+    evenness = min(float(np.median(sizes) / 0.6745 / (np.sqrt(np.mean(sizes**2)) or 1.0)), 1.0)
+    return Residual(float(power[empty].mean()), float(power[band].mean()), max(shown, LEAST_SHOWN), evenness)
 
 
 def advice(channels: Sequence[Channel], history: History) -> str:
     """Return what the user should do about the PSF or the noise, if anything."""
-    worst = max(channels, key=lambda channel: channel.misfit / channel.contrast)
-    share, sigmas = worst.misfit / worst.contrast, worst.misfit / (worst.measured_noise or math.inf)
-    if share > WRONG and worst.misfit > WRONG_SIGMAS * worst.measured_noise:
+    worst = max(channels, key=lambda channel: channel.misfit)
+    if worst.misfit > WRONG and worst.misfit * worst.contrast > WRONG_SIGMAS * worst.measured_noise:
         return (
-            f"the PSF may not be this image's: it leaves a misfit of {worst.misfit:.3g}, which is "
-            f"{share:.0%} of the image's contrast, so less detail was restored; check its size and "
+            f"the PSF may not be this image's: it leaves a misfit of {worst.misfit:.0%} of the "
+            "image's contrast, where a good one leaves 3% or less; check its size and "
             "direction"
         )
-    low = max(channels, key=lambda channel: channel.measured_noise / channel.sigma)
-    if history.reason is StopReason.STALLED and low.measured_noise > 1.3 * low.sigma:
+    low = max(channels, key=lambda channel: channel.measured_noise - channel.noise)
+    if history.reason is StopReason.STALLED and low.measured_noise > 1.3 * low.noise:
         return (
             f"the residual stalled above the noise that was given, {low.noise:.3g}: the image's "
             f"own is about {low.measured_noise:.3g}; raise noise (--noise), or leave it out"

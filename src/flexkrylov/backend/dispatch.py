@@ -54,7 +54,7 @@ def is_compiled(x: Array) -> bool:
 
 
 def kernels(job: str, x: Array) -> Any:
-    """Return the module that does `job` ("vectors", "basis" or "frames") best for `x`."""
+    """Return the module that does `job` (such as "vectors") best for `x`."""
     if is_cupy(x):
         family = "cuda"
     elif is_compiled(x):

@@ -11,7 +11,6 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 
@@ -51,18 +50,6 @@ def levels_for(shape: Sequence[int], taps: Sequence[int]) -> tuple[Level, ...]:
     )
 
 
-class Law(IntEnum):
-    """How a detail's weight w follows from its energy e and its band's number p."""
-
-    #: w = p (√e + floor): a preconditioner that takes large steps where there is detail.
-    GROW = 0
-    #: w = e² / (e² + p⁴), with e averaged over 3 neighbours along each axis: details below the
-    #: threshold p vanish, and those above it are left alone.
-    GATE = 1
-    #: w = 1 − p / √(e + p²): a smooth soft threshold, which takes up to p off every detail.
-    SOFTEN = 2
-
-
 @dataclass(frozen=True, eq=False)
 class Weighting:
     """How the weight of each detail follows from its energy e = Σ_s mix[s] |c_s / unit|².
@@ -74,7 +61,15 @@ class Weighting:
     #: For each level, a number p for each band; that of band 0 is not used.
     parameters: tuple[np.ndarray, ...]
     mix: tuple[float, ...]
-    law: Law
+    #: If set, w = e² / (e² + p⁴), with e averaged over 3 neighbours along each axis: details below
+    #: the threshold p vanish. Otherwise w = p (√e + floor).
+    shrink: bool
     floor: float = 0.0
     #: The weight of the last level's mean.
     coarse: float = 1.0
+
+    @property
+    def is_texture(self) -> bool:
+        """Whether this shrinks one level of 4 × 4 taps, which has kernels of its own."""
+        plain = self.coarse == self.mix[0] == 1 and len(self.mix) <= 2
+        return self.shrink and plain and self.levels == (Level((4, 4), 1),)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import pool
-from .arrays import Array, is_cupy, is_numpy, namespace
+from .arrays import Array, is_cupy, is_numpy, namespace, to_like
 from .threads import split
 
 #: On the CPU a formula is applied to pieces of this many elements, whose temporaries stay in cache.
@@ -31,11 +31,26 @@ def fused(formula: Callable[..., Any]) -> Callable[..., Any]:
             from .cuda import fusion
 
             return fusion.apply(formula, arguments)
-        if is_numpy(first) and first.size > 2 * PIECE:
-            return _in_pieces(formula, arguments)
-        return formula(namespace(first), *arguments)
+        if is_numpy(first):
+            large = first.size > 2 * PIECE
+            return _in_pieces(formula, arguments) if large else formula(np, *arguments)
+        return formula(_Standard(first), *arguments)
 
     return apply
+
+
+class _Standard:
+    """A library's namespace. Not every library takes a number in `maximum` and `minimum`."""
+
+    def __init__(self, like: Array) -> None:
+        self._xp = xp = namespace(like)
+        self.sqrt, self.where = xp.sqrt, xp.where
+
+    def maximum(self, x: Array, y: Any) -> Array:
+        return self._xp.maximum(x, to_like(y, x))
+
+    def minimum(self, x: Array, y: Any) -> Array:
+        return self._xp.minimum(x, to_like(y, x))
 
 
 def _in_pieces(formula: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
-from ..backend.frame_levels import Law, Weighting, levels_for
+from ..backend.frame_levels import Weighting, levels_for
 from ..backend.frames import weigh
 
 
@@ -51,7 +51,7 @@ class Wavelet:
             frame,
             tuple(np.full(level.bands, growth**i) for i, level in enumerate(frame)),
             mix=(0.0, 1.0),
-            law=Law.GROW,
+            shrink=False,
             floor=checks.nonnegative_number("floor", floor, zero=False),
             coarse=checks.nonnegative_number("coarse", coarse, zero=False),
         )

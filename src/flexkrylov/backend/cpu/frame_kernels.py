@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from ..frame_levels import Law
 from .compiler import kernel, view
+from .tile_buffers import copy, load, store
 
 MAX_TAPS = 4
-GATE, SOFTEN = int(Law.GATE), int(Law.SOFTEN)
 
 
 @kernel
@@ -67,7 +66,7 @@ def _sum_neighbours(total: Array, x: Array, step: int) -> None:
 
 
 @kernel
-def _gate(c: Array, energy: Array, factor: float, variance: Array) -> None:
+def _shrink(c: Array, energy: Array, factor: float, variance: Array) -> None:
     one = c.dtype.type(1)
     for i in range(variance.size):
         energy[i] /= variance[i]
@@ -77,57 +76,9 @@ def _gate(c: Array, energy: Array, factor: float, variance: Array) -> None:
 
 
 @kernel
-def _soften(c: Array, energy: Array, variance: Array) -> None:
-    one = c.dtype.type(1)
-    for i in range(variance.size):
-        energy[i] /= variance[i]
-    for i in range(c.size):
-        c[i] -= c[i] / np.sqrt(one + energy[i])
-
-
-@kernel
 def _reweight(c: Array, energy: Array, gain: float, floor: float) -> None:
     for i in range(c.size):
         c[i] *= gain * (np.sqrt(energy[i]) + floor)
-
-
-@kernel
-def _copy(out: Array, x: Array, factor: float) -> None:
-    for i in range(out.size):
-        out[i] = factor * x[i]
-
-
-@kernel
-def _load(buffer: Array, x: Array, shape: tuple[int, int, int], first: Array, size: Array) -> None:
-    """Copy the box of `size` that starts at `first` out of the periodic array `x`."""
-    at, one = 0, x.dtype.type(1)
-    for z in range(first[0], first[0] + size[0]):
-        for y in range(first[1], first[1] + size[1]):
-            row = (z % shape[0] * shape[1] + y % shape[1]) * shape[2]
-            column, left = first[2] % shape[2], size[2]
-            while left:
-                count = min(left, shape[2] - column)
-                _copy(buffer[at : at + count], x[row + column : row + column + count], one)
-                at, left, column = at + count, left - count, 0
-
-
-@kernel
-def _store(out: Array, buffer: Array, origin: Array, tile: Array, halo: Array) -> None:
-    height, width = tile[1] + 2 * halo[1], tile[2] + 2 * halo[2]
-    for z in range(min(tile[0], out.shape[0] - origin[0])):
-        for y in range(min(tile[1], out.shape[1] - origin[1])):
-            at = ((z + halo[0]) * height + y + halo[1]) * width + halo[2]
-            row = out[origin[0] + z, origin[1] + y, origin[2] : origin[2] + tile[2]]
-            _copy(row, buffer[at:], out.dtype.type(1))
-
-
-@kernel
-def _buffers(count: int, size: int, like: Array) -> Array:
-    """Return `count` rows of ones, each on a cache line and at its own offset in a page."""
-    length = size + (-size) % 32 + 16
-    block = np.ones(count * length + 16, like.dtype)
-    skip = (-np.intp(block.ctypes.data)) % 64 // like.itemsize
-    return block[skip : skip + count * length].reshape((count, length))
 
 
 @kernel
@@ -153,6 +104,7 @@ def _merge(total: Array, x: Array, f: Array, taps: int, step: int, first: bool) 
 def weigh_tiles(
     inputs: Array,
     out: Array,
+    work: Array,
     origins: Array,
     tile: Array,
     halo: Array,
@@ -162,23 +114,21 @@ def weigh_tiles(
     parameters: Array,
     mix: Array,
     numbers: Array,
-    law: int,
+    shrink: bool,
 ) -> None:
     """Weigh the tiles at `origins`. `inputs` are the addresses of the sources, and the variance."""
     size, count, depth = tile + 2 * halo, mix.size, len(taps)
     strides = np.array([size[1] * size[2], size[2], 1])
     per_unit, floor, coarse = numbers[0], numbers[1], numbers[2]
     one = out.dtype.type(1)
-    work = _buffers((depth + 3) * count + 7, size.prod(), out)
     planes, lines, bands = work[:count], work[count : 2 * count], work[2 * count : 3 * count]
     means = work[3 * count : -7]
     variance, energy, spare = work[-7], work[-6], work[-5]
     line_sum, plane_sum, total, deeper = work[-4], work[-3], work[-2], work[-1]
-    used = variance.size if inputs.size > count else 0
     for origin in origins:
         for s in range(inputs.size):
             source = view(inputs[s], out.size, out)
-            _load(means[s] if s < count else variance, source, out.shape, origin - halo, size)
+            load(means[s] if s < count else variance, source, out.shape, origin, tile, halo)
         for level in range(depth - 1):
             x, f, t = means[level * count : (level + 1) * count], banks[level], taps[level]
             step = strides * spacings[level]
@@ -186,7 +136,7 @@ def weigh_tiles(
             x = _split(lines, x, f[1, 0], t[1], step[1])
             x = _split(bands, x, f[2, 0], t[2], step[2])
             for s in range(count):
-                _copy(means[(level + 1) * count + s], x[s], one)
+                copy(means[(level + 1) * count + s], x[s], one)
         for level in range(depth - 1, -1, -1):
             x, f, t = means[level * count : (level + 1) * count], banks[level], taps[level]
             step, band = strides * spacings[level], 0
@@ -201,12 +151,9 @@ def weigh_tiles(
                             pieces = _split(bands, line, f[2, c], t[2], step[2])
                             part, p = pieces[0], parameters[level, band]
                             if band == 0:
-                                _copy(spare, part, coarse)
+                                copy(spare, part, coarse)
                                 part = spare
-                            elif law == SOFTEN:
-                                _energy(energy, pieces, mix, per_unit / p)
-                                _soften(part, energy, variance[:used])
-                            elif law == GATE:
+                            elif shrink:
                                 _energy(energy, pieces, mix, per_unit / p)
                                 factor = one
                                 for axis in range(3):
@@ -214,7 +161,8 @@ def weigh_tiles(
                                         _sum_neighbours(spare, energy, step[axis])
                                         energy, spare = spare, energy
                                         factor /= out.dtype.type(3)
-                                _gate(part, energy, factor, variance[:used])
+                                used = variance.size if inputs.size > count else 0
+                                _shrink(part, energy, factor, variance[:used])
                             else:
                                 _energy(energy, pieces, mix, per_unit)
                                 _reweight(part, energy, p, floor)
@@ -223,5 +171,5 @@ def weigh_tiles(
                     done = _merge(plane_sum, done, f[1, b], t[1], step[1], b == 0)
                 done = _merge(total, done, f[0, a], t[0], step[0], a == 0)
             if level:
-                _copy(deeper, done, one)
-        _store(out, done, origin, tile, halo)
+                copy(deeper, done, one)
+        store(out, done, origin, tile, halo)

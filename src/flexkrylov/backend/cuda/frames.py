@@ -14,16 +14,10 @@ import cupy
 import numpy as np
 
 from ..arrays import Array, Scalar
-from ..frame_levels import Law, Level, Weighting
+from ..frame_levels import Level, Weighting
+from .neighbours import addresses
 
 Offsets = list[tuple[int, ...]]
-
-#: The weight that the analysis applies; `extra` is the floor, or the variance.
-WEIGHTS = {
-    Law.GROW: "{p} * (sqrt(e) + extra)",
-    Law.SOFTEN: "(T(1) - T(1) / sqrt(T(1) + e / ({p} * {p} * extra)))",
-    Law.GATE: "T(1)",
-}
 
 
 def weigh(weighting: Weighting, sources: Sequence[Array], unit: Scalar, variance: Array) -> Array:
@@ -39,15 +33,14 @@ def weigh(weighting: Weighting, sources: Sequence[Array], unit: Scalar, variance
         bands = cupy.empty((max(level.bands - 1, 1), size), dtype)
         means = [cupy.empty(size, dtype) for _ in sources]
         inputs = *sources, *sizes, *mix, unit
-        local = dtype.type(1) if variance is None else variance.ravel()
-        if weighting.law is Law.GATE:
+        if weighting.shrink:
             energy = cupy.empty_like(bands)
-            _analysis(level, used, Law.GATE)(*inputs, energy, bands, *means)
-            local = cupy.broadcast_to(_one(dtype), size) if variance is None else local
-            _gate(level)(energy, *sizes, *parameters, local, bands)
+            _analysis(level, used, shrink=True)(*inputs, energy, bands, *means)
+            local = cupy.broadcast_to(_one(dtype), size) if variance is None else variance.ravel()
+            _shrinkage(level)(energy, *sizes, *parameters, local, bands)
         else:
-            extra = local if weighting.law is Law.SOFTEN else dtype.type(weighting.floor)
-            _analysis(level, used, weighting.law)(*inputs, extra, *parameters, bands, *means)
+            floor = dtype.type(weighting.floor)
+            _analysis(level, used, shrink=False)(*inputs, floor, *parameters, bands, *means)
         details.append(bands)
         sources = means
     out, weight = sources[0], weighting.coarse
@@ -70,22 +63,7 @@ def _filters(level: Level) -> tuple[Offsets, np.ndarray]:
 
 
 def _addresses(level: Level, offsets: Offsets) -> list[str]:
-    """Return code that sets `at0`, `at1`, ... to the indices of point i's periodic neighbours."""
-    lines = ["const long long n = _ind.size();", "long long rest = i;"]
-    for axis in reversed(range(len(level.taps))):
-        lines.append(f"const int i{axis} = rest % n{axis}; rest /= n{axis};")
-        for shift in sorted({offset[axis] for offset in offsets}):
-            name, moved = f"i{axis}_{shift + 9}", f"i{axis} + {shift * level.spacing}"
-            lines.append(f"int {name} = {moved};")
-            if shift:  # A loop, because a level may reach further than the axis is long.
-                outside, fix = (f">= n{axis}", "-=") if shift > 0 else ("< 0", "+=")
-                lines.append(f"while ({name} {outside}) {name} {fix} n{axis};")
-    for t, offset in enumerate(offsets):
-        index = "0LL"
-        for axis, shift in enumerate(offset):
-            index = f"({index} * n{axis} + i{axis}_{shift + 9})"
-        lines.append(f"const long long at{t} = {index};")
-    return lines
+    return ["const long long n = _ind.size();", *addresses(offsets, level.spacing)]
 
 
 def _sum(weights: Iterable[float], term: str) -> str:
@@ -104,10 +82,9 @@ def _kernel(
 
 
 @functools.cache
-def _analysis(level: Level, used: tuple[bool, ...], law: Law) -> cupy.ElementwiseKernel:
-    """Split the sources into their means and the bands of source 0, weighted unless by a gate."""
+def _analysis(level: Level, used: tuple[bool, ...], *, shrink: bool) -> cupy.ElementwiseKernel:
+    """Split the sources into their means and the bands of source 0, weighted unless `shrink`."""
     offsets, filters = _filters(level)
-    gated = law is Law.GATE
     sources, bands = range(len(used)), range(1, level.bands)
     lines = [*_addresses(level, offsets), "const T per_unit = T(1) / unit;", "T c, e;"]
     for s in sources:
@@ -117,19 +94,19 @@ def _analysis(level: Level, used: tuple[bool, ...], law: Law) -> cupy.Elementwis
         lines.append("e = 0;")
         for s in itertools.compress(sources, used):
             lines.append(f"c = per_unit * ({_sum(filters[b], f'x{s}_{{}}')}); e += mix{s} * c * c;")
-        place, weight = f"[{b - 1} * n + i]", WEIGHTS[law].format(p=f"p{b}")
+        place, weight = f"[{b - 1} * n + i]", "T(1)" if shrink else f"p{b} * (sqrt(e) + least)"
         lines.append(f"bands{place} = {weight} * ({_sum(filters[b], 'x0_{}')});")
-        if gated:
+        if shrink:
             lines.append(f"energy{place} = e;")
     inputs = _names("raw T x{}", sources) + _names("int32 n{}", range(len(level.taps)))
     inputs += [*_names("T mix{}", sources), "T unit"]
-    inputs += [] if gated else ["T extra", *_names("T p{}", bands)]
-    outputs = ["raw T energy"] * gated + ["raw T bands", *_names("T mean{}", sources)]
+    inputs += [] if shrink else ["T least", *_names("T p{}", bands)]
+    outputs = ["raw T energy"] * shrink + ["raw T bands", *_names("T mean{}", sources)]
     return _kernel("fk_frame_analysis", inputs, outputs, lines)
 
 
 @functools.cache
-def _gate(level: Level) -> cupy.ElementwiseKernel:
+def _shrinkage(level: Level) -> cupy.ElementwiseKernel:
     """Shrink the bands in place, each by the mean energy around the point."""
     offsets = list(itertools.product(*((-1, 0, 1) if taps > 1 else (0,) for taps in level.taps)))
     lines = [*_addresses(level, offsets), "T ratio;"]
@@ -139,7 +116,7 @@ def _gate(level: Level) -> cupy.ElementwiseKernel:
         lines.append(f"bands[{b - 1} * n + i] *= T(1) - T(1) / (T(1) + ratio * ratio);")
     inputs = ["raw T energy", *_names("int32 n{}", range(len(level.taps)))]
     inputs += [*_names("T p{}", range(1, level.bands)), "T variance"]
-    return _kernel("fk_frame_gate", inputs, ["raw T bands"], lines)
+    return _kernel("fk_frame_shrinkage", inputs, ["raw T bands"], lines)
 
 
 @functools.cache

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ..arrays import Array, Scalar, namespace
-from ..frame_levels import Law, Level, Weighting
+from ..frame_levels import Level, Weighting
 
 
 def weigh(weighting: Weighting, sources: Sequence[Array], unit: Scalar, variance: Array) -> Array:
@@ -29,16 +29,13 @@ def weigh(weighting: Weighting, sources: Sequence[Array], unit: Scalar, variance
 
 def _weight(weighting: Weighting, level: Level, energy: Array, p: float, variance: Array) -> Array:
     xp = namespace(energy)
-    if weighting.law is Law.GROW:
+    if not weighting.shrink:
         return p * (xp.sqrt(energy) + weighting.floor)
-    square = p * p if variance is None else p * p * variance
-    if weighting.law is Law.SOFTEN:
-        return 1 - 1 / xp.sqrt(1 + energy / square)
     for axis, taps in enumerate(level.taps):
         if taps > 1:
             before, after = (xp.roll(energy, s * level.spacing, axis=axis) for s in (1, -1))
             energy = (before + energy + after) / 3
-    ratio = energy / square
+    ratio = energy / (p * p if variance is None else p * p * variance)
     return 1 - 1 / (1 + ratio * ratio)
 
 

@@ -44,6 +44,8 @@ class Channel:
     contrast: float
     #: The same in a typical patch, which a few bright objects do not raise.
     typical_contrast: float
+    #: And in the darker patches.
+    dark_contrast: float
     #: From 1 if all the detail is bright, as stars are, through 0 for edges, to −1 if all is dark.
     skew: float
     #: The mean, the level of the darker parts, and the darkest that a patch has.
@@ -154,6 +156,8 @@ def _channel(
     rounding = 16 * eps * (max(abs(low), abs(high)) or 1.0)
     sigma = max(sigma, MAX_ACCURACY * usual, MAX_ACCURACY**1.5 * contrast, rounding)
 
+    ground = float(np.quantile(table[:, sampling.GROUND], GROUND_SHARE))
+    darker = table[:, sampling.GROUND] <= ground
     evidence = np.maximum(activity, 0)
 
     nonnegative = options.nonnegative
@@ -168,9 +172,10 @@ def _channel(
         sigma=sigma,
         contrast=max(contrast, sigma / 4),
         typical_contrast=min(usual, contrast),
+        dark_contrast=math.sqrt(max(np.quantile(activity[darker], 0.25), 0)),
         skew=float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0)),
         level=max(level, typical),
-        ground=float(np.quantile(table[:, sampling.GROUND], GROUND_SHARE)),
+        ground=ground,
         darkest=float(np.quantile(table[:, sampling.DARKEST], 0.02)),
         high=high,
         gain=gain,

@@ -12,24 +12,24 @@ class Constants:
     """What `bench/tune.py` fits. They are pure numbers, and the same for every quality."""
 
     #: The threshold of the first pass, in units of the image's contrast.
-    first_threshold: float = 4.5
+    first_threshold: float = 5.5
     #: That of the last, in units of σ, at a clarity (contrast / σ) of 1; and the power of the
     #: clarity with which it grows.
-    last_threshold: float = 1.9
-    threshold_power: float = 0.156
+    last_threshold: float = 2.15
+    threshold_power: float = 0.16
     #: The damping is `strength` (σ / threshold)²: the ratio of the data's variance to the scene's.
-    strength: float = 1.6
+    strength: float = 1.9
     #: It falls more slowly than that with the threshold, by this power, which steadies early passes.
-    caution: float = 0.39
+    caution: float = 0.43
     #: A pass starts this much further on, along the change that the last one made.
-    momentum: float = 0.8
+    momentum: float = 0.89
     #: The thresholds of the prior's two parts, relative to the pass's.
-    edges: float = 0.545
-    texture: float = 0.87
+    edges: float = 0.82
+    texture: float = 0.68
     #: The last pass has a threshold this much higher, since no later one cleans up after it.
-    finish: float = 1.39
+    finish: float = 1.65
     #: A band's threshold follows this power of the noise that the fit lets into it.
-    band_power: float = 0.47
+    band_power: float = 0.5
     #: Where the variance of the noise is v times the typical one, the thresholds and the weights of
     #: the fit are these powers of v. Between them they weigh the pixel against the prior.
     local_threshold: float = 0.4
@@ -46,7 +46,7 @@ CONSTANTS = Constants()
 PASS_POWER = 0.75
 #: The first solves know the least about what lies outside the image. They have this much more
 #: damping, which halves with each pass.
-FIRST_DAMPING = 0.06
+FIRST_DAMPING = 0.04
 
 
 class Quality(NamedTuple):
@@ -64,7 +64,7 @@ class Quality(NamedTuple):
 
 QUALITIES = {
     "fast": Quality(2e-2, 2, 3, 3, 10),
-    "balanced": Quality(2e-3, 4, 6, 6, 40),
+    "balanced": Quality(2e-3, 4, 6, 6, 50),
     "best": Quality(1e-4, 8, 24, 24, 120),
 }
 

@@ -44,7 +44,9 @@ def floor_of(image: Array, channel: Channel, options: Options, smooth: Smooth) -
     """Return the floor under `image`, as a number or as a scene."""
     noise = math.sqrt(max(channel.noise**2 + channel.gain * (channel.ground - channel.level), 0))
     if options.background is not None:
-        floor = max(options.background - CLEARANCE * noise, 0.0 if options.nonnegative else -math.inf)
+        floor = max(
+            options.background - CLEARANCE * noise, 0.0 if options.nonnegative else -math.inf
+        )
     elif options.nonnegative is False:
         return -math.inf
     else:
@@ -59,7 +61,7 @@ def _overall(image: Array, channel: Channel, noise: float, smooth: Smooth) -> Ar
     def below(darkest: float, high: float) -> float:
         dip = max(ground - darkest - DARKEST_SIGMAS * noise / math.sqrt(BLOCK_SIZE), 0)
         span = max(high - ground, channel.sigma)
-        return ground - CLEARANCE * noise - dip * (1 + HIDDEN_DIPS * dip / span)
+        return ground - CLEARANCE * noise - channel.dark_contrast - dip * (1 + HIDDEN_DIPS * dip / span)
 
     if below(channel.darkest, channel.high) <= least:
         return least
@@ -72,7 +74,9 @@ def _overall(image: Array, channel: Channel, noise: float, smooth: Smooth) -> Ar
 
 
 @fused
-def _giving_way(m: Any, light: Array, ground: float, span: float, level: float, least: float) -> Array:
+def _giving_way(
+    m: Any, light: Array, ground: float, span: float, level: float, least: float
+) -> Array:
     share = m.maximum(light - ground, 0.0) / span
     return m.maximum(level - HIDDEN_UNDER_LIGHT * span * share * share * share, least)
 
@@ -85,14 +89,18 @@ def _local(floor: Array | float, channel: Channel, noise: float, smooth: Smooth)
     ground = _over_box(xp.maximum, _over_box(xp.minimum, scene, reach), reach)
     # A point's own wings raise that ground, in proportion to its light.
     wings = smooth(reach, scene - ground) * _wing_share(channel.kernel, reach)
-    ground = xp.minimum(smooth([r / 3 for r in reach], ground), ground) - wings - CLEARANCE * noise / 2
+    ground = (
+        xp.minimum(smooth([r / 3 for r in reach], ground), ground) - wings - CLEARANCE * noise / 2
+    )
     cubes = ((scene - smooth(4.0, scene)) / unit) ** 3
     signed, total = smooth(4.0, cubes), smooth(4.0, xp.abs(cubes))
     return _risen(ground, signed, total, channel.skew, unit, floor)
 
 
 @fused
-def _risen(m: Any, ground: Array, signed: Array, total: Array, skew: float, unit: float, floor: Any) -> Array:
+def _risen(
+    m: Any, ground: Array, signed: Array, total: Array, skew: float, unit: float, floor: Any
+) -> Array:
     total = m.maximum(total, 1e-30)
     doubt = (SKEWS[1] - m.minimum(signed / total, skew)) / (SKEWS[1] - SKEWS[0])
     doubt = m.maximum(doubt, 0.0)

@@ -205,5 +205,7 @@ def _raised(m: Any, scene: Array, floor: Any) -> Array:
 
 
 @fused
-def _taken_back(m: Any, scene: Array, above: Array, added: Array, there: Array, tiny: float) -> Array:
+def _taken_back(
+    m: Any, scene: Array, above: Array, added: Array, there: Array, tiny: float
+) -> Array:
     return scene - above * m.minimum(m.maximum(added, 0.0) / m.maximum(there, tiny), 1.0)

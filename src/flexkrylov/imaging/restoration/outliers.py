@@ -123,6 +123,10 @@ def border(image: Array, channel: Channel) -> Array | None:
     xp = arrays.namespace(image)
     if not channel.has_zeros or min(image.shape) < 8:
         return None
+    # A border reaches at least one corner.
+    corners = image[tuple(slice(0, n, n - 1) for n in image.shape)]
+    if not xp.any(corners == 0):
+        return None
     lit = image != 0
     outside, steps = xp.zeros_like(lit), []
     for axis in range(image.ndim):

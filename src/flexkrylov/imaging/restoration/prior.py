@@ -1,8 +1,7 @@
 """The prior: a scene has few edges, and its texture is sparse in a sliding cosine transform.
 
-The first part is an ℓ1 norm in the Haar frame, which is total variation at three scales. The second
-costs the same for any detail well above the threshold, and so takes nothing off it. Neither touches
-the local mean, so light is kept.
+The first part is total variation at three scales. The second costs the same for any detail well
+above the threshold, and so takes nothing off it. Neither touches the local mean, so light is kept.
 """
 
 from __future__ import annotations
@@ -15,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from ...backend.arrays import Array
-from ...backend.frame_levels import Law, Level, Weighting, levels_for
+from ...backend.edges import soften
+from ...backend.frame_levels import Level, Weighting, levels_for
 from ...backend.frames import weigh
 from ...backend.fusion import fused
 from ..measurement.patch_spectra import power_on
@@ -49,19 +49,26 @@ class Prior:
         """Shrink `scenes`, which the solve of `this` pass has given. The list is used up."""
         c = CONSTANTS
         levels = levels_for(self._grid, (TEXTURE_TAPS if this.texture else EDGE_TAPS)[self._ndim])
-        size = c.texture if this.texture else c.edges
         # The power of the noise that the solve lets in, as a share of the most that it could.
         noise = 4 * this.damping * self._power / (self._power + this.damping) ** 2
         thresholds = [
-            this.threshold * size * norm * np.maximum(response @ noise, 1e-12) ** (c.band_power / 2)
+            this.threshold * norm * np.maximum(response @ noise, 1e-12) ** (c.band_power / 2)
             for norm, response in _responses(levels, self._small)
         ]
 
         def shrunk(sources: list[Array], factor: float) -> Array:
-            mix, law = (1.0, c.shared_edges), Law.GATE if this.texture else Law.SOFTEN
-            scaled = tuple(factor * t for t in thresholds)
-            weighting = Weighting(levels, scaled, mix[: len(sources)], law)
-            return weigh(weighting, sources, self._sigma, self._variance)
+            if this.texture:
+                scaled = tuple(c.texture * factor * t for t in thresholds)
+                weighting = Weighting(levels, scaled, (1.0, c.shared_edges)[: len(sources)], True)
+                return weigh(weighting, sources, self._sigma, self._variance)
+            # One threshold for a level: that of its bands that differ along one axis alone.
+            firsts = [min(2**axis, len(thresholds[0]) - 1) for axis in range(self._ndim)]
+            sizes = [
+                c.edges * factor * self._sigma * float(t[firsts].mean())
+                for t in thresholds
+            ]
+            guide = sources[1] if len(sources) > 1 else None
+            return soften(sources[0], sizes, guide, c.shared_edges, self._variance)
 
         if len(scenes) == 1:
             return [shrunk([scenes.pop()], 1.0)]

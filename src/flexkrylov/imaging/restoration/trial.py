@@ -136,7 +136,9 @@ def _residual(image: np.ndarray, channel: Channel) -> Residual:
     shown = SHOWN * float(np.mean((HALF_SHOWN / (passed[empty] + HALF_SHOWN)) ** 2))
     sizes = abs(residual[known])
     evenness = min(float(np.median(sizes) / 0.6745 / (np.sqrt(np.mean(sizes**2)) or 1.0)), 1.0)
-    return Residual(float(power[empty].mean()), float(power[band].mean()), max(shown, LEAST_SHOWN), evenness)
+    return Residual(
+        float(power[empty].mean()), float(power[band].mean()), max(shown, LEAST_SHOWN), evenness
+    )
 
 
 def advice(channels: Sequence[Channel], history: History) -> str:

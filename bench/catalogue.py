@@ -75,12 +75,12 @@ def _bar_code(which: int) -> np.ndarray:
 
 
 def _flat_shapes(which: int) -> np.ndarray:
-    if which == REPORTED:
+    if which == FITTED:
         return data.shepp_logan_phantom()[::2, ::2]
-    shapes = draw.random_shapes(
-        (SIDE, SIDE), 25, 25, 12, 90, channel_axis=None, allow_overlap=True, rng=0
-    )
-    return 0.05 + 0.85 * shapes[0] / 255
+    scene, rng = 0.25 + 0.5 * data.horse()[::2, ::2], np.random.default_rng(0)
+    for place in rng.uniform(0, scene.shape, (12, 2)):
+        scene[draw.disk(place, rng.uniform(4, 16), shape=scene.shape)] = rng.uniform(0.1, 0.9)
+    return scene
 
 
 def _smooth_cells(which: int) -> np.ndarray:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-import scipy.ndimage
 from skimage.restoration import richardson_lucy
 
 import flexkrylov as fk
@@ -21,14 +19,17 @@ BORDER = 15
 
 def score(image: np.ndarray, sharp: np.ndarray, shift: np.ndarray) -> float:
     """Return the best PSNR over shifts of up to a pixel, since the captures are not aligned."""
-    inside = np.s_[BORDER:-BORDER, BORDER:-BORDER]
-    image, places = np.clip(image, 0, 1), np.indices(sharp.shape)[:, *inside]
-    errors = []
-    for nudge in itertools.product(np.linspace(-1, 1, 9), repeat=2):
-        moved = places + (shift + nudge)[:, None, None]
-        sampled = scipy.ndimage.map_coordinates(image, moved, order=1, mode="nearest")
-        errors.append(np.mean((sampled - sharp[inside]) ** 2))
-    return float(-10 * np.log10(min(errors)))
+    inside = sharp[BORDER:-BORDER, BORDER:-BORDER]
+
+    def sampled(x: np.ndarray, axis: int) -> Iterator[np.ndarray]:
+        for nudge in np.linspace(-1, 1, 9):
+            first, share = divmod(BORDER + shift[axis] + nudge, 1)
+            places = np.arange(inside.shape[axis]) + int(first)
+            before, after = (x.take(places + i, axis, mode="clip") for i in (0, 1))
+            yield before + share * (after - before)
+
+    moved = (x for rows in sampled(np.clip(image, 0, 1), 0) for x in sampled(rows, 1))
+    return float(-10 * np.log10(min(np.mean((x - inside) ** 2) for x in moved)))
 
 
 def scores(folder: Path, restore: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> list[float]:

@@ -28,17 +28,21 @@ class Peer(NamedTuple):
     restore: Callable[[Case, float], np.ndarray]
     values: Callable[[Case], tuple[Iterable[float], Iterable[float]]]
 
-    def tuned(self, case: Case) -> Run:
-        """Walk each way from the guess while the PSNR rises; return the run with the best value."""
+    def search(self, case: Case, enough: float = math.inf) -> tuple[float, float]:
+        """Walk each way from the guess while the PSNR rises; return the best value and its PSNR."""
         up, down = self.values(case)
         score = functools.cache(lambda value: case.psnr(self.restore(case, value)))
         best = next(iter(up))
         for way in (up, down):
             for value in way:
-                if score(value) < score(best):
+                if score(best) >= enough or score(value) < score(best):
                     break
                 best = value
-        return functools.partial(self.restore, case, best)
+        return best, score(best)
+
+    def tuned(self, case: Case) -> Run:
+        """Return the run with the best value."""
+        return functools.partial(self.restore, case, self.search(case)[0])
 
 
 def _steps(case: Case) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -118,7 +122,7 @@ def tv_admm(case: Case, weight: float, steps: int = 100) -> np.ndarray:
     roughness = sum(2 - 2 * np.cos(2 * np.pi * f) for f in waves).astype(np.float32)
     denominator = fit * abs(transfer) ** 2 + smooth * roughness
     blurred, u, w = x, np.zeros_like(x), np.zeros((x.ndim, *shape), x.dtype)
-    with scipy.fft.set_workers(-1):
+    with scipy.fft.set_workers(-1 if x.size > 2**18 else 1):  # Small FFTs lose by threads.
         for _ in range(steps):
             u += blurred
             y = (data + fit * u) / (known + fit)

@@ -11,7 +11,7 @@ from flexkrylov.backend import dispatch
 
 import helpers
 
-DEFAULT_LIBRARIES = ("numpy", "numba", "strict")
+DEFAULT_LIBRARIES = ("numpy", "compiled", "strict")
 
 settings.register_profile(
     "seeded",
@@ -62,8 +62,8 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture
 def xp(request):
-    """An array library. "numba" is NumPy with the compiled kernels used at every size."""
-    with dispatch.compile_from(1 if request.param == "numba" else dispatch.MIN_COMPILED_SIZE):
+    """An array library. "compiled" is NumPy with the compiled kernels used at every size."""
+    with dispatch.compile_from(1 if request.param == "compiled" else dispatch.MIN_COMPILED_SIZE):
         yield helpers.Library(request.param)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flexkrylov.backend.convolution import from_spectrum, to_spectrum
+from flexkrylov.backend.fft import from_spectrum, to_spectrum
 
 from helpers import difference
 

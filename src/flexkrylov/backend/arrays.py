@@ -60,7 +60,7 @@ def as_array(value: Any, name: str) -> Array:
 
 def is_complex(x: Array) -> bool:
     """Say whether the array `x` holds complex numbers."""
-    return "complex" in str(x.dtype)
+    return bool(x.dtype.kind == "c") if isinstance(x.dtype, np.dtype) else "complex" in str(x.dtype)
 
 
 def working_dtype(x: Array, *, complex_valued: bool = False) -> Any:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Scalar, fetch, namespace
+from .arrays import Array, Scalar, fetch, is_complex, namespace
 from .dispatch import kernels
 from .stopwatch import counts_as
 from .vectors import combine, inner, scale
@@ -28,7 +28,9 @@ class Storage:
 
     def basis(self, like: Array) -> Basis:
         """Return an empty basis for vectors such as `like`."""
-        basis: Basis = kernels("basis", like).Rows(self)
+        # The CPU's kernels for a basis are real.
+        module = kernels("basis", like, compiled=not is_complex(like))
+        basis: Basis = module.Rows(self)
         return basis
 
 

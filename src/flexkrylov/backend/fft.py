@@ -1,9 +1,21 @@
-"""Real FFTs over all the axes of an array, with no scaling in either direction."""
+"""Real FFTs over the last axes of an array, with no scaling in either direction."""
 
 from __future__ import annotations
 
-from .arrays import Array, is_cupy, is_numpy, namespace, working_dtype
-from .dispatch import starts_quickly
+import importlib
+import math
+from typing import Any
+
+from .arrays import Array, assign, is_cupy, is_numpy, namespace, working_dtype, zeros
+from .dispatch import is_compiled
+from .fusion import fused
+from .stopwatch import counts_as
+from .threads import MIN_ELEMENTS_PER_THREAD, thread_count
+
+Shape = tuple[int, ...]
+
+#: The compiled transforms take a row in blocks of this many elements.
+MIN_WIDTH = 8
 
 
 def fast_size(n: int) -> int:
@@ -19,34 +31,78 @@ def fast_size(n: int) -> int:
         n += 1
 
 
-def forward(x: Array, workers: int = 1) -> Array:
-    """Return the half spectrum of `x`; `workers` is the number of threads on the CPU."""
+def corner(shape: Shape) -> tuple[Any, ...]:
+    """Return the index that selects the first `shape` entries of the last axes."""
+    return (..., *(slice(0, n) for n in shape))
+
+
+@counts_as("fft")
+def to_spectrum(x: Array, grid: Shape, factor: Array = None) -> Array:
+    """Pad the last axes of `x` to `grid`, and return its half spectrum times `factor`."""
+    shape = (*x.shape[: x.ndim - len(grid)], *grid)
+    if _is_ours(x, shape, grid, x.shape[-1]):
+        from .cpu import transforms
+
+        if factor is None or _rides_along(factor, shape, x):
+            return transforms.forward(x, grid, factor)
+        return _product(transforms.forward(x, grid, None), factor)
+    if tuple(x.shape) != shape:
+        x = assign(zeros(shape, x), corner(x.shape), x)
+    elif is_cupy(x) and x.data.ptr % (2 * x.itemsize):
+        x = x.copy()  # cuFFT refuses real input that is not aligned as complex numbers are.
+    spectrum = _library(x).rfftn(x, axes=tuple(range(-len(grid), 0)), **_threads(x))
+    return spectrum if factor is None else _product(spectrum, factor)
+
+
+@counts_as("fft")
+def from_spectrum(spectrum: Array, grid: Shape, target: Shape, factor: Array = None) -> Array:
+    """Transform `spectrum` times `factor` back, and return the corner `target`.
+
+    With no `factor`, `spectrum` is destroyed.
+    """
+    shape = (*spectrum.shape[: spectrum.ndim - len(grid)], *grid)
+    ours = _is_ours(spectrum, shape, grid, target[-1])
+    if factor is not None and not (ours and _rides_along(factor, shape, spectrum)):
+        spectrum, factor = _product(spectrum, factor), None
+    if ours:
+        from .cpu import transforms
+
+        return transforms.inverse(spectrum, grid, target, factor)
+    keywords = {"overwrite_x": True} if is_cupy(spectrum) else _threads(spectrum)
+    axes = tuple(range(-len(grid), 0))
+    x = _library(spectrum).irfftn(spectrum, s=grid, axes=axes, norm="forward", **keywords)
+    return x[corner(target)]
+
+
+@fused
+def _product(_: Any, spectrum: Array, factor: Array) -> Array:
+    return spectrum * factor
+
+
+def _is_ours(x: Array, shape: Shape, grid: Shape, width: int) -> bool:
+    """Say whether `cpu.transforms` can do this transform, and is worth compiling for it."""
+    smooth = len(grid) > 1 and width >= MIN_WIDTH and all(fast_size(n) == n for n in grid)
+    return smooth and is_compiled(x, math.prod(shape))
+
+
+def _rides_along(factor: Array, shape: Shape, x: Array) -> bool:
+    whole = factor.shape == (*shape[:-1], shape[-1] // 2 + 1) and factor.flags.c_contiguous
+    return bool(whole and factor.real.dtype == x.real.dtype)
+
+
+def _is_large(x: Array) -> bool:
+    return is_numpy(x) and x.size > 4 * MIN_ELEMENTS_PER_THREAD
+
+
+def _library(x: Array) -> Any:
     if is_cupy(x):
-        import cupyx.scipy.fft
-
-        return cupyx.scipy.fft.rfftn(x)
-    if is_numpy(x) and not starts_quickly():
-        import scipy.fft
-
-        return scipy.fft.rfftn(x, workers=workers)
-    return namespace(x).fft.rfftn(x)
+        return importlib.import_module("cupyx.scipy.fft")
+    # SciPy's has threads, but takes long to import.
+    return importlib.import_module("scipy.fft") if _is_large(x) else namespace(x).fft
 
 
-def inverse(spectrum: Array, shape: tuple[int, ...], workers: int = 1) -> Array:
-    """Return the array of `shape` with this half spectrum, times its size. Destroys `spectrum`."""
-    if is_cupy(spectrum):
-        import cupyx.scipy.fft
-
-        return cupyx.scipy.fft.irfftn(spectrum, shape, norm="forward", overwrite_x=True)
-    if is_numpy(spectrum) and not starts_quickly():
-        import scipy.fft
-
-        # In two stages, because `irfftn` copies its input even when it may overwrite it.
-        for axis in range(len(shape) - 1):
-            spectrum = scipy.fft.ifft(spectrum, None, axis, "forward", True, workers)
-        return scipy.fft.irfft(spectrum, shape[-1], norm="forward", workers=workers)
-    axes = tuple(range(len(shape)))
-    return namespace(spectrum).fft.irfftn(spectrum, s=shape, axes=axes, norm="forward")
+def _threads(x: Array) -> dict[str, Any]:
+    return {"workers": thread_count()} if _is_large(x) else {}
 
 
 def pack(spectrum: Array) -> Array:

@@ -8,8 +8,6 @@ solver's loop asks the system for nothing and takes no page faults.
 from __future__ import annotations
 
 import math
-import mmap
-import tracemalloc
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator
@@ -19,9 +17,14 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import Array, device, is_numpy, namespace
+from .threads import split
+
 #: The system's allocator recycles smaller blocks well enough.
 MIN_POOLED_BYTES = 1 << 17
-HUGE_PAGE_BYTES = 1 << 21
+#: Blocks are rounded up to one of this many sizes in each octave, so that an image and its half
+#: spectrum can take each other's place.
+SIZES_PER_OCTAVE = 8
 
 _spare: ContextVar[dict[int, list[np.ndarray]] | None] = ContextVar("spare", default=None)
 
@@ -47,26 +50,36 @@ def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if spare is None or size < MIN_POOLED_BYTES:
         return np.empty(shape, dtype)
-    block = spare[size].pop() if spare[size] else _new_block(size)
+    unit = 2 ** (size.bit_length() - 1) // SIZES_PER_OCTAVE
+    rounded = size + -size % unit
+    block = spare[rounded].pop() if spare[rounded] else aligned(rounded, np.uint8)
     # Through a memoryview, so that views of the array keep the array alive, not just the block.
-    array = np.frombuffer(block.data, dtype)
+    array = np.frombuffer(block.data[:size], dtype)
     weakref.finalize(array, _give_back, spare, block).atexit = False
     return array.reshape(shape)
 
 
-def _new_block(size: int) -> np.ndarray:
-    """Return fresh memory; on Linux in huge pages, which take far fewer page faults."""
-    # Mapped memory is invisible to tracemalloc, so it is not used while that is counting.
-    if size < HUGE_PAGE_BYTES or not hasattr(mmap, "MADV_HUGEPAGE") or tracemalloc.is_tracing():
-        return np.empty(size, np.uint8)
-    try:
-        pages = mmap.mmap(-1, size + HUGE_PAGE_BYTES, mmap.MAP_PRIVATE)
-        block = np.frombuffer(pages, np.uint8)
-        start = -block.ctypes.data % HUGE_PAGE_BYTES
-        pages.madvise(mmap.MADV_HUGEPAGE, start, size)
-    except OSError:  # A kernel without them, or no memory, for which NumPy has the right error.
-        return np.empty(size, np.uint8)
-    return block[start : start + size]
+def empty_like(shape: tuple[int, ...], like: Array) -> Array:
+    """Return an uninitialised array with the library, device and dtype of `like`."""
+    if is_numpy(like):
+        return empty(shape, like.dtype)
+    return namespace(like).empty(shape, dtype=like.dtype, device=device(like))
+
+
+def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return a C-ordered array of zeros."""
+    array = empty(shape, dtype)
+    flat = array.reshape(-1)
+    split(lambda start, stop: flat[start:stop].fill(0), flat.size)
+    return array
+
+
+def aligned(size: int, dtype: Any, boundary: int = 64) -> np.ndarray:
+    """Return an uninitialised vector that starts on a cache line, or on another `boundary`."""
+    length = size * np.dtype(dtype).itemsize
+    block = np.empty(length + boundary, np.uint8)
+    start = -block.ctypes.data % boundary
+    return block[start : start + length].view(dtype)
 
 
 def _give_back(spare: dict[int, list[np.ndarray]], block: np.ndarray) -> None:

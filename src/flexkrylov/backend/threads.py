@@ -1,25 +1,24 @@
 """One pool of CPU threads for the FFTs and the compiled kernels.
 
 Both release the GIL. Sharing a pool of ordinary threads, which sleep when idle, keeps them from
-competing as numba's, SciPy's and BLAS's own spinning pools do; it is also safe to fork and to
+competing as SciPy's and BLAS's own spinning pools do; it is also safe to fork and to
 call from several threads.
 """
 
 from __future__ import annotations
 
+import contextlib
 import functools
-import itertools
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Executor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
-
-T = TypeVar("T")
 
 #: Waking a thread takes some 50 µs, about what this many elements take to process.
 MIN_ELEMENTS_PER_THREAD = 1 << 16
+#: Threads take shares as they finish, so a core that is slow or busy holds up no other.
+SHARES_PER_THREAD = 6
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
@@ -48,7 +47,9 @@ def thread_limit(count: int) -> Iterator[None]:
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
+def _pool() -> Executor:
+    from concurrent.futures import ThreadPoolExecutor
+
     return ThreadPoolExecutor(os.cpu_count() or 1, thread_name_prefix="flexkrylov")
 
 
@@ -56,14 +57,26 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def split(task: Callable[[int, int], T], count: int, cost: int = 1) -> list[T]:
+def split(task: Callable[[int, int], object], count: int, cost: int = 1) -> None:
     """Run `task(start, stop)` on shares of `range(count)`; an item has `cost` elements."""
     shares = min(count, count * cost // MIN_ELEMENTS_PER_THREAD)
-    if shares <= 1 or (shares := min(shares, thread_count())) == 1:
-        return [task(0, count)]
-    first, *rest = itertools.pairwise(count * i // shares for i in range(shares + 1))
-    futures = [_pool().submit(task, *bounds) for bounds in rest]
+    if shares <= 1 or (threads := min(shares, thread_count())) == 1:
+        task(0, count)
+        return
+    shares = min(shares, SHARES_PER_THREAD * threads)
+    waiting = iter([(count * i // shares, count * (i + 1) // shares) for i in range(shares)])
+
+    def work() -> None:
+        for bounds in waiting:
+            task(*bounds)
+
+    futures = []
+    # Once the main thread has ended, Python lets no pool take work.
+    with contextlib.suppress(RuntimeError):
+        futures += [_pool().submit(work) for _ in range(threads - 1)]
     try:
-        return [task(*first), *(future.result() for future in futures)]
-    finally:
-        wait(futures)  # Even on Ctrl-C: the others write to memory that the caller owns.
+        work()
+    finally:  # Even on Ctrl-C: the others write to memory that the caller owns.
+        wait(started := [future for future in futures if not future.cancel()])
+    for future in started:
+        future.result()

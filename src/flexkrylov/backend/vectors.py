@@ -3,46 +3,86 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Scalar, fetch, namespace
-from .dispatch import kernels
+from .arrays import Array, Scalar, fetch, is_complex, is_cupy, namespace
+from .dispatch import is_compiled
+from .fusion import fused
 
 
 def combine(a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
     """Return a x + b y."""
-    return kernels("vectors", x).combine(a, x, b, y)
+    return _combine(x, y, a, b)
 
 
-def scale(a: complex, x: Array) -> Array:
+def scale(a: Scalar, x: Array) -> Array:
     """Return a x."""
-    return kernels("vectors", x).scale(a, x)
+    return multiply(x, a)
 
 
-def multiply(x: Array, y: Array) -> Array:
-    """Return the element-wise product of two arrays of one shape and dtype."""
-    return kernels("vectors", x).multiply(x, y)
+@fused
+def _combine(_: Any, x: Array, y: Array, a: Scalar, b: Scalar) -> Array:
+    return a * x + b * y
 
 
-def divide(x: Array, y: Array) -> Array:
-    """Return the element-wise quotient of two arrays of one shape and dtype."""
-    return kernels("vectors", x).divide(x, y)
+@fused
+def multiply(_: Any, x: Array, y: Array) -> Array:
+    """Return the element-wise product."""
+    return x * y
+
+
+@fused
+def at_least(m: Any, x: Array, floor: Array) -> Array:
+    """Return max(x, floor). The `clip` of the standard is boolean indexing on CuPy."""
+    return m.maximum(x, floor)
+
+
+@fused
+def at_most(m: Any, x: Array, ceiling: Array) -> Array:
+    """Return min(x, ceiling)."""
+    return m.minimum(x, ceiling)
 
 
 def divide_by_root(x: Array, square: Scalar) -> Array:
     """Return x / √Re(square) for a `square` still on the device; a copy of x unless it is > 0."""
-    return kernels("vectors", x).divide_by_root(x, square)
+    if isinstance(square, float | complex | np.generic):
+        return scale(float(square.real) ** -0.5 if square.real > 0 else 1.0, x)
+    return _divide_by_root(x, namespace(x).real(square) if is_complex(x) else square)
+
+
+@fused
+def _divide_by_root(m: Any, x: Array, square: Scalar) -> Array:
+    return x * (1 / m.sqrt(m.where(square > 0, square, 1.0)))
 
 
 def magnitudes(x: Array, floor: float) -> Array:
     """Return max(|x|, floor), which is real."""
-    return kernels("vectors", x).magnitudes(x, floor)
+    return _magnitudes(abs(x) if is_complex(x) else x, floor)
+
+
+@fused
+def _magnitudes(m: Any, x: Array, floor: float) -> Array:
+    return m.maximum(abs(x), floor)
 
 
 def inner(x: Array, y: Array) -> Scalar:
     """Return xᴴy, left on the device."""
-    return kernels("vectors", x).inner(x, y)
+    if is_cupy(x):
+        import cupy.cublas
+
+        # cuBLAS is given bare pointers, so a strided view would be misread.
+        x, y = cupy.ascontiguousarray(x), cupy.ascontiguousarray(y)
+        return (cupy.cublas.dotc if is_complex(x) else cupy.cublas.dot)(x, y)
+    if is_complex(x):
+        return namespace(x).conj(x) @ y
+    if is_compiled(x):
+        from .cpu.row_kernels import project
+
+        x = np.ascontiguousarray(x)
+        return float(project([x.ctypes.data], np.ascontiguousarray(y, x.dtype))[0, 0])
+    return x @ y
 
 
 def norm(x: Array) -> float:

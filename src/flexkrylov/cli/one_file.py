@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import math
 import sys
 import time
 from contextlib import ExitStack
@@ -13,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import devices, dispatch
+from ..backend import devices
 from ..files import axes, psf
 from ..formats import reading, writing
 from ..formats.picture import FileError, Picture
@@ -25,8 +24,6 @@ from ..imaging.tiling.layout import Layout
 from ..imaging.tiling.worker import Worker
 from .shared import noise_in_units
 
-#: Up to this many values, plain NumPy is done before numba and SciPy have been imported.
-SMALL_JOB = 250_000
 #: What SciPy, numba and its compiler come to take after the memory is first measured, and a
 #: margin for what the allocator holds back.
 LIBRARY_BYTES = 210_000_000
@@ -74,8 +71,6 @@ def deblur_file(shared: Shared, path: Path, output: Path, progress: Progress) ->
             a.tile,
             _budget(shared, writing.bytes_held(output, picture, dtype)),
         )
-        if math.prod(layout.shape) <= SMALL_JOB and options.in_passes and options.quality != "best":
-            stack.enter_context(dispatch.quick_start())
         with writing.create_picture(output, picture, dtype, force=a.force) as sink:
             outcome = job.run(sink, progress, shared.cluster)
             if a.report:

@@ -5,13 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
-from ..backend.frame_levels import Weighting, levels_for
-from ..backend.frames import weigh
+from ..backend.edges import reweigh
 
 
 class Wavelet:
@@ -45,15 +42,11 @@ class Wavelet:
         coarse: float = 0.2,
     ) -> None:
         self.shape = checks.grid_shape("shape", shape)
-        frame = levels_for(self.shape, [2] * checks.whole_number("levels", levels, 1))
         growth = checks.nonnegative_number("growth", growth, zero=False)
-        self._weighting = Weighting(
-            frame,
-            tuple(np.full(level.bands, growth**i) for i, level in enumerate(frame)),
-            mix=(0.0, 1.0),
-            shrink=False,
-            floor=checks.nonnegative_number("floor", floor, zero=False),
-            coarse=checks.nonnegative_number("coarse", coarse, zero=False),
+        self._weights = (
+            [growth**level for level in range(checks.whole_number("levels", levels, 1))],
+            checks.nonnegative_number("floor", floor, zero=False),
+            checks.nonnegative_number("coarse", coarse, zero=False),
         )
 
     def __call__(self, x: Array, k: int) -> Callable[[Array], Array]:
@@ -68,7 +61,7 @@ class Wavelet:
         unit = _range(x)
 
         def apply(v: Array) -> Array:
-            return xp.reshape(weigh(self._weighting, [xp.reshape(v, self.shape), x], unit), (-1,))
+            return xp.reshape(reweigh(xp.reshape(v, self.shape), x, unit, *self._weights), (-1,))
 
         return apply
 

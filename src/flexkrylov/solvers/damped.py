@@ -21,7 +21,7 @@ class Damped(Recurrence):
         super().__init__(task, start)
         storage = task.settings.storage
         self.regularization = lam
-        self._process = process(task.A, start.r, storage)
+        self._process = process(task.A, start.r, start.residual_norm, storage)
         self._D, self._AD = storage.basis(start.x), storage.basis(start.r)
         self._r, self._beta = start.r, start.residual_norm
         self._steps = 0

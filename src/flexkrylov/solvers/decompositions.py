@@ -86,7 +86,7 @@ def _decompose(
         raise ValueError(
             "b - A x0 is zero, so there is nothing to start from; pass another b or x0"
         )
-    process, x = kind(task.A, start.r, settings.storage), start.x
+    process, x = kind(task.A, start.r, start.residual_norm, settings.storage), start.x
     V, Z = settings.storage.basis(x), settings.storage.basis(x)
     N, L = np.zeros((1, 0)), np.zeros((0, 0))
     for k in range(1, steps + 1):

@@ -29,7 +29,7 @@ class Hybrid(Recurrence):
     def __init__(self, process: type[Process], rule: Rule, task: Task, start: Start) -> None:
         super().__init__(task, start)
         storage = task.settings.storage
-        self._process = process(task.A, start.r, storage)
+        self._process = process(task.A, start.r, start.residual_norm, storage)
         self._rule, self._asked_at = rule, 0
         self._penalty = penalty_for(task.settings.penalty, start.x, storage)
         self._x0, self._beta = start.x, start.residual_norm

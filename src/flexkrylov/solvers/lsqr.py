@@ -19,11 +19,15 @@ class Lsqr(Recurrence):
     def __init__(self, process: type[Process], task: Task, start: Start) -> None:
         super().__init__(task, start)
         storage = task.settings.storage
-        self.process = process(task.A, start.r, storage)
+        self.process = process(task.A, start.r, start.residual_norm, storage)
         self.rotations = Rotations(start.residual_norm, storage.window)
         self._D = storage.basis(start.x)
         # With a window U is not orthonormal, and the rotations give only a quasi-residual.
         self._r: Array = None if storage.window is None else start.r
+
+    @property
+    def residual(self) -> Array:
+        return super().residual if self._r is None else self._r
 
     def step(self, precondition: Precondition) -> None:
         step = self.process.step(precondition)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, Unpack
 
+from ..backend.arrays import Array
+from ..operators.protocol import Operator
 from .cgls import Cgls
 from .damped import Damped
 from .driver import solve
@@ -12,7 +14,7 @@ from .hybrid import Hybrid
 from .lsmr import Lsmr
 from .lsqr import Lsqr
 from .processes import FGK, FaFGK, Process
-from .recurrence import Method
+from .recurrence import Method, Recurrence, Task
 from .result import Result
 from .rules import rule_for
 from .settings import Keywords, Settings
@@ -115,3 +117,19 @@ def _lsqr(process: type[Process], A: Any, b: Any, settings: Settings) -> Result:
 
 
 SOLVERS = {"faflsqr": faflsqr, "flsqr": flsqr, "fcgls": fcgls, "faflsmr": faflsmr}
+
+
+def begin(method: str, A: Operator, b: Array) -> Recurrence | None:
+    """Start one of `SOLVERS` with a window of 1, for a caller that takes the steps itself.
+
+    Nothing is checked or copied. Returns None if `b` is 0.
+    """
+    task = Task(A, b, Settings(window=1), 0.0)
+    recurrences: dict[str, Method] = {
+        "faflsqr": partial(Lsqr, FaFGK),
+        "flsqr": partial(Lsqr, FGK),
+        "fcgls": partial(Cgls, modified=False),
+        "faflsmr": Lsmr,
+    }
+    start = task.start()
+    return recurrences[method](task, start) if start.residual_norm else None

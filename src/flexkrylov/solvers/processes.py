@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend.arrays import Array, zeros
 from ..backend.basis import Remainder, Storage
-from ..backend.vectors import combine, divide_by_root, inner, norm, scale
+from ..backend.vectors import combine, divide_by_root, inner, scale
 from ..operators.protocol import Operator
 from .health import check_step, negligible
 from .result import Breakdown
@@ -36,9 +36,8 @@ class Step(NamedTuple):
 class Process(ABC):
     """What the processes share: the long recurrence that keeps U orthonormal."""
 
-    def __init__(self, A: Operator, r0: Array, storage: Storage) -> None:
-        self.A = A
-        self.beta = norm(r0)
+    def __init__(self, A: Operator, r0: Array, beta: float, storage: Storage) -> None:
+        self.A, self.beta = A, beta
         self.U = storage.basis(r0)
         self.U.append(scale(1 / self.beta, r0))
         #: A lower bound on ‖A‖ that does not depend on the preconditioner.
@@ -119,8 +118,8 @@ class FaFGK(Process):
 class FGK(Process):
     """Flexible Golub-Kahan: long recurrences keep both U and V orthonormal."""
 
-    def __init__(self, A: Operator, r0: Array, storage: Storage) -> None:
-        super().__init__(A, r0, storage)
+    def __init__(self, A: Operator, r0: Array, beta: float, storage: Storage) -> None:
+        super().__init__(A, r0, beta, storage)
         self._V = storage.basis(zeros(A.shape[1], r0))
         self._gradient = np.zeros(0)  # Aᴴ r, in the coordinates of V.
 

@@ -62,6 +62,11 @@ class Recurrence(ABC):
         self.x = start.x
         self.residual_norm = start.residual_norm
 
+    @property
+    def residual(self) -> Array:
+        """The vector b − A x. A method that keeps it needs no product."""
+        return self.task.start_at(self.x).r
+
     @abstractmethod
     def step(self, precondition: Precondition) -> None:
         """Advance `x` and `residual_norm`, or leave them as they are and raise `Breakdown`."""

@@ -1,1 +1,1 @@
-"""Kernels for real NumPy arrays, most of them compiled by numba, that run on several threads."""
+"""Kernels for NumPy arrays, compiled on first use in milliseconds, that run on several threads."""

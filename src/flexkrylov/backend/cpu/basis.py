@@ -13,11 +13,10 @@ from collections import deque
 
 import numpy as np
 
-from .. import pool
 from ..arrays import Array, Scalar
 from ..basis import Basis, Remainder, Storage
 from ..threads import split
-from .row_kernels import add_rows, add_rows_twice, project_rows
+from . import row_kernels
 
 #: One pass leaves an error of about eps ‖w‖; a remainder smaller than ‖w‖ by more than this
 #: factor is too far from orthogonal to wait for its second pass.
@@ -50,10 +49,8 @@ class Rows(Basis):
         return self._expand(y, a, x)[0]
 
     def _expand(self, y: np.ndarray, a: float, x: Array) -> tuple[Array, float]:
-        rows, x = np.array(self._addresses, np.intp)[: len(y)], x.ravel()
-        out, y, rounded = pool.empty(x.shape, x.dtype), y.astype(x.dtype), x.dtype.type(a)
-        squares = split(lambda i, j: add_rows(rows, y, rounded, x, out, i, j), x.size, len(y) + 1)
-        return out, sum(squares)
+        rows = list(self._addresses)[: len(y)]
+        return row_kernels.add(rows, y, a, np.ascontiguousarray(x))
 
     def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
         w, h, square = self._pass(w.ravel())
@@ -64,15 +61,12 @@ class Rows(Basis):
 
     def _pass(self, w: Array) -> tuple[Array, np.ndarray, float]:
         """Make the first pass for `w`, and the second for the newest vector."""
-        rows, newest, k = np.array(self._addresses, np.intp), self._rows[-1], len(self)
-        h, defect = np.sum(split(lambda i, j: project_rows(rows, w, newest, i, j), w.size, k), 0)
-        if k == 1:
+        rows = list(self._addresses)
+        if len(rows) == 1:
+            (h,) = row_kernels.project(rows, w)
             out, square = self._expand(-h, 1.0, w)
             return out, h, square
+        h, defect = row_kernels.project(rows, w, self._rows[-1])
         h[-1] -= defect[:-1] @ h[:-1]  # The coefficient on the newest vector as it will be.
-        y, c = (-h).astype(w.dtype), (-defect[:-1]).astype(w.dtype)
-        out = pool.empty(w.shape, w.dtype)
-        squares = split(
-            lambda i, j: add_rows_twice(rows[:-1], y, c, w, newest, out, i, j), w.size, k
-        )
-        return out, h, sum(squares)
+        out, square = row_kernels.add(rows, -h, 1.0, w, -defect[:-1])
+        return out, h, square

@@ -1,128 +1,139 @@
 """Products with a set of rows, a cache-sized block of columns at a time.
 
 The rows are separate arrays, given by address. They are taken four at a time, so that the block
-of the other operand is loaded once for four rows. Each kernel covers columns `start` to `stop`.
+of the other operand is loaded once for four rows.
 """
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
 import numpy as np
 
+from .. import pool
 from ..arrays import Array
-from .compiler import kernel, view
-from .vectors import block_inner
+from ..threads import split
+from .assembler import Assembler, Kernel, Value
 
 #: Columns in a block: long enough for the prefetcher, while two such pieces stay in the L2 cache.
+#: Sums are taken in the vectors' precision over a block, and then in float64.
 BLOCK = 8192
+GROUP = 4
 
 
-@kernel
-def _piece(address: int, first: int, like: Array) -> Array:
-    """Return as many entries of a row as `like` has, from column `first` on."""
-    return view(address + first * like.itemsize, like.size, like)
+def project(rows: Sequence[int], *vectors: Array) -> np.ndarray:
+    """Return the inner products of each of `vectors`, which are contiguous, with each row."""
+    x, table = vectors[0], np.array(rows, np.int64)
+    sums = np.zeros((-(-x.size // BLOCK), len(vectors), len(rows)), x.dtype)
+    kernel = _projection(x.dtype, len(vectors))
+    arguments = x.size, len(rows), *(a.ctypes.data for a in (table, sums, *vectors))
+    split(lambda i, j: kernel(i, j, *arguments), len(sums), BLOCK * len(rows))
+    return np.asarray(sums.sum(axis=0, dtype=float))
 
 
-@kernel
-def _four(rows: Array, j: int, first: int, like: Array) -> tuple[Array, Array, Array, Array]:
-    return (
-        _piece(rows[j], first, like),
-        _piece(rows[j + 1], first, like),
-        _piece(rows[j + 2], first, like),
-        _piece(rows[j + 3], first, like),
-    )
+def add(
+    rows: Sequence[int], y: np.ndarray, factor: float, w: Array, t: np.ndarray | None = None
+) -> tuple[Array, float]:
+    """Return factor w + Σ y[j] row[j], and its squared norm.
+
+    With `t`, Σ t[j] row[j] over the other rows is first added to the last row, in place.
+    """
+    out, table = pool.empty(w.shape, w.dtype), np.array(rows, np.int64)
+    squares, twice = np.zeros(-(-w.size // BLOCK), w.dtype), t is not None
+    numbers = np.concatenate([[factor], y, [] if t is None else t]).astype(w.dtype).tobytes()
+    kernel = _addition(w.dtype, twice)
+
+    def run(start: int, stop: int) -> None:
+        spare = np.empty(BLOCK * twice, w.dtype)
+        addresses = (a.ctypes.data for a in (table, squares, w, out, spare))
+        kernel(start, stop, w.size, len(rows), *addresses, second=numbers)
+
+    split(run, len(squares), BLOCK * (len(rows) + 1))
+    return out, float(squares.sum(dtype=float))
 
 
-@kernel
-def project_rows(rows: Array, w: Array, u: Array, start: int, stop: int) -> Array:
-    """Return the inner products of the rows with `w` and with `u`, as a (2, k) array."""
-    sums = np.zeros((2, rows.size))
-    whole = rows.size - rows.size % 4
-    for first in range(start, stop, BLOCK):
-        last = min(first + BLOCK, stop)
-        x, y = w[first:last], u[first:last]
-        for j in range(0, whole, 4):
-            a, b, c, d = _four(rows, j, first, x)
-            ax = bx = cx = dx = ay = by = cy = dy = w.dtype.type(0)
-            for i in range(x.size):
-                ax, bx, cx, dx = (
-                    ax + a[i] * x[i],
-                    bx + b[i] * x[i],
-                    cx + c[i] * x[i],
-                    dx + d[i] * x[i],
-                )
-                ay, by, cy, dy = (
-                    ay + a[i] * y[i],
-                    by + b[i] * y[i],
-                    cy + c[i] * y[i],
-                    dy + d[i] * y[i],
-                )
-            for offset, (with_x, with_y) in enumerate(((ax, ay), (bx, by), (cx, cy), (dx, dy))):
-                sums[0, j + offset] += with_x
-                sums[1, j + offset] += with_y
-        for j in range(whole, rows.size):
-            a = _piece(rows[j], first, x)
-            sums[0, j] += block_inner(a, x)
-            sums[1, j] += block_inner(a, y)
-    return sums
+def _groups(code: Assembler, table: Value, count: Value) -> Iterator[tuple[Value, list[Value]]]:
+    """Loop over the rows; yield the number of the first of a group, and their addresses."""
+    for *span, size in code.spans(0, count, GROUP):
+        for j in code.loop(*span, step=size):
+            yield j, [code.entry(table, j + n) for n in range(size)]
 
 
-@kernel
-def _add_one(x: Array, weight: float, a: Array) -> None:
-    for i in range(x.size):
-        x[i] += weight * a[i]
+def _block(code: Assembler, block: Value, length: Value) -> list[tuple[Any, Value, int]]:
+    return code.spans(block * BLOCK, code.minimum(block * BLOCK + BLOCK, length))
 
 
-@kernel
-def add_rows(
-    rows: Array, y: Array, factor: float, w: Array, out: Array, start: int, stop: int
-) -> float:
-    """Set out = factor w + Σ y[j] row[j], and return ‖out‖²."""
-    square = 0.0
-    whole = rows.size - rows.size % 4
-    for first in range(start, stop, BLOCK):
-        last = min(first + BLOCK, stop)
-        x, source = out[first:last], w[first:last]
-        for i in range(x.size):
-            x[i] = factor * source[i]
-        for j in range(0, whole, 4):
-            a, b, c, d = _four(rows, j, first, x)
-            ya, yb, yc, yd = y[j], y[j + 1], y[j + 2], y[j + 3]
-            for i in range(x.size):
-                x[i] += ya * a[i] + yb * b[i] + yc * c[i] + yd * d[i]
-        for j in range(whole, rows.size):
-            _add_one(x, y[j], _piece(rows[j], first, x))
-        square += block_inner(x, x)
-    return square
+def _sweep(code: Assembler, spans: list[tuple[Any, Value, int]]) -> Iterator[tuple[Value, int]]:
+    """Loop over a block; yield the offset in bytes, and the number of lanes."""
+    for *span, lanes in spans:
+        for i in code.loop(*span, step=lanes):
+            yield i * code.itemsize, lanes
 
 
-@kernel
-def add_rows_twice(
-    rows: Array, y: Array, t: Array, w: Array, u: Array, out: Array, start: int, stop: int
-) -> float:
-    """Add Σ t[j] row[j] to `u`, set out = w + Σ y[j] row[j] + y[-1] u, and return ‖out‖²."""
-    square = 0.0
-    whole = rows.size - rows.size % 4
-    # The corrections are of the size of u's last digit: added one by one they would be lost.
-    corrections = np.empty(BLOCK, w.dtype)
-    # Backwards, to start on the columns that `project_rows` has just left in the cache.
-    for last in range(stop, start, -BLOCK):
-        first = max(last - BLOCK, start)
-        x, source, delta = out[first:last], w[first:last], corrections[: last - first]
-        for i in range(x.size):
-            x[i], delta[i] = source[i], 0
-        for j in range(0, whole, 4):
-            a, b, c, d = _four(rows, j, first, x)
-            ya, yb, yc, yd = y[j], y[j + 1], y[j + 2], y[j + 3]
-            ta, tb, tc, td = t[j], t[j + 1], t[j + 2], t[j + 3]
-            for i in range(x.size):
-                p, q, r, s = a[i], b[i], c[i], d[i]
-                x[i] += ya * p + yb * q + yc * r + yd * s
-                delta[i] += ta * p + tb * q + tc * r + td * s
-        for j in range(whole, rows.size):
-            a = _piece(rows[j], first, x)
-            _add_one(x, y[j], a)
-            _add_one(delta, t[j], a)
-        _add_one(u[first:last], w.dtype.type(1), delta)
-        _add_one(x, y[-1], u[first:last])
-        square += block_inner(x, x)
-    return square
+def _accumulate(
+    code: Assembler, spans: list[tuple[Any, Value, int]], products: list[tuple[Value, Value, Value]]
+) -> None:
+    """For each of `products`, add the inner product of its first two addresses to the third."""
+    for *span, lanes in spans:
+        sums = [code.constant(0, lanes)] * len(products)
+        for i in code.loop(span[0], span[1], lanes, sums):
+            at = i * code.itemsize
+            for n, (x, y, _) in enumerate(products):
+                sums[n] += code.load(x + at, lanes) * code.load(y + at, lanes)
+        for total, (*_, target) in zip(sums, products, strict=True):
+            code.store(target, code.load(target, 1) + code.total(total))
+
+
+@functools.cache
+def _projection(dtype: np.dtype[Any], operands: int) -> Kernel:
+    code = Assembler(dtype)
+    start, stop, length, count, table, sums, *vectors = code.arguments(6 + operands)
+    for block in code.loop(start, stop):
+        spans = _block(code, block, length)
+        for j, rows in _groups(code, table, count):
+            products = [
+                (row, x, sums + ((block * operands + v) * count + j + n) * code.itemsize)
+                for n, row in enumerate(rows)
+                for v, x in enumerate(vectors)
+            ]
+            _accumulate(code, spans, products)
+    return code.compile()
+
+
+@functools.cache
+def _addition(dtype: np.dtype[Any], twice: bool) -> Kernel:
+    code, size = Assembler(dtype), dtype.itemsize
+    start, stop, length, count, table, squares, w, out, spare = code.arguments(9)
+
+    def number(index: Any) -> Value:
+        return code.load(code.second + index * size, 1)
+
+    for step in code.loop(start, stop):
+        # Backwards, to start on the columns that `project` has just left in the cache.
+        block = start + stop - 1 - step
+        spans, factor = _block(code, block, length), number(0)
+        # The corrections are of the size of a last digit: added one by one they would be lost.
+        targets = [out, spare - block * (BLOCK * size)][: 1 + twice]
+        for at, lanes in _sweep(code, spans):
+            code.store(out + at, factor * code.load(w + at, lanes))
+            if twice:
+                code.store(targets[1] + at, code.constant(0, lanes))
+        for j, rows in _groups(code, table, count - int(twice)):
+            weights = [
+                [number(s * count + j + 1 + n) for n in range(len(rows))] for s in range(1 + twice)
+            ]
+            for at, lanes in _sweep(code, spans):
+                values = [code.load(row + at, lanes) for row in rows]
+                for target, ys in zip(targets, weights, strict=True):
+                    terms = (y * x for y, x in zip(ys, values, strict=True))
+                    code.store(target + at, sum(terms, code.load(target + at, lanes)))
+        if twice:
+            last, weight = code.entry(table, count - 1), number(count)
+            for at, lanes in _sweep(code, spans):
+                x = code.load(last + at, lanes) + code.load(targets[1] + at, lanes)
+                code.store(last + at, x)
+                code.store(out + at, code.load(out + at, lanes) + weight * x)
+        _accumulate(code, spans, [(out, out, squares + block * size)])
+    return code.compile()

@@ -1,64 +1,148 @@
-"""Large padded FFTs in slabs along the first axis, which spares them four passes over memory.
+"""Real FFTs on all cores, which pad, crop and multiply on the way and skip the rows that are zero.
 
-A slab is padded, transformed along its other axes and cropped while it is in cache. Whole arrays
-come from the pool, and only the transform along the first axis sees them, in place.
+They are several times as fast as SciPy's, whose wheels use only the narrowest vectors. Sizes must
+have no prime factor above 5. Axes before those of the grid are a batch.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from .. import pool
-from ..threads import split, thread_count
+from ..threads import split
+from . import fft_kernels
+from .assembler import VECTOR_BYTES, Kernel
+from .fft_kernels import SLOT
 
-SLAB_BYTES = 1 << 20
+Shape = tuple[int, ...]
+
+#: The larger a radix, the fewer the passes; these still fit in the registers, or nearly.
+RADICES = (8, 6, 9, 5, 4, 3, 2)
 
 
-def forward(x: np.ndarray, grid: tuple[int, ...], transfer: np.ndarray | None) -> np.ndarray:
-    spectrum = pool.empty((*grid[:-1], grid[-1] // 2 + 1), np.result_type(x, np.complex64))
+class _Plan(NamedTuple):
+    passes: np.ndarray
+    #: Where in the buffer each frequency ends up, in bytes; the first again at the end.
+    order: np.ndarray
+    #: Kept alive for `passes`, which has their addresses.
+    twiddles: list[np.ndarray]
 
-    def transform(rows: slice) -> None:
-        spectrum[rows] = scipy.fft.rfftn(x[rows], grid[1:])
 
-    _in_slabs(transform, len(x), spectrum[0])
-    spectrum[len(x) :] = 0
-    spectrum = scipy.fft.fft(spectrum, axis=0, overwrite_x=True, workers=thread_count())
-    return spectrum if transfer is None else _multiply(spectrum, transfer, spectrum)
+@functools.lru_cache(maxsize=64)
+def _plan(n: int, dtype: np.dtype[Any]) -> _Plan:
+    table, twiddles, order, length = [], [], np.zeros(1, np.int64), n
+    while length > 1:
+        radix = next(r for r in RADICES if length % r == 0)
+        angles = -2 * np.pi / length * np.outer(range(length // radix), range(radix))
+        length //= radix
+        twiddles.append(np.stack([np.cos(angles), np.sin(angles)], axis=-1).astype(dtype))
+        kernel = fft_kernels.butterflies(dtype, radix, length == 1)
+        table += [kernel.address, n * SLOT, length * SLOT, twiddles[-1].ctypes.data]
+        order = np.add.outer(np.arange(radix) * length * SLOT, order).ravel()
+    return _Plan(np.array([len(twiddles), *table], np.int64), np.append(order, 0), twiddles)
+
+
+def forward(x: np.ndarray, grid: Shape, factor: np.ndarray | None) -> np.ndarray:
+    batch = x.shape[: x.ndim - len(grid)]
+    spectrum = pool.empty((*batch, *grid[:-1], grid[-1] // 2 + 1), np.result_type(x, np.complex64))
+    x = x if x.strides[-1] == x.itemsize else x.copy()
+    _rows(
+        fft_kernels.rows_forward(x.dtype),
+        x,
+        spectrum[*map(slice, x.shape[:-1])],
+        x.shape[-1],
+        grid[-1],
+    )
+    for axis in reversed(range(len(batch), x.ndim - 1)):
+        mine = factor if axis == len(batch) else None
+        _columns(spectrum, spectrum, mine, x.shape[: axis + 1], inverse=False)
+    return spectrum
 
 
 def inverse(
-    spectrum: np.ndarray,
-    grid: tuple[int, ...],
-    target: tuple[int, ...],
-    transfer: np.ndarray | None,
+    spectrum: np.ndarray, grid: Shape, target: Shape, factor: np.ndarray | None
 ) -> np.ndarray:
-    if transfer is not None:
-        spectrum = _multiply(spectrum, transfer, pool.empty(spectrum.shape, spectrum.dtype))
-    spectrum = scipy.fft.ifft(spectrum, None, 0, "forward", True, thread_count())
-    out = pool.empty(target, spectrum.real.dtype)
-
-    def transform(rows: slice) -> None:
-        slab = scipy.fft.irfftn(spectrum[rows], grid[1:], norm="forward")
-        out[rows] = slab[:, *map(slice, target[1:])]
-
-    _in_slabs(transform, len(out), spectrum[0])
+    batch, spectrum = spectrum.shape[: spectrum.ndim - len(grid)], np.ascontiguousarray(spectrum)
+    work = spectrum if factor is None else pool.empty(spectrum.shape, spectrum.dtype)
+    for axis in range(len(grid) - 1):
+        _columns(spectrum, work, factor, (*batch, *target[: axis + 1]), inverse=True)
+        spectrum, factor = work, None
+    work.imag[..., :: grid[-1] // 2 + grid[-1] % 2] = 0
+    out = pool.empty((*batch, *target), work.real.dtype)
+    _rows(
+        fft_kernels.rows_inverse(out.dtype),
+        work[*map(slice, out.shape[:-1])],
+        out,
+        target[-1],
+        grid[-1],
+    )
     return out
 
 
-def _in_slabs(task: Callable[[slice], None], count: int, row: np.ndarray) -> None:
-    # Rows are transformed several at a time, in vector registers.
-    step = 16 * max(SLAB_BYTES // (16 * row.nbytes), 1) if row.ndim == 1 else 1
+def _offsets(shape: Shape, strides: Shape) -> np.ndarray:
+    steps = (
+        np.arange(n, dtype=np.int64) * stride for n, stride in zip(shape, strides, strict=False)
+    )
+    return np.ravel(functools.reduce(np.add.outer, steps, np.int64(0)))
+
+
+def _run(kernel: Kernel, count: int, n: int, dtype: np.dtype[Any], *arguments: int) -> None:
+    plan = _plan(n, dtype)
 
     def run(start: int, stop: int) -> None:
-        for first in range(start, stop, step):
-            task(slice(first, min(first + step, stop)))
+        buffer = pool.aligned((n + 1) * SLOT, np.uint8)
+        addresses = plan.passes.ctypes.data, plan.order.ctypes.data
+        kernel(start, stop, *arguments, n, *addresses, second=buffer.ctypes.data)
 
-    split(run, count, row.size)
+    split(run, count, n * SLOT // dtype.itemsize)
 
 
-def _multiply(x: np.ndarray, y: np.ndarray, out: np.ndarray) -> np.ndarray:
-    split(lambda i, j: np.multiply(x[i:j], y[i:j], out=out[i:j]), len(x), x[0].size)
-    return out
+def _rows(kernel: Kernel, source: np.ndarray, target: np.ndarray, width: int, n: int) -> None:
+    dtype, count = source.real.dtype, math.prod(source.shape[:-1])
+    group, tables = SLOT // dtype.itemsize, []
+    # The last group is filled up with a row of zeros, and one that nobody reads.
+    spare = np.zeros((2, n + 2), dtype)
+    for x, row in zip((source, target), spare, strict=True):
+        starts = x.ctypes.data + _offsets(x.shape[:-1], x.strides)
+        tables.append(np.append(starts, np.full(-count % group, row.ctypes.data, np.int64)))
+    _run(kernel, len(tables[0]) // group, n, dtype, *(t.ctypes.data for t in tables), width)
+
+
+def _columns(
+    source: np.ndarray, target: np.ndarray, factor: np.ndarray | None, part: Shape, *, inverse: bool
+) -> None:
+    """Transform along the last axis of `part`, the corner that matters on the side of the pixels."""
+    axis, dtype = len(part) - 1, source.real.dtype
+    n, stride = source.shape[axis], math.prod(source.shape[axis + 1 :])
+    lanes = VECTOR_BYTES // dtype.itemsize
+    starts = _offsets(part[:-1], tuple(s // source.itemsize for s in source.strides))
+    strips = np.add.outer(starts, np.arange(0, stride - lanes + 1, lanes)).ravel()
+    kind = "" if factor is None else "complex" if factor.dtype.kind == "c" else "real"
+    addresses = (0 if a is None else a.ctypes.data for a in (strips, source, target, factor))
+    counts = (n, part[-1]) if inverse else (part[-1], n)
+    _run(
+        fft_kernels.columns(dtype, inverse, kind),
+        len(strips),
+        n,
+        dtype,
+        *addresses,
+        stride,
+        *counts,
+    )
+    if rest := stride % lanes:  # The last columns go through a strip of their own.
+
+        def ends(x: np.ndarray) -> np.ndarray:
+            return x.reshape(*x.shape[: axis + 1], -1)[*map(slice, part[:-1])][..., -rest:]
+
+        def strip(x: np.ndarray) -> np.ndarray:
+            filled = np.zeros((*part[:-1], n, lanes), x.dtype)
+            filled[..., :rest] = ends(x)
+            return filled
+
+        last = strip(source)
+        _columns(last, last, None if factor is None else strip(factor), part, inverse=inverse)
+        ends(target)[...] = last[..., :rest]

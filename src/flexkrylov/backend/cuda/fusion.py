@@ -1,4 +1,4 @@
-"""A formula of `backend.fusion` as one kernel: it is run on terms that write themselves as C."""
+"""A formula of `backend.fusion` as one launch."""
 
 from __future__ import annotations
 
@@ -7,48 +7,41 @@ from collections.abc import Callable
 from typing import Any
 
 import cupy
+import numpy as np
 
-
-def _term(pattern: str) -> Callable[..., Term]:
-    def build(*operands: object) -> Term:
-        return Term(
-            pattern.format(*(x.code if isinstance(x, Term) else f"T({x!r})" for x in operands))
-        )
-
-    return build
-
-
-class Term:
-    """An expression in C. The class also serves as the formula's namespace."""
-
-    def __init__(self, code: str) -> None:
-        self.code = code
-
-    __add__, __radd__ = _term("({0} + {1})"), _term("({1} + {0})")
-    __sub__, __rsub__ = _term("({0} - {1})"), _term("({1} - {0})")
-    __mul__, __rmul__ = _term("({0} * {1})"), _term("({1} * {0})")
-    __truediv__, __rtruediv__ = _term("({0} / {1})"), _term("({1} / {0})")
-    __lt__, __le__ = _term("({0} < {1})"), _term("({0} <= {1})")
-    __gt__, __ge__ = _term("({0} > {1})"), _term("({0} >= {1})")
-    __neg__, __abs__ = _term("(-{0})"), _term("fabs({0})")
-    __pow__, __and__ = _term("pow({0}, {1})"), _term("({0} && {1})")
-    maximum, minimum = _term("fmax({0}, {1})"), _term("fmin({0}, {1})")
-    sqrt, where = _term("sqrt({0})"), _term("({0} ? {1} : {2})")
-
-
-@functools.cache
-def _kernel(formula: Callable[..., Any], count: int) -> cupy.ElementwiseKernel:
-    found = formula(Term, *(Term(f"a{i}") for i in range(count)))
-    terms = found if isinstance(found, tuple) else (found,)
-    return cupy.ElementwiseKernel(
-        ", ".join(f"T a{i}" for i in range(count)),
-        ", ".join(f"T r{i}" for i in range(len(terms))),
-        "\n".join(f"r{i} = {term.code};" for i, term in enumerate(terms)),
-        "fk_" + formula.__name__.strip("_"),
-    )
+from ..arrays import is_complex
+from ..terms import recorded
+from .source import real_type, statements
 
 
 def apply(formula: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    number = arguments[0].dtype.type
-    operands = (a if isinstance(a, cupy.ndarray) else number(a) for a in arguments)
-    return _kernel(formula, len(arguments))(*operands)
+    real = np.finfo(arguments[0].dtype).dtype
+    kinds = "".join(
+        "rc"[is_complex(a) if hasattr(a, "dtype") else isinstance(a, complex)] for a in arguments
+    )
+    dtypes = _dtypes(real)
+    operands = (
+        a.astype(dtypes[kind], copy=False) if isinstance(a, cupy.ndarray) else dtypes[kind].type(a)
+        for a, kind in zip(arguments, kinds, strict=True)
+    )
+    return _kernel(formula, real, kinds)(*operands)
+
+
+def _dtypes(real: np.dtype[Any]) -> dict[str, np.dtype[Any]]:
+    return {"r": real, "c": np.result_type(real, np.complex64)}
+
+
+@functools.cache
+def _kernel(formula: Callable[..., Any], real: np.dtype[Any], kinds: str) -> cupy.ElementwiseKernel:
+    terms, result_kinds, _ = recorded(formula, kinds)
+    parts = {"r": ("",), "c": (".real()", ".imag()")}
+    code, names = statements(terms, lambda n, part: f"a{n}{parts[kinds[n]][part]}")
+    for n, kind in enumerate(result_kinds):
+        value = ", ".join(names.pop(0) for _ in parts[kind])
+        code += f"\nr{n} = {'complex<T>' * (kind == 'c')}({value});"
+    return cupy.ElementwiseKernel(
+        ", ".join(f"{_dtypes(real)[kind]} a{n}" for n, kind in enumerate(kinds)),
+        ", ".join(f"{_dtypes(real)[kind]} r{n}" for n, kind in enumerate(result_kinds)),
+        f"typedef {real_type(real)} T;\n{code}",
+        "fk_" + formula.__name__.strip("_"),
+    )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
+from ...backend.vectors import at_least
 from .patch_spectra import Bands
 
 Box = tuple[slice, ...]
@@ -138,7 +139,7 @@ def _summed_up(
         known, level, blocks[:, blocks.shape[1] // 4], blocks[:, 0],
         xp.mean(arrays.cast(extreme, flat.dtype), axis=1), _skews(patches),
         power @ arrays.to_like(bands.contrast, power), variance,
-        xp.sum(detail * other, axis=1) * xp.sqrt(variance / xp.clip(its_variance, 1e-30, None)),
+        xp.sum(detail * other, axis=1) * xp.sqrt(variance / at_least(its_variance, 1e-30)),
     )  # fmt: skip
     table = arrays.to_host(xp.concat([xp.stack(columns, axis=1), medians], axis=1)).astype(float)
     # Power is exponentially distributed, and this is the mean of its median over its own mean.
@@ -177,7 +178,7 @@ def _filled(patches: Array) -> tuple[Array, Array]:
         arrays.cast(known, patches.dtype),
     )
     share = xp.mean(count, axis=axes, keepdims=True)
-    mean = xp.mean(total, axis=axes, keepdims=True) / xp.clip(share, 1e-9, None)
+    mean = xp.mean(total, axis=axes, keepdims=True) / at_least(share, 1e-9)
     total, count = (
         sum(xp.roll(x, step, axis=axis) for axis in axes for step in (-1, 1))
         for x in (total, count)

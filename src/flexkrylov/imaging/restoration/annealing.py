@@ -30,10 +30,12 @@ class Constants:
     finish: float = 1.65
     #: A band's threshold follows this power of the noise that the fit lets into it.
     band_power: float = 0.5
-    #: Where the variance of the noise is v times the typical one, the thresholds and the weights of
-    #: the fit are these powers of v. Between them they weigh the pixel against the prior.
-    local_threshold: float = 0.4
-    local_weight: float = -0.1
+    #: Where the variance of the noise is v times the typical one, the thresholds are this power of
+    #: v. That weighs the pixel against the prior, as a weight in the fit would.
+    local_threshold: float = 0.42
+    #: In a volume a cell has more corners and a band less noise: the factors of the two parts.
+    volume_edges: float = 0.67
+    volume_texture: float = 1.32
     #: The threshold in the differences between colours, and the share of the brightness's energy
     #: that counts for them, since they have the same edges.
     chroma: float = 1.2
@@ -63,9 +65,9 @@ class Quality(NamedTuple):
 
 
 QUALITIES = {
-    "fast": Quality(2e-2, 2, 3, 3, 10),
-    "balanced": Quality(2e-3, 4, 6, 6, 50),
-    "best": Quality(1e-4, 8, 24, 24, 120),
+    "fast": Quality(0.5, 1, 3, 3, 10),
+    "balanced": Quality(2e-2, 2, 6, 6, 50),
+    "best": Quality(1e-3, 3, 24, 24, 120),
 }
 
 

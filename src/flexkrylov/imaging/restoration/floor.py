@@ -17,6 +17,7 @@ import numpy as np
 from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.fusion import fused
+from ...backend.vectors import at_least
 from ...psfs.preparation import Kernel
 from ..measurement.sampling import BLOCK_SIZE, block_means
 from ..measurement.survey import Channel
@@ -30,6 +31,8 @@ CLEARANCE = 0.5
 HIDDEN_DIPS = 50.0
 #: Extended light, as a share s of the range, may hide a dip of s³ times this of the range.
 HIDDEN_UNDER_LIGHT = 20.0
+#: A floor that is this share of the image's range below its darkest part is left out.
+IDLE = 0.25
 #: Between these skews of the detail, the floor rises to the local ground, from this many times the
 #: size of the detail below it.
 SKEWS, HIDDEN_IN_DETAIL = (0.7, 0.88), 30.0
@@ -57,17 +60,28 @@ def floor_of(image: Array, channel: Channel, options: Options, smooth: Smooth) -
 def _overall(image: Array, channel: Channel, noise: float, smooth: Smooth) -> Array | float:
     """Return the floor that the darkest parts of the image allow: the sky, or a camera's offset."""
     least, ground = 0.0 if channel.nonnegative else -math.inf, channel.ground
+    if channel.gain:  # No light is lower than where photon noise would vanish.
+        least = max(
+            least, min(ground - noise**2 / channel.gain, channel.darkest) - CLEARANCE * noise
+        )
 
     def below(darkest: float, high: float) -> float:
         dip = max(ground - darkest - DARKEST_SIGMAS * noise / math.sqrt(BLOCK_SIZE), 0)
         span = max(high - ground, channel.sigma)
-        return ground - CLEARANCE * noise - channel.dark_contrast - dip * (1 + HIDDEN_DIPS * dip / span)
+        return (
+            ground
+            - CLEARANCE * noise
+            - channel.dark_contrast
+            - dip * (1 + HIDDEN_DIPS * dip / span)
+        )
 
-    if below(channel.darkest, channel.high) <= least:
+    # So far below the image, a floor would never be reached.
+    idle = max(least, channel.darkest - IDLE * (channel.high - channel.darkest))
+    if below(channel.darkest, channel.high) <= idle:
         return least
     xp = arrays.namespace(image)
     darkest, high = map(float, arrays.fetch(xp.min(block_means(image)), xp.max(image)))
-    if (level := below(darkest, high)) <= least:
+    if (level := below(darkest, high)) <= idle:
         return least
     light = smooth(max(1, *channel.kernel.widths(0.25)))
     return _giving_way(light, ground, max(high - ground, channel.sigma), level, least)
@@ -94,17 +108,19 @@ def _local(floor: Array | float, channel: Channel, noise: float, smooth: Smooth)
     )
     cubes = ((scene - smooth(4.0, scene)) / unit) ** 3
     signed, total = smooth(4.0, cubes), smooth(4.0, xp.abs(cubes))
-    return _risen(ground, signed, total, channel.skew, unit, floor)
+    return _risen(
+        ground, signed, total, channel.skew, unit * at_least(total, 0.0) ** (1 / 3), floor
+    )
 
 
 @fused
 def _risen(
-    m: Any, ground: Array, signed: Array, total: Array, skew: float, unit: float, floor: Any
+    m: Any, ground: Array, signed: Array, total: Array, skew: float, size: Array, floor: Any
 ) -> Array:
     total = m.maximum(total, 1e-30)
-    doubt = (SKEWS[1] - m.minimum(signed / total, skew)) / (SKEWS[1] - SKEWS[0])
+    doubt = (SKEWS[1] - m.minimum(m.maximum(signed / total, -1.0), skew)) / (SKEWS[1] - SKEWS[0])
     doubt = m.maximum(doubt, 0.0)
-    return m.maximum(ground - HIDDEN_IN_DETAIL * doubt * doubt * unit * total ** (1 / 3), floor)
+    return m.maximum(ground - HIDDEN_IN_DETAIL * doubt * doubt * size, floor)
 
 
 def _wing_share(kernel: Kernel, reach: list[int]) -> float:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ...backend.vectors import multiply, norm
+from ...backend.vectors import at_least, multiply, norm
 from ...operators.blur import Blur
 from ...operators.mirror import Mirror
 from ...operators.protocol import Operator, Products
@@ -17,6 +18,8 @@ from ..options import Options
 from .history import UNEXPLAINED, History, Progress, reason_at
 from .observation import Observation
 
+#: A saturated pixel says little, but with no weight at all nothing would hold it.
+SATURATED_WEIGHT = 0.05
 MAX_ITERATIONS = {"fast": 40, "balanced": 100, "best": 300}
 #: With no preconditioner a window of 1 is exact; the sparse one needs a longer memory.
 WINDOWS = {"none": 1, "sparse": 8}
@@ -48,7 +51,7 @@ def restore(
     blur = Blur(channel.kernel.values, o.shape, options.boundary, channel.kernel.center)
     A: Operator = blur
     background = options.background or 0.0
-    b, weights = xp.reshape(o.data - background, (-1,)), o.weights_at(o.data)
+    b, weights = xp.reshape(o.data - background, (-1,)), _weights(o)
     if weights is not None:
         w = xp.reshape(weights, (-1,))
         b = multiply(w, b)
@@ -92,7 +95,16 @@ def restore(
     stopped = result.stop_reason is StopReason.CALLBACK
     history.reason = reason_at(history.residuals[-1]) if stopped else result.stop_reason
     image = blur.crop(result.x)
-    return (xp.clip(image, 0, None) if channel.nonnegative else image) + background, history
+    return (at_least(image, 0.0) if channel.nonnegative else image) + background, history
+
+
+def _weights(o: Observation) -> Array | None:
+    """Return what each pixel counts for in the fit; None if all are 1."""
+    parts = [] if o.variance is None else [o.crop(o.variance) ** -0.5]
+    for flags, weight in ((o.holes, 0.0), (o.saturated, SATURATED_WEIGHT)):
+        if flags is not None:
+            parts.append(1 - (1 - weight) * arrays.cast(flags, o.data.dtype))
+    return math.prod(parts) if parts else None
 
 
 def _max_iterations(options: Options) -> int:

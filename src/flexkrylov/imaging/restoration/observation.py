@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ...backend import arrays
+from ...backend import arrays, pool
 from ...backend.arrays import Array
-from ...backend.convolution import apply_transfer, corner, transfer_function
-from ...backend.fft import fast_size
+from ...backend.convolution import apply_transfer, transfer_function
+from ...backend.fft import corner, fast_size
 from ...backend.fusion import fused
-from ...backend.vectors import combine, multiply
+from ...backend.vectors import at_least
 from ...operators.mirror import Mirror
 from ..measurement.patch_spectra import laplacian
 from ..measurement.survey import Channel
 from ..options import Options
-from .annealing import CONSTANTS
 from .floor import floor_of
 
 #: Pixels added to what the PSF reaches, to keep opposite edges of the periodic scene apart.
@@ -31,8 +32,6 @@ MAX_TRUST = 4.0
 UNEVEN = 1.2
 #: It spreads over this many widths of the PSF, and its power is this many times the detail's.
 SPREAD, DETAIL_GAIN = 0.5, 4.0
-#: With no weight at all, a saturated pixel that a pass has overshot would never come back.
-SATURATED_WEIGHT = 0.05
 
 
 def scene_shape(shape: tuple[int, ...], psf: tuple[int, ...], boundary: str) -> tuple[int, ...]:
@@ -51,10 +50,11 @@ class Observation:
     ----------
     data
         The image, with its holes filled.
-    weights
-        What each pixel counts for in the fit, 0 for one that is left out; None if all are 1.
+    holes, saturated
+        Where pixels are left out, and where they say only that the light was at least that
+        bright; None if nowhere.
     known
-        The expected sum of squares of the weighted noise, over sigma².
+        The expected sum of squares of the noise, over sigma².
     floor
         What the scene must not go below: a number, or a scene.
     variance
@@ -67,24 +67,21 @@ class Observation:
         self.channel, self.grid, self._boundary = channel, grid, options.boundary
         self.shape = tuple(image.shape)
         self._xp = xp = arrays.namespace(image)
-        self.data, self.weights, self.variance = image, None, None
+        self.data, self.holes, self.variance = image, None, None
         self.known: float = math.prod(self.shape)
         if not math.isfinite(float(xp.sum(image))):
             self._fill_holes(xp.isfinite(image))
         if (variance := self._variance()) is not None:
-            self.variance = xp.clip(variance, 1 / MAX_TRUST, None)
-            power = CONSTANTS.local_weight if options.in_passes else -0.5
-            weights = self.crop(self.variance) ** power
-            self.weights = weights if self.weights is None else self.weights * weights
-            self.known = float(xp.sum(self.weights**2 * self.crop(self.variance)))
+            self.variance = at_least(variance, 1 / MAX_TRUST)
+            self.known *= float(xp.mean(self.crop(self.variance))) if options.in_passes else 1
         self.saturated = None
-        if channel.saturation < math.inf and xp.any(self.data >= channel.saturation):
-            self.saturated = self.data >= channel.saturation
+        if channel.saturation < math.inf and xp.any(saturated := image >= channel.saturation):
+            self.saturated = saturated
         self.floor = floor_of(self.data, channel, options, self.smoothed)
 
     @property
     def noise_norm(self) -> float:
-        """The norm of the weighted noise."""
+        """The norm of the noise."""
         return self.channel.sigma * math.sqrt(max(self.known, 1))
 
     def crop(self, scene: Array) -> Array:
@@ -98,19 +95,16 @@ class Observation:
 
     def extended(self, image: Array) -> Array:
         """Return a scene with `image` in it, and margins that lead smoothly from edge to edge."""
-        xp = self._xp
+        scene = arrays.assign(pool.empty_like(self.grid, image), corner(self.shape), image)
         for axis, (n, size) in enumerate(zip(self.shape, self.grid, strict=True)):
             if size > n:
-                t = ((np.arange(size - n) + 0.5) / (size - n)).reshape(
-                    -1, *[1] * (image.ndim - axis - 1)
-                )
-                first, last = (
-                    xp.mean(image[(*[slice(None)] * axis, part, ...)], axis=axis, keepdims=True)
-                    for part in (slice(0, 2), slice(n - 2, n))
-                )
-                margin = last + (first - last) * arrays.to_like(t * t * (3 - 2 * t), image)
-                image = xp.concat([image, margin], axis=axis)
-        return image
+                before, after = [slice(None)] * axis, [slice(0, k) for k in self.shape[axis + 1 :]]
+                t = ((np.arange(size - n) + 0.5) / (size - n)).reshape(-1, *[1] * len(after))
+                ends = (scene[*before, i : i + 1, *after] for i in (0, 1, n - 2, n - 1))
+                margin = (*before, slice(n, size), *after)
+                values = _bridge(scene[margin], *ends, arrays.to_like(t * t * (3 - 2 * t), image))
+                scene = arrays.assign(scene, margin, values)
+        return scene
 
     def smoothed(self, width: float | Sequence[float], scene: Array = None) -> Array:
         """Return `scene`, by default the image's, under a positive blur like a Gaussian of `width`."""
@@ -123,7 +117,7 @@ class Observation:
     def constrained(self, scene: Array) -> Array:
         """Return `scene` with what is known of it enforced: its margins, and its floor."""
         if self._boundary == "zero":
-            image = self.crop(_raised(scene, self.floor))
+            image = self.crop(at_least(scene, self.floor))
             return arrays.assign(arrays.zeros(self.grid, scene), corner(self.shape), image)
         if self._boundary == "reflective":
             margins = np.subtract(self.grid, self.shape)
@@ -140,7 +134,7 @@ class Observation:
         return (
             scene
             if isinstance(self.floor, float) and self.floor == -math.inf
-            else _raised(scene, self.floor)
+            else at_least(scene, self.floor)
         )
 
     def finished(self, scene: Array) -> Array:
@@ -153,26 +147,21 @@ class Observation:
         added, there = (self.smoothed(width, x) for x in (raised - scene, above))
         return _taken_back(raised, above, added, there, 1e-3 * self.channel.sigma)
 
-    def weights_at(self, prediction: Array) -> Array:
-        """Return the weights for a scene that blurs to `prediction`; None if all are 1.
+    def padded(self, flags: Array) -> Array:
+        """Return a scene that has `flags` under the image, and is false elsewhere."""
+        return arrays.assign(arrays.zeros(self.grid, flags), corner(self.shape), flags)
 
-        A saturated pixel says only that the light was at least that bright, so once `prediction`
-        is, the pixel has next to no weight.
-        """
-        if self.saturated is None:
-            return self.weights
-        explained = arrays.cast(self.saturated & (prediction >= self.data), prediction.dtype)
-        kept = 1 - (1 - SATURATED_WEIGHT) * explained
-        return kept if self.weights is None else self.weights * kept
-
-    def misfit(self, prediction: Array) -> tuple[Array, Array]:
-        """Return the weighted residual of `prediction`, and the weights."""
-        residual, weights = combine(1.0, self.data, -1.0, prediction), self.weights_at(prediction)
-        return residual if weights is None else multiply(weights, residual), weights
+    def missing(self) -> Array:
+        """Return where on the scene the blurred value is not known."""
+        flags = self._xp.ones(self.grid, dtype=self._xp.bool, device=arrays.device(self.data))
+        parts = [part for part in (self.holes, self.saturated) if part is not None]
+        return arrays.assign(
+            flags, corner(self.shape), functools.reduce(operator.or_, parts) if parts else False
+        )
 
     def _variance(self) -> Array | None:
         """Return the variance over sigma², which grows with the light and, for an inexact PSF, with the detail."""
-        channel, xp = self.channel, self._xp
+        channel = self.channel
         # Beyond the typical contrast, which sigma allows for everywhere.
         uneven = channel.psf_error * channel.contrast > UNEVEN * channel.sigma
         if not channel.gain and not uneven:
@@ -183,25 +172,25 @@ class Observation:
             width = max(1, *channel.kernel.widths(0.25))
             detail = (scene - self.smoothed(width, scene)) * (channel.psf_error / channel.sigma)
             spread = self.smoothed(SPREAD * width, detail * detail) * DETAIL_GAIN
-            variance = variance + xp.clip(spread - 1, 0, None)
+            variance = variance + at_least(spread - 1, 0.0)
         return variance
 
     def _fill_holes(self, known: Array) -> None:
         xp = self._xp
         self.known = int(xp.count_nonzero(known))
-        self.weights = arrays.cast(known, self.data.dtype)
+        self.holes, weights = ~known, arrays.cast(known, self.data.dtype)
         level = self.channel.level
         deviation = xp.where(known, self.data - level, xp.zeros_like(self.data))
         fill = xp.zeros_like(deviation)
         for width in FILL_SCALES:
-            total, count = (self.crop(self.smoothed(width, x)) for x in (deviation, self.weights))
+            total, count = (self.crop(self.smoothed(width, x)) for x in (deviation, weights))
             fill = (total + 1e-3 * fill) / (count + 1e-3)
         self.data = xp.where(known, self.data, fill + level)
 
 
 @fused
-def _raised(m: Any, scene: Array, floor: Any) -> Array:
-    return m.maximum(scene, floor)
+def _bridge(_: Any, __: Array, a: Array, b: Array, y: Array, z: Array, share: Array) -> Array:
+    return 0.5 * (y + z + (a + b - y - z) * share)
 
 
 @fused

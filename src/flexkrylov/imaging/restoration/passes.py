@@ -1,14 +1,18 @@
-"""The default restoration. It minimises, over scenes x that stay above a floor,
+"""The default restoration.
 
-    ‖w (image − A x)‖² / σ² + edges(x) + texture(x),
+Over scenes x that stay above a floor, it minimises
 
-by splitting: each pass solves a damped least-squares problem (`fit`), and then shrinks the result
-(`prior`). The threshold of the shrinkage falls from the image's contrast to its noise (`annealing`),
-so strong structure is settled first, and a cleaner image gets more passes.
+    Σ (image − A x)² / variance + edges(x) + texture(x),
+
+where the sum leaves out the outliers. It does so by splitting: each pass solves a damped
+least-squares problem (`fit`), and then shrinks the result (`prior`). The threshold of the shrinkage
+falls from the image's contrast to its noise (`annealing`), so strong structure is settled first, and
+a cleaner image gets more passes.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from ...backend.arrays import Array
@@ -37,14 +41,14 @@ def restore(
         most = quality.steps
         if options.max_iterations is not None:
             most = options.max_iterations - len(history.residuals)
-        solved, steps = map(
-            list, zip(*(fit.solve(scenes, this, most) for fit in fits), strict=True)
-        )
-        history.residuals += merged([History(residuals) for residuals in steps]).residuals
+        solved = [fit.solve(scenes, this, most) for fit in fits]
+        history.residuals += merged([History(fit.residuals) for fit in fits]).residuals
+        for fit in fits:
+            fit.residuals = []
         solved = prior.shrink(solved, this)
         scenes = [(o.constrained if this.left else o.finished)(solved.pop(0)) for o in observations]
     # Once the steps have run out, the passes go on with their predictions alone.
-    last = history.residuals[-1] if history.residuals else 0.0
+    last = math.hypot(*(fit.residual for fit in fits)) / math.sqrt(len(fits))
     history.reason = reason_at(last) if most else StopReason.MAX_ITERATIONS
     return scenes, history
 

@@ -15,16 +15,16 @@ import numpy as np
 
 from ...backend.arrays import Array
 from ...backend.edges import soften
-from ...backend.frame_levels import Level, Weighting, levels_for
-from ...backend.frames import weigh
 from ...backend.fusion import fused
+from ...backend.stencils import rank
+from ...backend.texture import filter_bank, gate
 from ..measurement.patch_spectra import power_on
 from .annealing import CONSTANTS, Pass
 from .observation import Observation
 
-#: The taps of each level of the frames of the edges and of the texture, by the number of axes.
-EDGE_TAPS = {1: (2, 2, 2), 2: (2, 2, 2), 3: (2, 2)}
-TEXTURE_TAPS = {1: (4,), 2: (4,), 3: (3,)}
+#: The levels of the edges' frame and the taps of the texture's, by the number of axes.
+EDGE_LEVELS = {1: 3, 2: 3, 3: 2}
+TEXTURE_TAPS = {1: 4, 2: 4, 3: 3}
 #: The noise in each band is integrated on a grid of this side, by the number of axes.
 GRID_SIDES = {1: 256, 2: 48, 3: 20}
 
@@ -33,11 +33,15 @@ class Prior:
     """Shrinks the scenes of one channel, or of three colours together."""
 
     def __init__(self, observations: Sequence[Observation]) -> None:
-        self._grid = observations[0].grid
-        self._ndim = max(sum(n > 1 for n in self._grid), 1)
-        self._small = tuple(GRID_SIDES[self._ndim] if n > 1 else 1 for n in self._grid)
+        grid = observations[0].grid
+        self._ndim = rank(grid)
+        self._small = (GRID_SIDES[self._ndim],) * self._ndim
         channels = [o.channel for o in observations]
-        self._power = np.mean([power_on(c.kernel.values, self._small) for c in channels], 0).ravel()
+        psfs = (
+            np.atleast_1d(c.kernel.values.sum(tuple(np.flatnonzero(np.equal(grid, 1)))))
+            for c in channels
+        )
+        self._power = np.mean([power_on(psf, self._small) for psf in psfs], axis=0).ravel()
         self._sigma = float(np.mean([c.sigma for c in channels]))
         variances = [o.variance for o in observations if o.variance is not None]
         self._variance = None
@@ -47,27 +51,28 @@ class Prior:
 
     def shrink(self, scenes: list[Array], this: Pass) -> list[Array]:
         """Shrink `scenes`, which the solve of `this` pass has given. The list is used up."""
-        c = CONSTANTS
-        levels = levels_for(self._grid, (TEXTURE_TAPS if this.texture else EDGE_TAPS)[self._ndim])
+        c, ndim, volume = CONSTANTS, self._ndim, self._ndim == 3
+        taps = TEXTURE_TAPS[ndim]
         # The power of the noise that the solve lets in, as a share of the most that it could.
         noise = 4 * this.damping * self._power / (self._power + this.damping) ** 2
-        thresholds = [
-            this.threshold * norm * np.maximum(response @ noise, 1e-12) ** (c.band_power / 2)
-            for norm, response in _responses(levels, self._small)
+        frame = (taps,) if this.texture else (2,) * EDGE_LEVELS[ndim]
+        levels = [
+            self._sigma
+            * this.threshold
+            * norm
+            * np.maximum(response @ noise, 1e-12) ** (c.band_power / 2)
+            for norm, response in _responses(frame, self._small)
         ]
+        if this.texture:
+            thresholds = levels[0] * c.texture * c.volume_texture**volume
+        else:  # One threshold for a level: that of its bands that differ along one axis alone.
+            firsts = [2**axis for axis in range(ndim)]
+            thresholds = np.array(levels)[:, firsts].mean(axis=1) * c.edges * c.volume_edges**volume
 
         def shrunk(sources: list[Array], factor: float) -> Array:
+            guide, sizes = sources[1] if len(sources) > 1 else None, (factor * thresholds).tolist()
             if this.texture:
-                scaled = tuple(c.texture * factor * t for t in thresholds)
-                weighting = Weighting(levels, scaled, (1.0, c.shared_edges)[: len(sources)], True)
-                return weigh(weighting, sources, self._sigma, self._variance)
-            # One threshold for a level: that of its bands that differ along one axis alone.
-            firsts = [min(2**axis, len(thresholds[0]) - 1) for axis in range(self._ndim)]
-            sizes = [
-                c.edges * factor * self._sigma * float(t[firsts].mean())
-                for t in thresholds
-            ]
-            guide = sources[1] if len(sources) > 1 else None
+                return gate(sources[0], taps, sizes, guide, c.shared_edges, self._variance)
             return soften(sources[0], sizes, guide, c.shared_edges, self._variance)
 
         if len(scenes) == 1:
@@ -92,18 +97,16 @@ def _primaries(_: Any, luma: Array, u: Array, v: Array) -> tuple[Array, ...]:
 
 
 @functools.cache
-def _responses(levels: tuple[Level, ...], grid: tuple[int, ...]) -> list[tuple[float, np.ndarray]]:
-    """For each level, return its bands' norm, and their power spectra as rows that sum to 1."""
+def _responses(frame: tuple[int, ...], grid: tuple[int, ...]) -> list[tuple[float, np.ndarray]]:
+    """Return each level's norm, and its bands' power spectra as rows that sum to 1.
+
+    `frame` has the number of taps of each level.
+    """
     frequencies = [*map(np.fft.fftfreq, grid[:-1]), np.fft.rfftfreq(grid[-1])]
-    result, passed, size = [], np.ones(1), 1.0
-    for level in levels:
-        waves = (
-            np.exp(2j * np.pi * level.spacing * np.outer(range(t), f))
-            for t, f in zip(level.taps, frequencies, strict=True)
-        )
-        bands = passed * functools.reduce(
-            np.kron, (abs(bank @ w) ** 2 for bank, w in zip(level.banks, waves, strict=True))
-        )
-        passed, size = bands[0], size / math.sqrt(level.bands)
+    result, passed, size, spacing = [], np.ones(1), 1.0, 1
+    for taps in frame:
+        waves = (np.exp(2j * np.pi * spacing * np.outer(range(taps), f)) for f in frequencies)
+        bands = passed * functools.reduce(np.kron, (abs(filter_bank(taps) @ w) ** 2 for w in waves))
+        passed, size, spacing = bands[0], size / math.sqrt(len(bands)), spacing * taps
         result.append((size, bands / bands.sum(axis=1, keepdims=True)))
     return result

@@ -1,8 +1,9 @@
-"""The fit for one PSF, with the scene's spectrum as its coordinates.
+"""The fit for one PSF, by completing the image.
 
-There a product with A takes one FFT and not two, and AᵀA would be the diagonal |H|² if the image
-covered the whole periodic scene, with equal weights. So the fit keeps the data that such an image
-would have to have, and each solve corrects it.
+If the image covered the whole periodic scene, one division of spectra would be the solve. So the
+unknowns here are the pixels that are missing: the margins, the holes, and what saturation cut off.
+With them filled in as d, the least that the fit can reach is ‖√G (d − H anchor)‖², where
+G = μ / (|H|² + μ). FaFLSQR minimises that, with 1 / G as its preconditioner, which changes with μ.
 """
 
 from __future__ import annotations
@@ -14,94 +15,169 @@ import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ...backend.convolution import from_spectrum, to_spectrum
-from ...backend.fft import pack, unpack
+from ...backend.fft import from_spectrum, pack, to_spectrum, unpack
 from ...backend.fusion import fused
+from ...backend.subsets import Subset
+from ...backend.vectors import at_least, combine, multiply, norm
+from ...operators.protocol import Products
 from .annealing import Pass, Quality
 from .fit import Fit
 from .observation import Observation
 
-#: The margins converge slowly, so a solve repeats this share of the last one's correction.
-CORRECTION_MOMENTUM = 0.85
+#: The missing pixels converge slowly, so a pass repeats this share of the last solve's change.
+CHANGE_MOMENTUM = 0.85
+#: The preconditioner is 1 / G at this many times the damping: near the known pixels, the missing
+#: ones are less free than G alone says.
+SOFTENING = 5.0
 
 
 class SpectralFit(Fit):
-    """Spectra are packed as real arrays, and scaled so that the inverse FFT needs no factor."""
+    """Keeps the spectra of the completed image and of the last anchor."""
 
     def __init__(self, observation: Observation, quality: Quality, method: str) -> None:
         super().__init__(observation, quality, method)
-        o, xp = observation, arrays.namespace(observation.data)
-        self._size = math.prod(o.grid)
+        o, self._size = observation, math.prod(observation.grid)
         self._transfer = o.transfer(1.0)
-        self._conjugate = xp.conj(self._transfer)
-        self._power = pack(self._conjugate * self._transfer * (1 + 1j))
         # Most columns of a half spectrum stand for two frequencies.
-        columns = np.arange(o.grid[-1] // 2 + 1).repeat(2)
-        count = 1 + ((columns > 0) & (2 * columns < o.grid[-1]))
-        self._count = arrays.to_like(count, o.data)
-        self.metric = arrays.to_like(np.sqrt(count * self._size), o.data)
-        spectrum = to_spectrum(o.extended(o.data), o.grid)
-        #: The spectra, unscaled, of the last scene and of Aᵀ times the complete data.
-        self._last, self._data = pack(spectrum), pack(spectrum * self._conjugate)
-        #: What the last solve added to the data.
-        self._correction: Array = None
-        self._share = 0.0
+        columns = np.arange(o.grid[-1] // 2 + 1)
+        self._count = arrays.to_like(1 + ((columns > 0) & (2 * columns < o.grid[-1])), o.data)
+        self._missing = Subset.where(o.missing())
+        #: How far each missing pixel may still fall, if any is saturated and so has a bound.
+        self._slack: Array = None
+        if o.saturated is not None:
+            bounded = arrays.cast(self._missing.take(o.padded(o.saturated)), o.data.dtype)
+            self._slack = (1 - bounded) * (1e6 * o.channel.contrast)
+        self._data = self._last = to_spectrum(o.extended(o.data), o.grid)
+        #: The spectrum of what the last solve added to the missing pixels; and that itself.
+        self._change: Array = None
+        self._rise: Array = None
 
-    def predict(self, scene: Array | None, this: Pass) -> tuple[Array, Array]:
-        before = self._last
-        if scene is not None:
-            self._last = pack(to_spectrum(scene, self.observation.grid))
-        data, more = self._data, self._correction
-        self._share = 0.0 if more is None or not this.momentum else CORRECTION_MOMENTUM
-        found: tuple[Array, Array] = _predicted(
-            self._last, before, data, data if more is None else more, self._power,
-            this.momentum, self._share, this.damping, 1 / self._size,
-        )  # fmt: skip
-        return found
+    def solve(self, scenes: list[Array], this: Pass, most: int) -> Array:
+        grid, before, xp = self.observation.grid, self._last, arrays.namespace(self._last)
+        if scenes[0] is not None:
+            self._last = to_spectrum(scenes[0], grid)
+        del scenes[0]
+        share = CHANGE_MOMENTUM * (
+            self._change is not None and this.momentum > 0 and not self._settled
+        )
+        change = self._data if self._change is None else self._change
+        known = self._last, before, this.momentum, self._data, change, share, self._transfer
+        if self._rests() or not (most and self._missing.size):
+            if not this.left:
+                self.residual = norm(xp.reshape(_left(*known, this.damping, self._count), (-1,)))
+                self.residual /= self.observation.noise_norm * math.sqrt(self._size)
+            return from_spectrum(_solved(*known, this.damping, 1 / self._size), grid, grid)
+        del before, change
+        step = self._completed(known, this.damping, most, share)
+        spectrum, self._data, self._change = _corrected(*known, this.damping, 1 / self._size, step)
+        del known, step
+        return from_spectrum(spectrum, grid, grid)
 
-    def correct(self, guess: Array, step: Array | None, this: Pass) -> Array:
-        if step is not None:
-            more = self._data if self._correction is None else self._correction
-            guess, self._data, self._correction = _corrected(
-                guess, step, self._data, more, self._power, self._share, this.damping, self._size
-            )
-        return from_spectrum(unpack(guess), self.observation.grid, self.observation.grid)
+    def _completed(self, known: tuple[Any, ...], damping: float, most: int, share: float) -> Array:
+        """Return the spectrum of what the missing pixels are short by."""
+        o, missing, xp = self.observation, self._missing, arrays.namespace(self._data)
+        root, back = _roots(self._transfer, damping, self._count, 1 / self._size)
 
-    def blur(self, x: Array) -> Array:
-        o = self.observation
-        return from_spectrum(unpack(x), o.grid, o.shape, self._transfer)
+        def flat(spectrum: Array) -> Array:
+            return xp.reshape(pack(spectrum), (-1,))
 
-    def adjoint(self, image: Array) -> Array:
-        return _times(pack(to_spectrum(image, self.observation.grid, self._conjugate)), self._count)
+        def half(vector: Array) -> Array:
+            return unpack(xp.reshape(vector, (*root.shape[:-1], -1)))
 
-    def invert(self, x: Array, damping: float) -> Array:
-        return _inverted(x, self._power, self._count, damping)
+        A = Products(
+            (2 * math.prod(root.shape), missing.size),
+            lambda x: flat(to_spectrum(missing.spread(x), o.grid, root)),
+            lambda u: missing.take(from_spectrum(half(u), o.grid, o.grid, back)),
+        )
+        slack, free = self._slack, []
+        if slack is not None and share:
+            slack = combine(1.0, slack, share, self._rise)
+
+        def precondition(v: Array) -> Array:
+            # A saturated pixel at its bound stays there, unless the first gradient pulls it up.
+            if slack is not None and not free:
+                free.append(_free(v, slack))
+            spectrum = to_spectrum(missing.spread(multiply(v, free[0]) if free else v), o.grid)
+            spectrum = _inverted(spectrum, self._transfer, SOFTENING * damping, 1 / self._size)
+            z = missing.take(from_spectrum(spectrum, o.grid, o.grid))
+            return multiply(z, free[0]) if free else z
+
+        rise, count = arrays.zeros(missing.size, root), len(self.residuals)
+        for solver in self._steps(A, flat(_wanted(*known, root)), precondition, most):
+            rise, misfit = solver.x, _misfit(half(solver.residual), root, back, self._size)
+            self._record(norm(xp.reshape(misfit, (-1,))))
+            del misfit
+        if slack is None and len(self.residuals) > count:
+            return _step(*known, half(solver.residual), root)
+        if slack is not None:
+            rise = at_least(rise, -slack)
+            self._slack, self._rise = slack + rise, slack + rise - self._slack
+        return to_spectrum(missing.spread(rise), o.grid)
 
 
-@fused
-def _predicted(
-    _: Any, now: Array, before: Array, data: Array, correction: Array, power: Array,
-    momentum: float, share: float, damping: float, scale: float,
-) -> tuple[Array, Array]:  # fmt: skip
+def _gap(
+    now: Array, before: Array, momentum: float, data: Array, change: Array, share: float, H: Array
+) -> tuple[Array, Array]:
+    """Return the anchor, and the completed image less the blurred anchor."""
     anchor = now + momentum * (now - before)
-    gap = (power * anchor - data - share * correction) / (power + damping) * scale
-    return anchor * scale - gap, gap
+    return anchor, data + share * change - H * anchor
+
+
+def _scene(m: Any, anchor: Array, gap: Array, H: Array, damping: float, scale: float) -> Array:
+    return (anchor + m.conj(H) * gap * (1 / (m.power(H) + damping))) * scale
 
 
 @fused
-def _corrected(
-    _: Any, guess: Array, step: Array, data: Array, correction: Array, power: Array,
-    share: float, damping: float, size: float,
-) -> tuple[Array, Array, Array]:  # fmt: skip
-    correction = share * correction + (power + damping) * step * size
-    return guess + step, data + correction, correction
+def _solved(m: Any, *arguments: Any) -> Array:
+    *known, damping, scale = arguments
+    return _scene(m, *_gap(*known), known[-1], damping, scale)
 
 
 @fused
-def _inverted(_: Any, x: Array, power: Array, count: Array, damping: float) -> Array:
-    return x / ((power + damping) * count)
+def _corrected(m: Any, *arguments: Any) -> tuple[Array, Array, Array]:
+    *known, damping, scale, step = arguments
+    (anchor, gap), (data, change, share, H) = _gap(*known), known[3:]
+    change = share * change + step
+    return _scene(m, anchor, gap + step, H, damping, scale), data + change, change
 
 
 @fused
-def _times(_: Any, x: Array, factor: Array) -> Array:
-    return x * factor
+def _wanted(_: Any, *arguments: Any) -> Array:
+    *known, root = arguments
+    return _gap(*known)[1] * -root
+
+
+@fused
+def _step(_: Any, *arguments: Any) -> Array:
+    *known, residual, root = arguments
+    return residual * (-1 / root) - _gap(*known)[1]
+
+
+@fused
+def _roots(m: Any, H: Array, damping: float, count: Array, scale: float) -> tuple[Array, Array]:
+    """Return √G, weighted so that a half spectrum has its scene's norm; and that of the adjoint."""
+    root = m.sqrt(damping * scale * count / (m.power(H) + damping))
+    return root, root / count
+
+
+@fused
+def _misfit(m: Any, residual: Array, root: Array, back: Array, size: float) -> Array:
+    """Return the sizes of the part of a residual that lies in the image, and not in the penalty."""
+    return m.sqrt(m.power(residual) * (root * back * size))
+
+
+@fused
+def _left(m: Any, *arguments: Any) -> Array:
+    """Return the sizes of what a solve with no step leaves of the completed image."""
+    *known, damping, count = arguments
+    return m.sqrt(m.power(_gap(*known)[1]) * count) * (damping / (m.power(known[-1]) + damping))
+
+
+@fused
+def _inverted(m: Any, spectrum: Array, H: Array, damping: float, scale: float) -> Array:
+    return spectrum * ((m.power(H) + damping) * scale)
+
+
+@fused
+def _free(m: Any, gradient: Array, slack: Array) -> Array:
+    return m.where(m.maximum(slack, gradient) > 0, 1 + 0 * slack, 0.0)

@@ -30,7 +30,7 @@ from .history import History
 SIDES = {1: 4096, 2: 192, 3: 48}
 #: Each of its sides must hold the PSF this many times, or its margins could explain anything.
 MIN_WIDTHS = 3
-QUALITY = Quality(1e-2, 3, 2.5, 5, 12)
+QUALITY = Quality(1e-2, 1, 2.5, 5, 12)
 #: The trial takes the noise as at least this share of the contrast: less than a good PSF misses.
 ACCURACY = 0.007
 #: The frequencies that are looked at, in radians a pixel: those at which ringing shows.
@@ -120,7 +120,7 @@ def _residual(image: np.ndarray, channel: Channel) -> Residual:
     (scene,), _ = passes.restore([o], options, QUALITY, float)
     residual = (o.data - apply_transfer(scene, o.transfer(), grid, o.shape)) / channel.sigma
     known = np.isfinite(image) & (image < channel.saturation)
-    known &= True if o.weights is None else o.weights > 0
+    known &= True if o.holes is None else ~o.holes
     if o.variance is not None:
         residual /= np.sqrt(o.crop(o.variance))
     window = functools.reduce(

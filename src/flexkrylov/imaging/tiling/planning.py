@@ -13,12 +13,13 @@ from ...psfs.preparation import Kernel
 from ..options import Options
 from ..restoration import long_solve
 from ..restoration.observation import scene_shape
-from ..restoration.prior import TEXTURE_TAPS
 from .tiles import FADE, Tiling
 
 #: The peak memory of a restoration in scene-sized arrays, FFT buffers included: that of one
 #: channel, and what each further channel of the frame adds.
 ARRAYS, ARRAYS_PER_CHANNEL = 32, 11
+#: On a GPU, the stages of a volume's shrinkage are arrays of their own.
+STAGE_ARRAYS = 8
 #: A tile's edge disturbs its result over the PSF's width and this many pixels more, by the
 #: number of axes: in a volume a wider halo would be most of the work.
 HALOS = {1: 24, 2: 24, 3: 10}
@@ -75,8 +76,8 @@ class Planner:
         count = ARRAYS + ARRAYS_PER_CHANNEL * (self._channels - 1)
         if not self._options.in_passes:
             count += long_solve.stored_vectors(self._options) * (1 if on_host else 2)
-        elif not on_host:  # There the frame's bands, and their energies, are arrays of their own.
-            count += 2 * TEXTURE_TAPS[len(tiling.shape)][0] ** len(tiling.shape)
+        elif not on_host and len(tiling.shape) == 3:
+            count += STAGE_ARRAYS
         scene = math.prod(scene_shape(tiling.largest, self._psf_shape, "unknown"))
         waiting = FADE * math.prod(tiling.shape[1:]) * self._channels * (tiling.counts[0] > 1)
         return (count * scene + waiting) * self._itemsize

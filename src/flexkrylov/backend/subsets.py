@@ -1,0 +1,52 @@
+"""Some of the entries of an array, as a short vector."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from . import pool
+from .arrays import Array, assign, device, is_cupy, is_numpy, namespace, to_like, zeros
+
+
+class Subset:
+    """The entries at which `flags` is true, in their order."""
+
+    def __init__(self, shape: tuple[int, ...], key: Array, size: int) -> None:
+        self.shape, self._key, self.size = shape, key, size
+
+    @classmethod
+    def where(cls, flags: Array) -> Subset:
+        """Return the entries at which `flags` is true."""
+        xp = namespace(flags)
+        flat = xp.reshape(flags, (-1,))
+        if not _takes_indices(flat):
+            return cls(tuple(flags.shape), flat, int(xp.count_nonzero(flat)))
+        (indices,) = xp.nonzero(flat)
+        return cls(tuple(flags.shape), indices, indices.shape[0])
+
+    @classmethod
+    def at(cls, indices: np.ndarray, shape: tuple[int, ...], like: Array) -> Subset:
+        """Return the entries at the ascending flat `indices`, in arrays on the device of `like`."""
+        xp = namespace(like)
+        if _takes_indices(like):
+            return cls(shape, xp.asarray(indices, device=device(like)), len(indices))
+        flags = np.zeros(math.prod(shape), bool)
+        flags[indices] = True
+        return cls(shape, to_like(flags, like, xp.bool), len(indices))
+
+    def take(self, x: Array) -> Array:
+        """Return these entries of `x`."""
+        return namespace(x).reshape(x, (-1,))[self._key]
+
+    def spread(self, values: Array) -> Array:
+        """Return an array that has `values` at these entries, and zeros elsewhere."""
+        size = math.prod(self.shape)
+        out = pool.zeros((size,), values.dtype) if is_numpy(values) else zeros(size, values)
+        return namespace(values).reshape(assign(out, self._key, values), self.shape)
+
+
+def _takes_indices(x: Array) -> bool:
+    # The standard can assign only through flags, which is slower, and makes a GPU wait.
+    return is_numpy(x) or is_cupy(x) or "jax" in namespace(x).__name__

@@ -8,6 +8,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import diagnostics, operators, preconditioners, problems, psfs
     from .checks import DeblurWarning
+    from .files.api import deblur_file, deblur_files
+    from .files.blurring import blur_file
+    from .files.deblurring import DeblurredFile
+    from .files.opening import ImageFile, read_image
+    from .files.psf_writing import write_psf
     from .imaging.api import Deblurred, deblur
     from .solvers.decompositions import Decomposition, fafgk, fgk
     from .solvers.methods import faflsmr, faflsqr, fcgls, flsqr
@@ -19,12 +24,17 @@ __version__ = "0.1.0"
 __all__ = [
     "DeblurWarning",
     "Deblurred",
+    "DeblurredFile",
     "Decomposition",
+    "ImageFile",
     "Iterate",
     "ProjectedProblem",
     "Result",
     "StopReason",
+    "blur_file",
     "deblur",
+    "deblur_file",
+    "deblur_files",
     "diagnostics",
     "fafgk",
     "faflsmr",
@@ -36,11 +46,18 @@ __all__ = [
     "preconditioners",
     "problems",
     "psfs",
+    "read_image",
+    "write_psf",
 ]
 
 # Imported on first use, so that `flexkrylov --help` does not wait for NumPy.
 _HOMES = {
     "imaging.api": ("Deblurred", "deblur"),
+    "files.api": ("deblur_file", "deblur_files"),
+    "files.blurring": ("blur_file",),
+    "files.deblurring": ("DeblurredFile",),
+    "files.opening": ("ImageFile", "read_image"),
+    "files.psf_writing": ("write_psf",),
     "checks": ("DeblurWarning",),
     "solvers.decompositions": ("Decomposition", "fafgk", "fgk"),
     "solvers.methods": ("faflsmr", "faflsqr", "fcgls", "flsqr"),

@@ -89,7 +89,7 @@ def test_an_output_is_replaced_only_with_force_and_an_input_never(run):
     [
         ("missing.png -o out.png", "missing.png: no such file"),
         ("in.png -o nowhere/out.png", "no folder nowhere"),
-        ("in.png -o out.gif", "unknown output format"),
+        ("in.png -o out.doc", "unknown output format"),
         ("in.png sharp.png -o out.png", "several inputs"),
         ("in.png -o out.png --float", "floating-point"),
         ("in.png -o out.png --quality good", "balanced"),

@@ -47,7 +47,7 @@ def test_only_what_is_needed_is_imported(blurred):
     assert not imports_of("--help") & {"numpy", "tqdm"}
     loaded = imports_of(*DEBLUR, "-o", "out.npy")
     assert "numpy" in loaded
-    assert not loaded & {"cupy", "numba", "scipy.fft", "matplotlib", "dask", "astropy", "zarr"}
+    assert not loaded & {"cupy", "llvmlite", "scipy.fft", "matplotlib", "dask", "astropy", "zarr"}
 
 
 @pytest.mark.parametrize(("number", "code"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9)])
@@ -61,7 +61,7 @@ def test_an_interruption_harms_no_file(blurred, number, code):
         # A job that a shell put in the background inherits an ignored Ctrl-C.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        wait_for(lambda: list(Path().glob(".flexkrylov-*/draft")))
+        wait_for(lambda: list(Path().glob(".flexkrylov-*/out.tif")))
         process.send_signal(getattr(signal, number))
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == code

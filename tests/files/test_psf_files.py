@@ -5,7 +5,12 @@ import pytest
 from PIL import Image
 
 import flexkrylov as fk
-from flexkrylov.files.psf import load_psfs
+from flexkrylov.psfs.sources import named
+
+
+def load_psfs(names):
+    return [source.values for name in names for source in named(name)]
+
 
 TABLE = np.array([[0, 0.125, 0], [1.5, 4, 0.25], [0, 2e-5, 0]])
 PLAIN = "0 0.125 0\n1.5 4 0.25\n0 2e-05 0\n"

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-import sys
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
 import numpy as np
+
+from .foreign import is_instance, unwrapped
 
 #: An array of any library that follows the array API standard.
 Array: TypeAlias = Any
@@ -22,13 +23,12 @@ def is_numpy(x: object) -> bool:
 
 def is_cupy(x: object) -> bool:
     """Say whether `x` is a CuPy array, without importing CuPy."""
-    cupy = sys.modules.get("cupy")
-    return cupy is not None and isinstance(x, cupy.ndarray)
+    return is_instance(x, "cupy", "ndarray")
 
 
 def is_dask(x: object) -> bool:
     """Say whether `x` is a Dask array, without importing Dask."""
-    return bool(compat.is_dask_array(x))
+    return is_instance(x, "dask.array", "Array")
 
 
 def namespace(x: Array) -> Any:
@@ -39,12 +39,16 @@ def namespace(x: Array) -> Any:
 
 def device(x: Array) -> Any:
     """Return the device that holds `x`."""
-    return compat.device(x)
+    return "cpu" if is_numpy(x) else compat.device(x)
 
 
 def as_array(value: Any, name: str) -> Array:
     """Return `value` as an array of numbers: in its own library if it has one, else NumPy."""
-    if compat.is_torch_array(value):
+    if type(value) is not np.ndarray:
+        value, mask = unwrapped(value)
+        if mask is not None:
+            raise ValueError(f"{name} has masked entries, which it cannot have; fill them in")
+    if is_instance(value, "torch", "Tensor"):
         return value.detach()
     if not is_numpy(value) and compat.is_array_api_obj(value) and not is_dask(value):
         return value
@@ -106,16 +110,20 @@ def to_host(x: Any) -> np.ndarray:
     """Return `x` as a NumPy array. This waits for the device."""
     if is_cupy(x):
         return np.asarray(x.get())
-    if compat.is_torch_array(x):
+    if is_instance(x, "torch", "Tensor"):
         return np.asarray(x.detach().cpu().resolve_conj().numpy())
     if is_numpy(x) or is_dask(x) or not compat.is_array_api_obj(x):
         return np.asarray(x)
     xp = namespace(x)
+    if is_instance(x, "jax", "Array"):
+        return np.asarray(x)
     return np.from_dlpack(xp.asarray(x, device=xp.__array_namespace_info__().default_device()))
 
 
 def to_like(x: Any, like: Array, dtype: Any = None) -> Array:
     """Return `x` in the library and on the device of `like`, in `dtype` or else its dtype."""
+    if type(x) is type(like) is np.ndarray:
+        return x.astype(like.dtype if dtype is None else dtype, copy=False)
     xp = namespace(like)
     dtype = like.dtype if dtype is None else dtype
     if compat.is_array_api_obj(x) and namespace(x) is xp and device(x) == device(like):

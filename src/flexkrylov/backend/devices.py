@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import functools
 import importlib.util
+import os
 import platform
+import shutil
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,6 +25,15 @@ DEVICES = ("auto", "cpu", "cuda")
 INSTALL_CUPY = (
     'in the flexkrylov source folder, run: pip install ".[cuda13]" '
     '(or ".[cuda12]" for a CUDA 12 driver or a card older than the T4)'
+)
+FORKED = (
+    "this process was forked from one that used the GPU, which CUDA does not allow; "
+    'start it with multiprocessing\'s "spawn" method'
+)
+#: What running out of memory looks like. cuFFT and cuBLAS fail to start with the last two.
+OUT_OF_MEMORY = (
+    *("ALLOC_FAILED", "cudaErrorMemoryAllocation", "OUT_OF_MEMORY", "out of memory"),
+    *("CUFFT_INTERNAL_ERROR", "CUBLAS_STATUS_NOT_INITIALIZED"),
 )
 
 
@@ -41,14 +54,19 @@ class Device:
         return importlib.import_module("cupy" if self.name == "cuda" else "numpy").empty(0, dtype)
 
 
-def cpu() -> Device:
-    """Return the host."""
+@functools.cache
+def _model() -> str:
     model = platform.machine()
     if (info := Path("/proc/cpuinfo")).exists():
         names = (line for line in info.read_text().splitlines() if line.startswith("model name"))
         model = next(names, model).rpartition(":")[2].strip()
+    return model
+
+
+def cpu() -> Device:
+    """Return the host."""
     count = thread_count()
-    return Device("cpu", f"{model}, {count} thread{'s' * (count > 1)}")
+    return Device("cpu", f"{_model()}, {count} thread{'s' * (count > 1)}")
 
 
 def all_devices() -> Iterator[tuple[str, Device | str]]:
@@ -91,8 +109,36 @@ def probe_cuda() -> Device | str:
     return Device("cuda", name.decode() if isinstance(name, bytes) else str(name))
 
 
-#: Probed once in a process.
-current_gpu = functools.cache(probe_cuda)
+_probed: dict[int, Device | str] = {}
+_probing = threading.Lock()
+
+
+def current_gpu() -> Device | str:
+    """Return `probe_cuda`, which is run once in each process."""
+    with _probing:
+        if os.getpid() not in _probed:
+            inherited = any(isinstance(found, Device) for found in _probed.values())
+            _probed[os.getpid()] = FORKED if inherited else probe_cuda()
+        return _probed[os.getpid()]
+
+
+def has_nvidia_card() -> bool:
+    """Say whether this machine has a card, whether or not it can be used."""
+    for slot in Path("/sys/bus/pci/devices").glob("*"):
+        vendor, kind = ((slot / name).read_text().strip() for name in ("vendor", "class"))
+        if vendor == "0x10de" and kind.startswith("0x03"):
+            return True
+    return shutil.which("nvidia-smi") is not None
+
+
+def current(x: Array) -> AbstractContextManager[object]:
+    """Return a context in which new arrays and kernels go to the card that holds `x`."""
+    if not is_cupy(x):
+        return nullcontext()
+    import cupy
+
+    card: AbstractContextManager[object] = cupy.cuda.Device(x.device.id)
+    return card
 
 
 def choose(name: str) -> tuple[Device, str]:
@@ -119,8 +165,9 @@ def free_memory(like: Array) -> int:
         import cupy
 
         pool = cupy.get_default_memory_pool()
-        free = like.device.mem_info[0] + pool.free_bytes()
-        return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+        with current(like):
+            free, limit = like.device.mem_info[0] + pool.free_bytes(), pool.get_limit()
+            return int(min(free, limit - pool.used_bytes()) if limit else free)
     import psutil
 
     free = psutil.virtual_memory().available
@@ -139,8 +186,7 @@ def resident_memory() -> int:
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Say whether `error` means that memory ran out; cuFFT and cuBLAS have their own for it."""
-    signs = ("ALLOC_FAILED", "cudaErrorMemoryAllocation", "OUT_OF_MEMORY", "out of memory")
-    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in OUT_OF_MEMORY)
 
 
 def release_memory() -> None:

@@ -12,7 +12,9 @@ Product = Callable[[Array], Array]
 
 
 def _belongs_to(module: str, matrix: object) -> bool:
-    return module in sys.modules and bool(sys.modules[module].issparse(matrix))
+    # The function may be missing from a module that another thread is still importing.
+    check = getattr(sys.modules.get(module), "issparse", None)
+    return check is not None and bool(check(matrix))
 
 
 def is_sparse(matrix: object) -> bool:

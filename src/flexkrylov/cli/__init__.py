@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import bench, blur, console, deblur, devices
+from . import bench, blur, console, deblur, devices, psf
 
-COMMANDS = {"deblur": deblur, "blur": blur, "devices": devices, "bench": bench}
+COMMANDS = {"deblur": deblur, "psf": psf, "blur": blur, "devices": devices, "bench": bench}
 INTERRUPTED = 130
 
 
@@ -29,7 +29,7 @@ def _terminate(number: int, _: object) -> NoReturn:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
-    parser = _Parser(prog="flexkrylov", description="Deblur images whose PSF is known.")
+    parser = _Parser(prog="flexkrylov", description="Deblur photographs, sky frames and volumes.")
     parser.add_argument("--version", action="version", version=f"flexkrylov {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in COMMANDS.items():

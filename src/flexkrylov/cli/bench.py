@@ -70,13 +70,13 @@ def run(arguments: argparse.Namespace) -> int:
         console.say(
             f"no GPU is used, so only the CPU is measured: {why_not or 'that was asked for'}"
         )
-    with console.progress_bar(1) as show:
+    with console.progress_bar() as show:
         results = suite.run(
             gpu,
             arguments.sizes,
             arguments.iterations,
             arguments.repeats,
-            lambda share: show(0, share),
+            show,
         )
     (console.say if arguments.json else print)(display.table(results))
     if arguments.json:

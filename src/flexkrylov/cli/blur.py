@@ -21,32 +21,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Write the blurred image. Beyond its edges, the image is taken to be mirrored."""
-    import numpy as np
+    """Write the blurred image."""
+    from .. import blur_file
 
-    from ..files import axes, psf
-    from ..formats import atomic, reading, writing
-    from ..operators import Blur
-
-    path, rng = arguments.input, np.random.default_rng(arguments.seed)
-    atomic.check_target(
-        arguments.output, force=arguments.force, keep=(path, *map(Path, arguments.psf))
+    noise = blur_file(
+        arguments.input, arguments.psf, arguments.output, **shared.keywords(arguments)
     )
-    psfs = psf.load_psfs(arguments.psf)
-    with reading.open_picture(path, arguments.max_pixels) as opened:
-        picture = axes.with_axes(path, opened, arguments.axes)
-        layout, kernels = psf.match(path, picture, psfs)
-        noise = shared.noise_in_units(arguments.noise, picture) or 0.0
-        dtype = writing.output_dtype(arguments.output, picture, floating=arguments.float)
-        with writing.create_picture(
-            arguments.output, picture, dtype, force=arguments.force
-        ) as output:
-            for frame in layout.frames(kernels):
-                piece, blurred = picture.pixels[frame.whole], []
-                for image, kernel in zip(frame.split(piece), frame.kernels, strict=True):
-                    blur = Blur(kernel.values, image.shape, "reflective", kernel.center)
-                    clean = blur.matvec(image.astype(float).ravel()).reshape(image.shape)
-                    blurred.append(clean + noise * rng.standard_normal(image.shape))
-                output[frame.whole] = frame.join(blurred) if blurred else piece
     console.say(f"{arguments.output}: blurred, with noise {noise:.3g}")
     return 0

@@ -36,7 +36,8 @@ def report_error(error: Exception, subject: object = "") -> int:
         )
     else:
         message = f"{type(error).__name__}: {message}; set FLEXKRYLOV_DEBUG=1 to see where"
-    say(f"error: {message}" if str(subject) in message else f"error: {subject}: {message}")
+    named = str(subject) in message or type(error).__name__ == "FileError"
+    say(f"error: {message}" if named else f"error: {subject}: {message}")
     return code
 
 
@@ -49,19 +50,13 @@ def warnings_as_lines() -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(parts: int) -> Iterator[Callable[[int, float], None]]:
-    """Yield a function to call with a part's number and the share of it that is done."""
+def progress_bar() -> Iterator[Callable[[float], object]]:
+    """Yield a function to call with the share of the work that is done."""
     if not sys.stderr.isatty():
-        yield lambda part, share: None
+        yield float
         return
     from tqdm import tqdm
 
-    shares = [0.0] * parts
     layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with tqdm(total=1.0, bar_format=layout, leave=False, miniters=0) as bar:
-
-        def update(part: int, share: float) -> None:
-            shares[part] = share
-            bar.update(min(sum(shares) / parts, 1.0) - bar.n)
-
-        yield update
+        yield lambda share: bar.update(min(share, 1.0) - bar.n)

@@ -1,19 +1,27 @@
-"""Deblur images whose PSF is known."""
+"""Deblur images."""
 
 from __future__ import annotations
 
 import argparse
+import json
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from . import shared
+from . import console, shared
+
+if TYPE_CHECKING:
+    from .. import DeblurredFile
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     parser.add_argument(
-        "inputs", nargs="+", type=Path, metavar="INPUT", help="PNG, JPEG, TIFF, NPY, FITS or Zarr"
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, raw, NPY, FITS or Zarr",
     )
-    shared.add_arguments(parser, "the file to write, or an existing folder for several")
+    shared.add_arguments(parser, "the file to write, or a folder (end a new one in a slash)")
     parser.add_argument(
         "--report", type=Path, metavar="FIGURE.png", help="draw before, after and the fit"
     )
@@ -64,13 +72,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="an image that is not 0 at the pixels to leave out",
     )
-    add("--psf-center", type=_center, metavar="C", help="middle, peak, or an index such as 12,14")
-    add(
-        "--psf-pedestal",
-        type=float,
-        metavar="V",
-        help="a level to subtract from the PSF (default: found)",
-    )
     add(
         "--psf-error",
         type=float,
@@ -99,13 +100,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="join a Dask scheduler")
 
 
-def _center(text: str) -> str | tuple[int, ...]:
-    try:
-        return tuple(map(int, text.split(",")))
-    except ValueError:
-        return text
-
-
 def _number_or_name(text: str) -> float | str:
     try:
         return float(text)
@@ -115,6 +109,64 @@ def _number_or_name(text: str) -> float | str:
 
 def run(arguments: argparse.Namespace) -> int:
     """Deblur every input."""
-    from .batch import Batch
+    from .. import deblur_files
 
-    return Batch(arguments).run()
+    records: list[dict[str, Any]] = []
+    with console.progress_bar() as show:
+        outcomes = deblur_files(
+            arguments.inputs,
+            arguments.psf,
+            arguments.output,
+            progress=show,
+            **shared.keywords(arguments),
+        )
+        _mention_an_idle_card(arguments)
+        for name, outcome in outcomes:
+            if isinstance(outcome, Exception):
+                code = console.report_error(outcome, getattr(outcome, "filename", None) or name)
+                records.append({"input": name, "error": str(outcome), "exit_code": code})
+            else:
+                _summarise(outcome)
+                records.append(_record(outcome) if arguments.json else {})
+    if arguments.json:
+        print(json.dumps(records if len(records) > 1 else records[0]))
+    return max(int(record.get("exit_code", 0)) for record in records)
+
+
+def _mention_an_idle_card(arguments: argparse.Namespace) -> None:
+    from ..backend import devices
+
+    if (
+        arguments.scheduler is None
+        and (why_not := devices.choose(arguments.device)[1])
+        and devices.has_nvidia_card()
+    ):
+        console.say(f"using the CPU, though this machine has an NVIDIA card: {why_not}")
+
+
+def _summarise(done: DeblurredFile) -> None:
+    if done.psf_origin:
+        console.say(f"{done.input}: PSF {done.psf_origin}")
+    parts = [f"device {done.device}", f"noise {done.noise:.3g}", f"{done.iterations} iterations"]
+    parts += [
+        f"{count} {what}"
+        for count, what in ((done.images, "images"), (done.tiles, "tiles"))
+        if count > 1
+    ]
+    parts += [f"{done.defects} hot pixels or cosmic-ray hits left out"] * bool(done.defects)
+    parts += [f"{done.border} pixels of black border left out"] * bool(done.border)
+    console.say(
+        f"{', '.join(map(str, done.outputs))}: {', '.join(parts)}, {done.seconds:.1f} s; "
+        f"stopped because {done.stop_reason}"
+    )
+
+
+def _record(done: DeblurredFile) -> dict[str, Any]:
+    return vars(done) | {
+        "input": str(done.input),
+        "output": str(done.output),
+        "outputs": list(map(str, done.outputs)),
+        "stop_reason": done.stop_reason.name.lower(),
+        "message": str(done.stop_reason),
+        "psf": shared.psf_record(done.psf),
+    }

@@ -1,20 +1,11 @@
-"""The arguments that `deblur` and `blur` have in common."""
+"""The arguments that `deblur`, `blur` and `psf` have in common."""
 
 from __future__ import annotations
 
 import argparse
 import math
 from collections.abc import Callable
-from pathlib import Path
-from typing import TYPE_CHECKING
-
-from . import console
-
-if TYPE_CHECKING:
-    from ..formats.picture import Picture
-
-#: The noise of rounding to integers. A smaller `--noise` cannot be meant in an integer's units.
-ROUNDING_NOISE = 1 / math.sqrt(12)
+from typing import Any
 
 
 def add_arguments(parser: argparse.ArgumentParser, output_help: str) -> None:
@@ -23,21 +14,54 @@ def add_arguments(parser: argparse.ArgumentParser, output_help: str) -> None:
         "--psf",
         required=True,
         action="append",
-        help="an image or text file, or gaussian:SIGMA, disk:RADIUS, motion:LENGTH,DEGREES, "
-        "moffat:ALPHA,BETA, airy:RADIUS or shake:SIZE,SEED; repeat it for a PSF for each channel",
+        help="auto (from a photograph), points (from stars or beads), widefield[:NA,NM,INDEX] or "
+        "confocal[:NA,NM,INDEX]; an image or text file; or gaussian:SIGMA, disk:RADIUS, "
+        "motion:LENGTH,DEGREES, moffat:ALPHA,BETA, airy:RADIUS or shake:SIZE,SEED. "
+        "Repeat it for a PSF for each channel",
     )
-    parser.add_argument("-o", "--output", required=True, type=Path, help=output_help)
-    files = parser.add_argument_group("files")
-    files.add_argument("--force", action="store_true", help="replace an output that exists")
-    files.add_argument(
-        "--float", action="store_true", help="write floating point, and clip nothing"
+    parser.add_argument("-o", "--output", required=True, help=output_help)
+    add = parser.add_argument_group("the PSF").add_argument
+    add(
+        "--psf-grid",
+        metavar="RxC",
+        help="it varies: fit a field to the points, or take the file as one",
     )
-    files.add_argument(
-        "--axes", help="the input's axes, such as ZYX or TCYX, if its file does not say"
+    add(
+        "--psf-size", metavar="N", help="the side of a PSF that is to be found (default: found too)"
     )
-    files.add_argument(
-        "--max-pixels", type=at_least(1), metavar="N", help="accept a file with up to N pixels"
+    add(
+        "--psf-scale",
+        metavar="N",
+        help="how many of its pixels make one of the image's (default: from the files)",
     )
+    add("--psf-center", type=_center, metavar="C", help="middle, peak, or an index such as 12,14")
+    add(
+        "--psf-pedestal",
+        type=float,
+        metavar="V",
+        help="a level to subtract from it (default: found)",
+    )
+    add(
+        "--spacing",
+        metavar="Z,Y,X",
+        help="the image's voxel size in micrometres, if its file does not say",
+    )
+    add = parser.add_argument_group("files").add_argument
+    add("--force", action="store_true", help="replace an output that exists")
+    add(
+        "--float",
+        action="store_true",
+        dest="floating",
+        help="write floating point, and clip nothing",
+    )
+    add("--axes", help="the input's axes, such as ZYX or TCYX, if its file does not say")
+    add(
+        "--image",
+        type=at_least(0),
+        metavar="N",
+        help="do only this image of a file, counted from 0",
+    )
+    add("--max-pixels", type=at_least(1), metavar="N", help="accept a file with up to N pixels")
 
 
 def at_least(least: int) -> Callable[[str], int]:
@@ -55,24 +79,26 @@ def at_least(least: int) -> Callable[[str], int]:
     return parse
 
 
-def noise_in_units(text: str | None, picture: Picture) -> float | None:
-    """Return `--noise` in the units of the pixels."""
-    if text is None:
-        return None
+def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the flags that were given, as the keywords of a public function."""
+    others = ("command", "input", "inputs", "psf", "output", "json")
+    return {k: v for k, v in vars(arguments).items() if v is not None and k not in others}
+
+
+def psf_record(psf: Any) -> Any:
+    """Return a PSF, a field or a list of them in a form for JSON."""
+    if isinstance(psf, list):
+        return [psf_record(one) for one in psf]
+    if hasattr(psf, "psfs"):
+        return {
+            "psfs": psf.psfs.tolist(),
+            "positions": [places.tolist() for places in psf.positions],
+        }
+    return psf.tolist()
+
+
+def _center(text: str) -> str | tuple[int, ...]:
     try:
-        value = float(text.strip().removesuffix("%"))
+        return tuple(map(int, text.split(",")))
     except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise ValueError(
-            f"--noise is {text!r}; pass a standard deviation such as 2.5, or such as 1%"
-        )
-    black, white = picture.limits
-    if "%" in text:
-        return value / 100 * (white - black)
-    if picture.dtype.kind != "f" and picture.dtype.itemsize <= 2 and 0 < value < ROUNDING_NOISE:
-        console.say(
-            f"--noise {text} is taken as a share of white: {value * (white - black):.3g} levels"
-        )
-        return value * (white - black)
-    return value
+        return text

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -42,20 +41,29 @@ def check_target(path: Path, *, force: bool, keep: tuple[Path, ...] = ()) -> Non
 @contextmanager
 def replacing(path: Path, *, force: bool) -> Iterator[Path]:
     """Yield a temporary path, which becomes `path` if the block ends well and vanishes if not."""
-    # In a folder of its own, so that the file gets its real name and ordinary permissions.
-    folder = Path(tempfile.mkdtemp(".part", ".flexkrylov-", path.parent))
+    # In a folder of its own, so that the file has its real name. Not one of `tempfile`: on
+    # Windows what is made in those stays unreadable to others.
+    folder = path.parent / f".flexkrylov-{os.urandom(6).hex()}.part"
     try:
-        draft = folder / "draft"
+        folder.mkdir()
+        draft = folder / path.name
         yield draft
         for file in draft.rglob("*") if draft.is_dir() else [draft]:
             if file.is_file():
                 with file.open("r+b") as handle:  # A full disk may show only now.
                     os.fsync(handle.fileno())
-        check_target(path, force=force)
-        if path.exists() and (path.is_dir() or draft.is_dir()):
-            _swap(draft, path, folder / "previous")
-        else:
-            draft.replace(path)
+        try:
+            check_target(path, force=force)
+            if path.exists() and (path.is_dir() or draft.is_dir()):
+                _swap(draft, path, folder / f"previous-{path.name}")
+            else:
+                draft.replace(path)
+        except (OSError, FileError) as error:  # On Windows, a file that is open elsewhere.
+            kept = draft.rename(path.with_name(f"{folder.stem[1:]}-{path.name}"))
+            cause = getattr(error, "strerror", None) or "something else now has that name"
+            raise FileError(
+                path, f"cannot be replaced ({cause}); the result is in {kept}: rename that"
+            ) from error
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 

@@ -1,21 +1,26 @@
-"""FITS, through astropy."""
+"""FITS, through astropy. The pixels stay in their stored order, with the bottom row first."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..checks import import_extra
-from .picture import FileError, Format, Picture, Request
+from .picture import Draft, FileError, Format, Picture, Request
 
 #: These describe how the old values were stored.
 STALE_CARDS = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
+#: Extensions that describe an image's pixels, and are copied as they are.
+COMPANIONS = (
+    *("ERR", "ERROR", "UNCERT", "SIGMA", "VAR", "VARIANCE", "IVAR", "RMS", "WHT", "WEIGHT"),
+    *("DQ", "MASK", "BPM", "FLAGS", "CTX", "CON", "EXP", "EXPOSURE", "PSF", "PSFIMAGE"),
+)
 
 
 def _read(request: Request) -> Picture:
@@ -26,37 +31,98 @@ def _read(request: Request) -> Picture:
         units = request.stack.enter_context(
             fits.open(request.path, memmap=False, lazy_load_hdus=False)
         )
-        images = [
-            i for i, unit in enumerate(units) if unit.is_image and unit.shape and all(unit.shape)
-        ]
+        images = [i for i, u in enumerate(units) if u.is_image and u.shape and all(u.shape)]
         if not images:
             raise FileError(request.path, "holds no image; pass a FITS file with an image HDU")
-        index = next((i for i in images if units[i].name == "SCI"), images[0])
-        request.admit(units[index].shape, streamed=False)
-        pixels = units[index].data
-    if len(images) > 1:
-        warnings.warn(
-            f"{request.path}: of its {len(images)} images, HDU {index} is used", stacklevel=1
-        )
-    axes = "ZYX"[-pixels.ndim :].rjust(pixels.ndim, "Q")
-    return Picture(pixels, axes, native={"fits": (units, index)})
+        science = [i for i in images if units[i].name == "SCI"]
+        science = science or [i for i in images if units[i].name not in COMPANIONS] or images
+        index = _numbered(request, units).choose(science, images)
+        unit = units[index]
+        request.admit(unit.shape, streamed=False)
+        header = {**_cards(units[0].header), **_cards(unit.header)}
+        pixels, mask = unit.data, _mask(units, index, len(science), header)
+    # Three planes are how colour is stored, unless the third axis is something that has a name.
+    color = pixels.shape[:-2] == (3,) and header.get("CTYPE3", "RGB").upper() in (
+        "",
+        "RGB",
+        "LINEAR",
+    )
+    pattern = header.get("BAYERPAT") or header.get("COLORTYP", "")
+    return Picture(
+        pixels,
+        "SYX" if color else "ZYX"[-pixels.ndim :].rjust(pixels.ndim, "Q"),
+        "rgb" if color else "grey",
+        bottom_up=header.get("ROWORDER", "").upper() != "TOP-DOWN",
+        mosaic=pattern if sorted(pattern.upper()) == list("BGGR") and not color else "",
+        mask=mask,
+        number=index,
+        numbers=tuple(science),
+        native={"fits": units, "row order stated": "ROWORDER" in header},
+    )
+
+
+def _cards(header: Any) -> dict[str, str]:
+    names = ("CTYPE3", "BAYERPAT", "COLORTYP", "ROWORDER", "BLANK", "BZERO")
+    return {name: str(header[name]).strip() for name in names if name in header}
+
+
+def _numbered(request: Request, units: Any) -> Request:
+    """Return the request with the number of an HDU that it gives by name, or name and version."""
+    if not isinstance(request.image, str):
+        return request
+    name, _, version = (part.strip() for part in request.image.partition(","))
+    for i, unit in enumerate(units):
+        if unit.name == name.upper() and version in ("", str(unit.ver)):
+            return replace(request, image=i)
+    return request
+
+
+def _mask(units: Any, index: int, images: int, header: dict[str, str]) -> np.ndarray | None:
+    pixels, masks = units[index].data, []
+    for unit in units:
+        mine = images == 1 or unit.ver == units[index].ver
+        if unit.name == "MASK" and unit is not units[index] and mine and unit.shape == pixels.shape:
+            masks.append(unit.data != 0)
+    if pixels.dtype.kind in "iu" and "BLANK" in header:  # astropy makes NaN of it only in floats.
+        masks.append(pixels == float(header["BLANK"]) + float(header.get("BZERO", 0)))
+    return np.any(masks, axis=0) if masks else None
 
 
 @contextmanager
-def _create(path: Path, picture: Picture, dtype: np.dtype[Any]) -> Iterator[np.ndarray]:
+def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[np.ndarray]]:
     fits = import_extra("astropy.io.fits", "fits", "a FITS file")
-    pixels = np.empty(picture.pixels.shape, dtype)
-    yield pixels
-    units, index = picture.native.get("fits", ([fits.PrimaryHDU()], 0))
-    header = units[index].header.copy()
-    checksum = "CHECKSUM" in header
-    for card in STALE_CARDS:
-        header.remove(card, ignore_missing=True)
-    header.add_history(f"Written by flexkrylov {__version__}")
-    data = np.moveaxis(pixels, picture.axes.index("S"), 0) if "S" in picture.axes else pixels
-    unit = (fits.ImageHDU if index else fits.PrimaryHDU)(data, header)
-    units = fits.HDUList([unit if i == index else other for i, other in enumerate(units)])
-    units.writeto(path, output_verify="silentfix+ignore", checksum=checksum)
+    stores = [np.empty(picture.pixels.shape, dtype) for picture, dtype in drafts]
+    yield stores
+    source, checksum = drafts[0].picture.native.get("fits"), False
+    units = list(
+        source or [fits.ImageHDU() if i else fits.PrimaryHDU() for i in range(len(drafts))]
+    )
+    for n, ((picture, _), pixels) in enumerate(zip(drafts, stores, strict=True)):
+        index = picture.number if source else n
+        header = fits.Header(units[index].header.cards, copy=True)
+        checksum |= "CHECKSUM" in header
+        for card in STALE_CARDS:
+            header.remove(card, ignore_missing=True)
+        if not source and picture.bottom_up is False:
+            header["ROWORDER"] = "BOTTOM-UP"
+        for name, lines in (
+            ("COMMENT", picture.description.splitlines()),
+            ("HISTORY", picture.history),
+        ):
+            for line in lines:
+                header[name] = line.encode("unicode_escape").decode()
+        data = np.moveaxis(pixels, picture.axes.index("S"), 0) if "S" in picture.axes else pixels
+        if path.suffix.lower() == ".fz":  # With no quantisation, which would lose digits.
+            units[index] = fits.CompImageHDU(
+                data, header, compression_type="GZIP_2", quantize_level=0
+            )
+        else:
+            units[index] = (fits.ImageHDU if index else fits.PrimaryHDU)(data, header)
+    if not isinstance(units[0], fits.PrimaryHDU):
+        units.insert(0, fits.PrimaryHDU())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fits.HDUList(units).writeto(path, output_verify="silentfix+ignore", checksum=checksum)
 
 
-FORMAT = Format(_read, _create, streams=False)
+FORMAT = Format(_read, _create, streams=False, several=True, bottom_up=True)

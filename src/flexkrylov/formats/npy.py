@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from .picture import FileError, Format, Picture, Request
+from .picture import Draft, FileError, Format, Picture, Request
 from .uncompressed import raw_array
 
 
@@ -27,11 +27,12 @@ def _read(request: Request) -> Picture:
         raise FileError(request.path, f"holds {dtype}; save an array of real numbers")
     request.admit(shape, streamed=not fortran_order)
     pixels = raw_array(request.path, offset, shape, dtype)
-    return Picture(np.load(request.path) if fortran_order else pixels)
+    return Picture(np.load(request.path) if fortran_order else pixels, bottom_up=None)
 
 
 @contextmanager
-def _create(path: Path, picture: Picture, dtype: np.dtype[Any]) -> Iterator[Any]:
+def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
+    ((picture, dtype),) = drafts
     shape = tuple(picture.pixels.shape)
     with path.open("wb") as file:
         npy.write_array_header_1_0(
@@ -39,7 +40,7 @@ def _create(path: Path, picture: Picture, dtype: np.dtype[Any]) -> Iterator[Any]
         )
         offset = file.tell()
         file.truncate(offset + int(np.prod(shape)) * dtype.itemsize)
-    yield raw_array(path, offset, shape, dtype)
+    yield [raw_array(path, offset, shape, dtype)]
 
 
-FORMAT = Format(_read, _create)
+FORMAT = Format(_read, _create, bottom_up=None)

@@ -1,7 +1,8 @@
-"""What PNG, JPEG and TIFF share: orientation, and pixels laid out as rows of samples."""
+"""What the formats of photographs share: orientation, metadata, and pixels laid out as rows of samples."""
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,30 @@ def photo(pixels: np.ndarray, info: dict[Any, Any], *, cmyk: bool = False) -> Pi
         icc=info.get("icc_profile"),
         exif=exif,
         dpi=dpi and (float(dpi[0]), float(dpi[1])),
+        xmp=upright_xmp(info.get("xmp")),
+        description=as_text(info.get("comment", "")),
     )
+
+
+def upright_xmp(xmp: bytes | str | None) -> bytes | None:
+    """Return an XMP packet without the orientation that it may repeat, which has been applied."""
+    packet = xmp.encode() if isinstance(xmp, str) else xmp
+    return re.sub(rb"""(tiff:Orientation(=["']|>))\d""", rb"\g<1>1", packet) if packet else None
+
+
+def as_text(value: bytes | str) -> str:
+    """Decode a header's text, which is UTF-8 or else from an older Windows."""
+    try:
+        return value if isinstance(value, str) else value.decode()
+    except UnicodeDecodeError:
+        return bytes(value).decode("cp1252", "replace")  # type: ignore[arg-type]
+
+
+def pillow_keywords(picture: Picture) -> dict[str, Any]:
+    """Return the metadata of `picture` as the keywords of Pillow's `save`."""
+    extras = {"icc_profile": picture.icc, "exif": picture.exif, "dpi": picture.dpi}
+    extras |= {"xmp": picture.xmp, "comment": picture.description.encode()}
+    return {name: value for name, value in extras.items() if value}
 
 
 def check_photo(path: Path, picture: Picture, name: str, *, alpha: bool) -> None:
@@ -57,7 +81,7 @@ def check_photo(path: Path, picture: Picture, name: str, *, alpha: bool) -> None
     sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
     samples = sizes.get("S", sizes.get("C", 1))
     frames = np.prod(picture.pixels.shape) // (sizes.get("Y", 1) * sizes["X"] * samples)
-    if frames > 1 or (
+    if (frames > 1 and not (alpha and "animation" in picture.native)) or (
         samples not in (1, 3)
         and picture.alpha != samples - 1
         and (samples != 4 or picture.color == "grey")

@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 #: The most pixels that a file may claim: one that is decoded whole, and one that is read in pieces.
 MAX_DECODED_PIXELS = 500_000_000
 MAX_STREAMED_PIXELS = 5_000_000_000
+
+UNITS = {
+    **dict.fromkeys(("micron", "um", "micrometer", "âµm"), "µm"),
+    **{"nanometer": "nm", "millimeter": "mm", "centimeter": "cm", "meter": "m", "inch": "in"},
+    **{"angstrom": "Å", "sec": "s", "second": "s", "millisecond": "ms", "minute": "min"},
+}
+MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 
 
 class FileError(ValueError):
@@ -46,6 +53,23 @@ class Picture:
     dpi: tuple[float, float] | None = None
     #: For each axis letter, the size of a step and its unit.
     spacing: dict[str, tuple[float, str]] = field(default_factory=dict)
+    xmp: bytes | None = None
+    description: str = ""
+    #: Whether the first row is the bottom one, as in FITS. None for a bare array, which has no top.
+    bottom_up: bool | None = False
+    #: Whether the values of a photograph are light itself, with no curve.
+    linear: bool = False
+    #: The pattern of the colour filters, such as "RGGB", if the pixels are a sensor's mosaic.
+    mosaic: str = ""
+    #: True at the pixels that the file marks as bad.
+    mask: np.ndarray | None = None
+    #: What the file says of the microscope, in the keywords of `psfs.microscope`, for each channel.
+    optics: tuple[dict[str, float], ...] = ()
+    #: This image's number in its file, and those of all the file's images.
+    number: int = 0
+    numbers: tuple[int, ...] = (0,)
+    #: Lines on what was done to it, which a writer records once the pixels are complete.
+    history: list[str] = field(default_factory=list)
     #: What only one format understands, under the name of that format.
     native: dict[str, Any] = field(default_factory=dict)
 
@@ -60,9 +84,21 @@ class Picture:
         """Black and white."""
         return (0.0, 2.0**self.bits - 1) if self.bits else limits_of(self.dtype)
 
+    @property
+    def micrometres(self) -> dict[str, float]:
+        """The size of a pixel along each axis for which the file gives one, in µm."""
+        units = {axis: MICROMETRES.get(unit_of(unit)) for axis, (_, unit) in self.spacing.items()}
+        return {axis: self.spacing[axis][0] * size for axis, size in units.items() if size}
+
     def whole(self) -> np.ndarray:
         """Return all the pixels."""
         return np.asarray(self.pixels[tuple(slice(0, n) for n in self.pixels.shape)])
+
+
+def unit_of(name: str) -> str:
+    """Return the symbol that OME has for a unit, however it is spelt."""
+    name = name.replace("\\u00B5", "µ").replace("\\u00b5", "µ").replace("\u03bc", "µ").strip()
+    return UNITS.get(name.lower().replace("metre", "meter").removesuffix("s"), name)
 
 
 def limits_of(dtype: np.dtype[Any]) -> tuple[float, float]:
@@ -85,6 +121,17 @@ class Request:
     max_pixels: int | None = None
     #: A compressed file larger than this, in bytes, should not be decoded whole.
     max_bytes: float = math.inf
+    #: Which of the file's images: a number, a FITS name, or None for the first.
+    image: int | str | None = None
+
+    def choose(self, numbers: Sequence[int], others: Sequence[int] = ()) -> int:
+        """Return the image that is asked for; `others` may be chosen, but never by default."""
+        if self.image is None:
+            return numbers[0]
+        if self.image not in (*numbers, *others):
+            choices = ", ".join(map(str, sorted({*numbers, *others})))
+            raise FileError(self.path, f"has no image {self.image}; choose from {choices}")
+        return int(self.image)
 
     def admit(self, shape: tuple[int, ...], *, streamed: bool) -> None:
         """Refuse a file whose header claims more pixels than the limit."""
@@ -97,14 +144,27 @@ class Request:
             )
 
 
+class Draft(NamedTuple):
+    """An image to be written: the picture that it takes after, and its dtype."""
+
+    picture: Picture
+    dtype: np.dtype[Any]
+
+
 @dataclass(frozen=True)
 class Format:
     """A file format. Its module holds one of these as `FORMAT`."""
 
     read: Callable[[Request], Picture]
-    #: Given a path, a picture to take after and a dtype, yields an array to fill by slices.
-    create: Callable[[Path, Picture, np.dtype[Any]], AbstractContextManager[Any]]
+    #: Given a path with the final name and the drafts, yields an array for each to fill by slices.
+    create: Callable[[Path, Sequence[Draft]], AbstractContextManager[Sequence[Any]]] | None
     #: The dtypes that it can store, shallowest first; None for all.
     dtypes: tuple[str, ...] | None = None
     #: Whether it writes piece by piece, without holding the whole image in memory.
     streams: bool = True
+    #: Whether a file can hold several images.
+    several: bool = False
+    #: The order of its rows; see `Picture.bottom_up`.
+    bottom_up: bool | None = False
+    #: Whether viewers take its values as sRGB, whatever the file says.
+    only_srgb: bool = False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from . import registry
 from .photos import as_rows, check_photo, photo, without_cmyk
-from .picture import FileError, Format, Picture, Request
+from .picture import Draft, FileError, Format, Picture, Request
 
 #: Chunks that say how the values are to be shown, or that describe the picture.
 KEPT_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
 #: The signature and the header chunk.
 HEAD_BYTES = 33
 METERS_PER_INCH = 0.0254
+XMP_KEY = b"XML:com.adobe.xmp"
 EXIF_PREFIX = b"Exif\0\0"
 
 
@@ -45,27 +47,41 @@ def _read(request: Request) -> Picture:
     found = dict(chunks)
     info: dict[str, Any] = {}
     if b"acTL" in found:
-        raise FileError(request.path, "is animated; export its frames as files or as a TIFF stack")
+        return registry.load("web").read(request)
     if b"iCCP" in found:
         info["icc_profile"] = zlib.decompress(found[b"iCCP"].partition(b"\0")[2][1:])
     if b"eXIf" in found:
         info["exif"] = EXIF_PREFIX + found[b"eXIf"]
     if found.get(b"pHYs", b"")[8:] == b"\1":
         info["dpi"] = [n * METERS_PER_INCH for n in struct.unpack(">IIx", found[b"pHYs"])]
-    # An XMP packet may repeat the orientation, which has now been applied.
-    kept = [c for c in chunks if c[0] in KEPT_CHUNKS and b"tiff:Orientation" not in c[1]]
+    kept = []
+    for kind, body in chunks:
+        if kind == b"iTXt" and body.startswith(XMP_KEY + b"\0"):
+            packet = body[len(XMP_KEY) + 3 :].split(b"\0", 2)[2]
+            info["xmp"] = zlib.decompress(packet) if body[len(XMP_KEY) + 1] else packet
+        elif kind in KEPT_CHUNKS:
+            kept.append((kind, body))
     return replace(photo(png_decode(data), info), native={"png": kept})
 
 
 @contextmanager
-def _create(path: Path, picture: Picture, dtype: np.dtype[Any]) -> Iterator[np.ndarray]:
+def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
     from imagecodecs import png_encode
 
+    ((picture, dtype),) = drafts
+    if "animation" in picture.native:
+        with registry.load("web").create(path, drafts) as stores:  # type: ignore[misc]
+            yield list(stores)
+        return
     check_photo(path, picture, "PNG", alpha=True)
     pixels = np.empty(picture.pixels.shape, dtype)
-    yield pixels
+    yield [pixels]
     rows, picture = without_cmyk(as_rows(pixels, picture), picture)
     chunks = list(picture.native.get("png", ()))
+    for key, text in ((XMP_KEY, picture.xmp), (b"Description", picture.description.encode())):
+        chunks += [(b"iTXt", key + bytes(5) + text)] if text else []
+    if picture.linear:
+        chunks.append((b"gAMA", struct.pack(">I", 100_000)))
     if picture.icc:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
     if picture.exif:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
+import os
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -12,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import MissingExtraError
+from ..checks import DeblurWarning, MissingExtraError
 from . import registry
 from .picture import FileError, Picture, Request
 from .uncompressed import Key
@@ -54,14 +57,44 @@ class _Pixels:
             return np.asarray(self.stored[key], self.dtype)
 
 
+def split_name(name: str | os.PathLike[str]) -> tuple[Path, int | str | None]:
+    """Return the file in a name such as `file.fits[2]` or `file.fits[SCI,1]`, and its image."""
+    match = re.fullmatch(r"(.+)\[\s*(\d+|[A-Za-z][\w ,-]*)\s*\]", os.fspath(name))
+    if not match or Path(name).exists():
+        return Path(name), None
+    return Path(match[1]), int(match[2]) if match[2].isdecimal() else match[2]
+
+
+@contextmanager
+def open_one(name: str | os.PathLike[str], max_pixels: int | None = None) -> Iterator[Picture]:
+    """Yield the picture in a file of which only one can be used."""
+    path, image = split_name(name)
+    with open_picture(path, max_pixels, image=image) as picture:
+        if image is None and len(picture.numbers) > 1:
+            warnings.warn(
+                f"{path}: of its {len(picture.numbers)} images, number {picture.number} is used; "
+                f"to choose, name it as {path}[{picture.numbers[1]}]",
+                DeblurWarning,
+                stacklevel=1,
+            )
+        yield picture
+
+
 @contextmanager
 def open_picture(
-    path: Path, max_pixels: int | None = None, max_bytes: float = math.inf
+    path: Path,
+    max_pixels: int | None = None,
+    max_bytes: float = math.inf,
+    image: int | str | None = None,
 ) -> Iterator[Picture]:
-    """Yield the picture in `path`; `Request` explains the limits."""
+    """Yield the picture in `path`; `Request` explains the rest."""
     with ExitStack() as stack:
         with _blaming(path):
-            picture = registry.to_read(path).read(Request(path, stack, max_pixels, max_bytes))
+            picture = registry.to_read(path).read(
+                Request(path, stack, max_pixels, max_bytes, image)
+            )
+        if image not in (None, picture.number) and not isinstance(image, str):
+            raise FileError(path, f"has no image {image}, only one; leave out --image")
         shape, dtype = tuple(picture.pixels.shape), picture.dtype
         if not shape or 0 in shape or dtype.kind not in "biuf":
             raise FileError(path, f"holds {dtype} of shape {shape}; pass an image of real numbers")

@@ -2,35 +2,66 @@
 
 from __future__ import annotations
 
+import gzip
 import importlib
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 from .atomic import is_zarr
 from .picture import FileError, Format
 
+RAW_SUFFIXES = (
+    ".dng .cr2 .cr3 .crw .nef .nrw .arw .sr2 .srf .raf .orf .rw2 .pef .srw .rwl .iiq .3fr"
+)
+FITS_SUFFIXES = tuple(f"{a}{b}" for b in ("", ".gz", ".fz") for a in (".fits", ".fit", ".fts"))
+
 
 class Entry(NamedTuple):
     """How to recognise a format by a file's name and by its first bytes."""
 
     suffixes: tuple[str, ...]
-    signatures: tuple[bytes, ...]
+    signature: bytes
+    #: For a format that is only read, the one that loses nothing of it.
+    instead: str = ""
 
 
 FORMATS = {
-    "png": Entry((".png",), (b"\x89PNG\r\n\x1a\n",)),
-    "jpeg": Entry((".jpg", ".jpeg"), (b"\xff\xd8\xff",)),
-    "tiff": Entry((".tif", ".tiff"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")),
-    "npy": Entry((".npy",), (b"\x93NUMPY",)),
-    "fits": Entry((".fits", ".fit", ".fts"), (b"SIMPLE  =",)),
-    "zarr": Entry((".zarr",), ()),
+    "png": Entry((".png", ".apng"), rb"\x89PNG\r\n\x1a\n"),
+    "jpeg": Entry((".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"), rb"\xff\xd8\xff"),
+    "camera_raw": Entry(
+        tuple(RAW_SUFFIXES.split()), rb"FUJIFILM|II(RO|RS|U\0|\*\0.{4}CR)|.{4}ftypcrx", ".tif"
+    ),
+    "tiff": Entry((".tif", ".tiff", ".btf"), rb"II[*+]\0|MM\0[*+]"),
+    "web": Entry((".webp", ".bmp", ".gif"), rb"RIFF.{4}WEBP|GIF8[79]a|BM.{4}\0{4}"),
+    "heic": Entry((".heic", ".heif", ".hif"), rb".{4}ftyp(hei[cxms]|hev[cxms]|m[is]f1)", ".png"),
+    "npy": Entry((".npy",), rb"\x93NUMPY"),
+    "fits": Entry(FITS_SUFFIXES, rb"SIMPLE  ="),
+    "zarr": Entry((".zarr",), rb"(?!)"),
 }
-SUFFIXES = ", ".join(entry.suffixes[0] for entry in FORMATS.values())
+SUFFIXES = ".png, .jpg, .tif, .webp, .bmp, .gif, .npy, .fits, .zarr"
 
 
-def _load(name: str) -> Format:
+def load(name: str) -> Format:
+    """Return a format of `FORMATS`."""
     found: Format = importlib.import_module(f"{__package__}.{name}").FORMAT
     return found
+
+
+def by_content(path: Path) -> str | None:
+    """Return the name of the format of a file that exists, or None if it is in none."""
+    with path.open("rb") as file:
+        head = file.read(16)
+    if head.startswith(b"\x1f\x8b"):
+        with gzip.open(path) as packed:
+            return "fits" if re.match(FORMATS["fits"].signature, packed.read(16)) else None
+    name = next((n for n, entry in FORMATS.items() if re.match(entry.signature, head, re.S)), None)
+    # Most raw files are TIFFs by their first bytes, with a preview in front.
+    return "camera_raw" if name in ("tiff", None) and _by_name(path) == "camera_raw" else name
+
+
+def _by_name(path: Path) -> str | None:
+    return next((n for n, e in FORMATS.items() if path.name.lower().endswith(e.suffixes)), None)
 
 
 def to_read(path: Path) -> Format:
@@ -38,26 +69,31 @@ def to_read(path: Path) -> Format:
     if path.is_dir():
         if not is_zarr(path):
             raise FileError(path, "is a folder, and not a Zarr one; name the files in it")
-        return _load("zarr")
+        return load("zarr")
     if not path.exists():
         raise FileError(path, "no such file; check the name")
-    with path.open("rb") as file:
-        head = file.read(16)
-    if not head:
+    if not path.stat().st_size:
         raise FileError(path, "is empty; copy or export it again")
-    if path.name.lower().endswith(".fits.gz"):
-        return _load("fits")
-    for name, entry in FORMATS.items():
-        if head.startswith(entry.signatures):
-            return _load(name)
-    raise FileError(path, f"is not an image in a known format; convert it to one of {SUFFIXES}")
+    if (name := by_content(path)) is None:
+        raise FileError(path, f"is not an image in a known format; convert it to one of {SUFFIXES}")
+    return load(name)
 
 
 def to_write(path: Path) -> Format:
     """Return the format that a file's name asks for."""
-    for name, entry in FORMATS.items():
-        if path.suffix.lower() in entry.suffixes:
-            return _load(name)
-    raise FileError(
-        path, f"unknown output format {path.suffix!r}; end the name in one of {SUFFIXES}"
-    )
+    if (name := _by_name(path)) is None:
+        raise FileError(
+            path, f"unknown output format {path.suffix!r}; end the name in one of {SUFFIXES}"
+        )
+    if instead := FORMATS[name].instead:
+        raise FileError(path, f"{path.suffix} is read but not written; write a {instead} or a .jpg")
+    return load(name)
+
+
+def output_name(path: Path) -> str:
+    """Return the name under which the result for `path` goes into a folder."""
+    name = re.sub(r"\.(gz|fz)$", "", path.name, flags=re.IGNORECASE)
+    if (kind := _by_name(Path(name))) is None:
+        kind = "zarr" if path.is_dir() else by_content(path) if path.is_file() else None
+        return name + (FORMATS[kind].instead or FORMATS[kind].suffixes[0] if kind else "")
+    return Path(name).with_suffix(FORMATS[kind].instead).name if FORMATS[kind].instead else name

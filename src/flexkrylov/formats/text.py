@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from . import numerals
+from .numerals import is_number
 from .picture import FileError
 
 MARKS = (
@@ -17,63 +19,79 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 #: From a hash to the end of the line, unless it is a spreadsheet's error, such as #DIV/0!.
 COMMENT = re.compile(r"(?<!#)#(?!N/A|NV\b|##+[,;\t]|[A-Z/0]+[!?]).*")
 #: A minus sign and spaces as word processors type them, brackets, and the DOS end of file.
-TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f[]\x1a\ufeff", "--      ")
+TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f[]{}\x1a\ufeff", "--        ")
+#: What a list of pixels may call its columns, and the axis that each stands for.
+COORDINATES = {"x": -1, "col": -1, "column": -1, "j": -1, "y": -2, "row": -2, "i": -2, "z": -3}
+TOTAL = re.compile(r"(grand )?(totals?|sum(me)?|mean|average)\W*", re.IGNORECASE)
+
+Row = tuple[int, list[str]]
+
+
+def is_text(path: Path) -> bool:
+    """Say whether a file starts as text does, whatever its name."""
+    with path.open("rb") as file:
+        text = _decoded(file.read(4096), "ignore")
+    return not re.search(r"[\0-\x08\x0e-\x19]", text)
 
 
 def read_table(path: Path) -> np.ndarray:
-    """Return the numbers in `path` as a matrix, skipping comments and titles."""
-    text = _decoded(path.read_bytes()).translate(TYPOGRAPHY)
-    lines = [(n, COMMENT.sub("", line).strip()) for n, line in enumerate(text.splitlines(), 1)]
-    lines = [
-        (n, line)
-        for n, line in lines
-        if line.strip(",;|\t \"'") and not line.startswith(("%", "//"))
-    ]
-    delimiter = _delimiter([line for _, line in lines if not re.search("[a-cf-zA-CF-Z]", line)])
-    rows = [(n, _cells(line, delimiter)) for n, line in lines]
-    while (rows and not any(map(NUMBER.fullmatch, rows[0][1]))) or (rows and _is_title(rows)):
-        del rows[0]
+    """Return the numbers in `path` as an array, without comments, titles and labels."""
+    rows, header = _rows(_decoded(path.read_bytes(), "replace").translate(TYPOGRAPHY))
     if not rows:
         raise FileError(path, "holds no numbers; write one row of the PSF on each line")
+    labelled = _has_labels(rows, header)
+    if labelled:
+        header = header[1:] if len(header) >= len(rows[0][1]) else header
+        rows = [(n, cells[1:]) for n, cells in rows]
     for n, cells in rows:
-        if bad := [cell for cell in cells if not NUMBER.fullmatch(cell)]:
-            raise FileError(
-                path, f"line {n} has {bad[0]!r}, which is not a number; correct or remove it"
-            )
+        if bad := [cell for cell in cells if not is_number(cell)]:
+            found = f"{bad[0]!r}, which is not a number" if bad[0] else "an empty cell"
+            raise FileError(path, f"line {n} has {found}; correct or remove it")
         if len(cells) != len(rows[0][1]):
             raise FileError(
                 path,
                 f"line {n} has {len(cells)} numbers but line {rows[0][0]} has {len(rows[0][1])}; "
                 "give every row the same length",
             )
-    cells = [cell for _, row in rows for cell in row]
-    if any("." in cell for cell in cells) and (odd := [cell for cell in cells if "," in cell]):
-        raise FileError(
-            path, f"has decimal points, and a comma in {odd[0]!r}; remove thousands separators"
-        )
-    table = np.array([float(cell.lower().replace(",", ".").replace("d", "e")) for cell in cells])
-    table = table.reshape(len(rows), -1)
-    if (
-        min(table.shape) > 2
-        and any((table[0] == np.arange(i, i + table.shape[1])).all() for i in (0, 1))
-        and table.shape[0] == table.shape[1] + 1
+    try:
+        table = numerals.values([cell for _, row in rows for cell in row]).reshape(len(rows), -1)
+    except ValueError as error:
+        raise FileError(path, str(error)) from None
+    if header and TOTAL.fullmatch(header[-1]):
+        table = table[:, :-1]
+    listed = _from_list(path, table, header)
+    return _in_planes(table, [n for n, _ in rows]) if listed is None else listed
+
+
+def _rows(text: str) -> tuple[list[Row], list[str]]:
+    """Return the rows of the table with the numbers of their lines, and the cells above them."""
+    lines = [(n, COMMENT.sub("", line).strip(" ")) for n, line in enumerate(text.splitlines(), 1)]
+    lines = [(n, x) for n, x in lines if x.strip(",;|\t \"'-:=") and not x.startswith(("%", "//"))]
+    plain = [x for _, x in lines if not re.search("[a-cf-zA-CF-Z]", x)]
+    delimiter = _delimiter(plain or [x for _, x in lines[len(lines) // 2 :]])
+    rows, header = [(n, _cells(line, delimiter)) for n, line in lines], list[str]()
+    while rows and not any(cells[0] for _, cells in rows if any(map(is_number, cells))):
+        if not any(is_number(cell) for _, cells in rows for cell in cells):
+            return [], []
+        rows = [(n, cells[not cells[0] :] or [""]) for n, cells in rows]  # A blank first column.
+    while rows and (
+        _is_words(rows[-1][1], len(rows[len(rows) // 2][1])) or TOTAL.fullmatch(rows[-1][1][0])
     ):
-        raise FileError(
-            path, f"line {rows[0][0]} looks like column numbers; save the PSF without a header"
-        )
-    return table
+        del rows[-1]
+    while rows and (_is_words(rows[0][1], len(rows[-1][1])) or _counts_columns(rows)):
+        header = rows.pop(0)[1]
+    return [row for row in rows if row[1] != header], header
 
 
-def _decoded(data: bytes) -> str:
+def _decoded(data: bytes, errors: str) -> str:
     for mark, encoding in MARKS:
         if data.startswith(mark):
-            return data.decode(encoding)
+            return data.decode(encoding, errors)
     if b"\0" in data[:2]:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be")
+        return data.decode("utf-16-le" if data[0] else "utf-16-be", errors)
     try:
         return data.decode()
     except UnicodeDecodeError:  # Digits are the same in every code page.
@@ -82,33 +100,84 @@ def _decoded(data: bytes) -> str:
 
 def _delimiter(lines: list[str]) -> str | None:
     """Return what separates the numbers on `lines`; None stands for spaces and tabs."""
-    text = "\n".join(line.rstrip(";") for line in lines)
+    text = re.sub(r'"[^"\n]*"', "0", "\n".join(line.rstrip(";") for line in lines))
     for delimiter in ";|\t":
         if delimiter in text and not (delimiter == "\t" and re.search(r",\s|[\d.] +[-\d.]", text)):
             return delimiter
     # A comma between spaced numbers is a decimal one, unless a space follows it.
-    spaced = re.search(r"[\d\"] +[-+\d\"]", text) and not re.search(r",\s", text)
+    spaced = re.search(r"[\d%] +[-+\d]", text) and not re.search(r",\s", text)
+    spaced = spaced and not re.search(r",\S*,|\.\d*,", text)
     return "," if "," in text and not spaced else None
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
-    line = line.rstrip(";")
-    cells = (
-        line.split()
-        if delimiter is None
-        else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    )
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    while cells and not cells[-1]:
+    line = line.rstrip(";") if delimiter else line.replace("\t", " ").strip(" ;")
+    cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
+    cells = [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]
+    while len(cells) > 1 and not cells[-1]:
         cells.pop()
-    return cells
+    return cells or [""]
 
 
-def _is_title(rows: list[tuple[int, list[str]]]) -> bool:
-    """Say whether the first row, though it has a number in it, is words above the table."""
-    words = [
-        cell
-        for cell in rows[0][1]
-        if re.fullmatch(r"[^\W\d]{2,}\W*", cell) and not NUMBER.fullmatch(cell)
-    ]
-    return bool(words) and len(rows) > 1 and (len(words) > 1 or len(rows[0][1]) != len(rows[-1][1]))
+def _is_words(cells: list[str], width: int) -> bool:
+    """Say whether a line is a title or a note, though it may have a number in it."""
+    words = [c for c in cells if re.fullmatch(r"[^\W\d]{2,}.*", c) and not is_number(c)]
+    return not any(map(is_number, cells)) or len(words) > 1 or (bool(words) and len(cells) != width)
+
+
+def _counts(cells: list[str], least: int) -> bool:
+    """Say whether there are `least` cells or more, and they count up: from 0 or 1, or through 0."""
+    if len(cells) < least or not all(re.fullmatch(r"-?\d+([.,]0*)?", cell) for cell in cells):
+        return False
+    first, *rest = (int(re.split("[.,]", cell)[0]) for cell in cells)
+    return first <= 1 and rest == list(range(first + 1, first + len(cells)))
+
+
+def _counts_columns(rows: list[Row]) -> bool:
+    (_, cells), width = rows[0], len(rows[-1][1])
+    if len(rows) < 3:
+        return False
+    if not is_number(cells[0]):  # The corner above the labels.
+        return _counts(cells[1:], 2)
+    return _counts(cells, 3 if len(rows) == width + 1 or len(cells) < width else 4)
+
+
+def _has_labels(rows: list[Row], header: list[str]) -> bool:
+    """Say whether the first column names or numbers the rows."""
+    first, width = [cells[0] for _, cells in rows], len(rows[0][1])
+    if width < 2 or len(rows) < 2:
+        return False
+    hinted = width == len(rows) + 1 or (bool(header) and (not header[0] or len(header) < width))
+    return not any(map(is_number, first)) or _counts(first, 3 if hinted else 4)
+
+
+def _from_list(path: Path, table: np.ndarray, header: list[str]) -> np.ndarray | None:
+    """Return the array that a list of coordinates and values stands for, if `table` is one."""
+    ndim = table.shape[1] - 1
+    if ndim not in (2, 3) or len(table) < 2**ndim:
+        return None
+    axes = [COORDINATES.get(re.split(r"[\W_]", name.lower())[0], 0) for name in header[:ndim]]
+    named = sorted(axes) == list(range(-ndim, 0))
+    steps = [np.diff(np.unique(column)).min(initial=np.inf) for column in table[:, :-1].T]
+    places = (table[:, :-1] - table[:, :-1].min(axis=0)) / steps
+    indices, shape = places.round().astype(int), places.max(axis=0).round() + 1
+    regular = abs(places - indices).max() < 0.02 and len(np.unique(indices, axis=0)) == len(table)
+    if not regular or (not named and (shape.prod() != len(table) or shape.min() < 2)):
+        return None
+    array = np.zeros(shape.astype(int))
+    array[*indices.T] = table[:, -1]
+    if named:
+        return array.transpose(np.argsort(axes))
+    if not np.array_equal(array, array.T):
+        raise FileError(
+            path,
+            "lists coordinates and values; say which is which, in a first line such as X,Y,value",
+        )
+    return array
+
+
+def _in_planes(table: np.ndarray, lines: list[int]) -> np.ndarray:
+    """Return `table` as a volume if blank lines or comments part it into like planes."""
+    planes = np.split(table, np.flatnonzero(np.diff(lines) > min(np.diff(lines), default=1)) + 1)
+    like = len(planes) > 2 and {len(plane) for plane in planes} == {table.shape[1]} != {1}
+    return np.stack(planes) if like else table

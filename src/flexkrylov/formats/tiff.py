@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from ..checks import import_extra
-from . import tiff_metadata
+from ..checks import DeblurWarning, import_extra
+from . import ome, registry, tiff_metadata, tiff_writing
 from .photos import ORIENTATION_TAG, upright
 from .picture import FileError, Format, Picture, Request
 from .uncompressed import Key, raw_array
@@ -27,10 +24,6 @@ COLORS: dict[int, str] = {
     PHOTOMETRIC.RGB: "rgb",
     PHOTOMETRIC.SEPARATED: "cmyk",
 }
-PHOTOMETRICS = {"grey": "minisblack", "rgb": "rgb", "cmyk": "separated"}
-COLOR_SAMPLES = {"grey": 1, "rgb": 3, "cmyk": 4}
-#: Classic TIFF has 32-bit offsets; this leaves room for the tags.
-MAX_CLASSIC_BYTES = 2**32 - 2**25
 
 
 @dataclass(frozen=True)
@@ -47,16 +40,42 @@ class _Shown:
         return self.show(np.asarray(self.stored[key[:ndim]]))[(slice(None),) * ndim + key[ndim:]]
 
 
+@dataclass(frozen=True)
+class _Pages:
+    """Like pages that were appended one by one, as a stack."""
+
+    pages: Sequence[Any]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        return np.stack([page.asarray()[key[1:]] for page in self.pages[key[0]]])
+
+
 def _read(request: Request) -> Picture:
     file = request.stack.enter_context(tifffile.TiffFile(request.path))
     if not file.series:
         raise FileError(request.path, "holds no image, or is cut short; copy or export it again")
-    series = file.series[0]
+    if file.is_dng:
+        return registry.load("camera_raw").read(request)
+    numbers = _own_images(file)
+    stacked = [file.series[n] for n in numbers]
+    alike = len({(s.shape, s.dtype, s.keyframe.photometric, len(s)) for s in stacked}) == 1
+    if (
+        not (alike and len(stacked[0]) == 1 < len(stacked))
+        or file.is_ome
+        or request.image is not None
+    ):
+        stacked = []
+    number = request.choose(numbers, range(len(file.series)))
+    series = file.series[number]
     page = series.keyframe
-    if len(file.series) > 1:
-        warnings.warn(
-            f"{request.path}: of its {len(file.series)} images, the first is used", stacklevel=1
-        )
+    if stacked:
+        shape, axes = (len(stacked), *page.shape), "I" + page.axes
+        request.admit(shape, streamed=True)
+        stored, numbers = _Pages([s.keyframe for s in stacked], shape, series.dtype), [number]
+    else:
+        stored, axes = _stored(request, file, series), series.axes
     color = COLORS.get(page.photometric)
     if page.photometric == PHOTOMETRIC.YCBCR and page.compression in (
         COMPRESSION.JPEG,
@@ -70,14 +89,16 @@ def _read(request: Request) -> Picture:
         )
     alphas = [i for i, kind in enumerate(page.extrasamples) if kind != EXTRASAMPLE.UNSPECIFIED]
     picture = Picture(
-        _stored(request, file),
-        series.axes,
+        stored,
+        axes,
         color,
         page.samplesperpixel - len(page.extrasamples) + alphas[0] if alphas else None,
         page.bitspersample if series.dtype.kind == "u" and page.bitspersample % 8 else None,
         icc=page.iccprofile,
+        number=number,
+        numbers=tuple(numbers),
     )
-    picture = tiff_metadata.described(_as_shown(picture, page, file.is_imagej), file)
+    picture = tiff_metadata.described(_as_shown(picture, page, file.is_imagej), file, series)
     if (orientation := page.tags.valueof(ORIENTATION_TAG, 1)) != 1:
         picture = replace(
             picture, pixels=upright(picture.whole(), orientation, picture.axes.index("Y"))
@@ -85,23 +106,59 @@ def _read(request: Request) -> Picture:
     return picture
 
 
-def _stored(request: Request, file: tifffile.TiffFile) -> Any:
+def _own_images(file: tifffile.TiffFile) -> list[int]:
+    """Return the numbers of the series that are pictures, and not previews, and are in this file.
+
+    Each file of an OME set describes the images of all of them.
+    """
+    mine = (
+        [
+            n
+            for n, series in enumerate(file.series)
+            if any(p is not None and p.parent is file for p in _pages(series))
+        ]
+        if file.is_ome
+        else list(range(len(file.series)))
+    )
+    pages = {n: file.series[n].keyframe for n in mine}
+    return [n for n, page in pages.items() if not (page.is_reduced or page.is_mask)] or mine or [0]
+
+
+def _pages(series: tifffile.TiffPageSeries) -> list[Any]:
+    return [page if page is not None and page.dataoffsets else None for page in series]
+
+
+def _stored(request: Request, file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Any:
     """Return the stored pixels, to be read in pieces unless they are compressed and small."""
-    series = file.series[0]
     request.admit(series.shape, streamed=True)
     promised = (file.imagej_metadata or {}).get("images", 1) * series.keyframe.size
-    if series.size < promised:
+    if series.size < promised and not file.is_ome:
         raise FileError(request.path, "cut short: planes are missing; copy or export it again")
-    if series.dataoffset is not None:
+    pages = _pages(series) if file.is_ome or series.dataoffset is None else []
+    if series.dataoffset is not None and all(
+        page is not None and page.parent is file for page in pages
+    ):
         return raw_array(
             request.path, series.dataoffset, series.shape, series.dtype.newbyteorder(file.byteorder)
         )
-    for page in series.pages:
+    names = ome.file_names(file.ome_metadata or "") if any(page is None for page in pages) else []
+    if absent := [name for name in names if not (request.path.parent / name).exists()]:
+        raise FileError(
+            request.path,
+            f"keeps some of its planes in the file {absent[0]}, which is missing; put that beside it",
+        )
+    for page in pages:
         if (
             page is None
             or max(np.add(page.dataoffsets, page.databytecounts)) > page.parent.filehandle.size
         ):
             raise FileError(request.path, "cut short: pixels are missing; copy or export it again")
+    if others := {page.parent.filename for page in pages if page.parent is not file}:
+        warnings.warn(
+            f"{request.path}: its image goes on in {', '.join(sorted(others))}, and is read whole",
+            DeblurWarning,
+            stacklevel=1,
+        )
     if series.nbytes <= request.max_bytes:
         request.admit(series.shape, streamed=False)
         return series.asarray()
@@ -131,27 +188,4 @@ def _as_shown(picture: Picture, page: tifffile.TiffPage, imagej: bool) -> Pictur
     return picture
 
 
-@contextmanager
-def _create(path: Path, picture: Picture, dtype: np.dtype[Any]) -> Iterator[Any]:
-    shape = tuple(picture.pixels.shape)
-    options = tiff_metadata.options_for(picture, dtype)
-    options |= {"photometric": PHOTOMETRICS[picture.color], "iccprofile": picture.icc}
-    if "S" in picture.axes and (samples := shape[picture.axes.index("S")]) > 1:
-        extras = range(COLOR_SAMPLES[picture.color], samples)
-        kinds = ["unassalpha" if i == picture.alpha else "unspecified" for i in extras]
-        options["extrasamples"] = picture.native.get("tiff", {}).get("extrasamples") or kinds
-        options["planarconfig"] = "contig" if picture.axes.endswith("S") else "separate"
-    if picture.bits and dtype == picture.dtype:  # Packed bits cannot be written in pieces.
-        pixels = np.empty(shape, dtype)
-        yield pixels
-        tifffile.imwrite(path, pixels, bitspersample=picture.bits, **options)
-        return
-    big = math.prod(shape) * dtype.itemsize > MAX_CLASSIC_BYTES and not options.get("imagej")
-    place = tifffile.imwrite(
-        path, shape=shape, dtype=dtype, bigtiff=big, returnoffset=True, **options
-    )
-    assert place is not None
-    yield raw_array(path, place[0], shape, dtype)
-
-
-FORMAT = Format(_read, _create)
+FORMAT = Format(_read, tiff_writing.create, several=True)

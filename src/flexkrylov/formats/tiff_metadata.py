@@ -1,123 +1,93 @@
-"""Axes, voxel size and descriptions in TIFF files: from the file, and back into a new one."""
+"""Axes, voxel size, optics and descriptions in TIFF files."""
 
 from __future__ import annotations
 
+import contextlib
+import re
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import tifffile
 from tifffile import RESUNIT
 
+from . import ome, tiff_exif
+from .photos import as_text, upright_xmp
 from .picture import Picture
 
 #: ImageJ entries that tifffile derives from the pixels.
 DERIVED = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
-IMAGEJ_DTYPES = ("uint8", "uint16", "int16", "float32")
 #: Document name, make, model, date, artist and copyright.
 TEXT_TAGS = (269, 271, 272, 306, 315, 33432)
-OME_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
-OME_UNITS = {
-    **dict.fromkeys(("micron", "microns", "um", "micrometer", "\\u00B5m"), "µm"),
-    "nanometer": "nm",
-    "millimeter": "mm",
-    "inch": "in",
-    "sec": "s",
-    "second": "s",
+XMP_TAG = 700
+#: How ImageJ's Info names the optics, which Bio-Formats copies there from the microscope's file.
+INFO_KEYS = {
+    "na": r"(lens ?na|numerical ?aperture|\bna)",
+    "index": r"(refractive|refraction) ?index",
+    "wavelength": r"emission ?wavelength",
+    "excitation": r"excitation ?wavelength",
 }
-#: Attributes of an OME channel that still hold for the result.
-OME_CHANNEL = (
-    "Name",
-    "Color",
-    "Fluor",
-    "EmissionWavelength",
-    "EmissionWavelengthUnit",
-    "ExcitationWavelength",
-    "ExcitationWavelengthUnit",
-)
 
 
-def described(picture: Picture, file: tifffile.TiffFile) -> Picture:
-    """Return `picture` with the metadata of `file`."""
-    page = file.series[0].keyframe
+def described(
+    picture: Picture, file: tifffile.TiffFile, series: tifffile.TiffPageSeries
+) -> Picture:
+    """Return `picture` with the metadata of `series`."""
+    page, found = series.keyframe, dict[str, Any]()
     native: dict[str, Any] = {"extrasamples": page.extrasamples}
-    native["tags"] = [
-        (code, 2, 0, page.tags[code].value.encode(), True)
+    native["tags"] = {
+        code: page.tags[code].value
         for code in TEXT_TAGS
         if isinstance(page.tags.valueof(code), str)
-    ]
-    spacing: dict[str, tuple[float, str]] = {}
-    dpi = None
+    }
     if "XResolution" in page.tags and min(resolution := page.resolution) > 0:
         native["resolution"] = {"resolution": resolution, "resolutionunit": page.resolutionunit}
         if page.resolutionunit in (RESUNIT.INCH, RESUNIT.CENTIMETER):
-            dpi = page.get_resolution(RESUNIT.INCH)
-    if file.is_ome and file.ome_metadata:
-        native["ome"], spacing = _ome(file.ome_metadata)
+            found["dpi"] = page.get_resolution(RESUNIT.INCH)
+    if series.kind == "ome" and (xml := file.ome_metadata):
+        native["ome"] = xml
+        with contextlib.suppress(ValueError):  # A number that is none says nothing.
+            found["spacing"] = ome.spacing(xml, picture.number)
+            found["optics"] = ome.optics(xml, picture.number)
     elif imagej := file.imagej_metadata:
         native["imagej"] = {key: value for key, value in imagej.items() if key not in DERIVED}
-        if unit := imagej.get("unit"):
-            steps = {
-                "X": 1 / page.resolution[0],
-                "Y": 1 / page.resolution[1],
-                "Z": imagej.get("spacing"),
-            }
-            spacing = {axis: (float(step), unit) for axis, step in steps.items() if step}
-        if "finterval" in imagej:
-            spacing["T"] = (imagej["finterval"], imagej.get("tunit", "s"))
-    elif file.shaped_metadata:
-        native["shaped"] = {
-            k: v for k, v in file.shaped_metadata[0].items() if k not in ("shape", "truncated")
-        }
-    else:
-        native["description"] = page.description.encode() or None
-    return replace(picture, dpi=dpi, spacing=spacing, native={"tiff": native})
+        native["colormap"] = page.colormap
+        found = found | {"spacing": _spacing(imagej, page), "optics": _optics(imagej)}
+    elif series.kind == "shaped" and file.shaped_metadata:
+        shaped = dict(file.shaped_metadata[min(picture.number, len(file.shaped_metadata) - 1)])
+        found["description"] = str(shaped.pop("description", "")) or (
+            page.description if page.description1 else ""
+        )
+        native["shaped"] = {k: v for k, v in shaped.items() if k not in ("shape", "truncated")}
+    elif not file.is_ome:
+        found["description"] = as_text(page.description)
+    found |= {"xmp": upright_xmp(page.tags.valueof(XMP_TAG)), "exif": tiff_exif.read(file, page)}
+    return replace(picture, **found, native={"tiff": native})
 
 
-def _ome(xml: str) -> tuple[dict[str, Any], dict[str, tuple[float, str]]]:
-    image = _as_list(tifffile.xml2dict(xml)["OME"]["Image"])[0]
-    pixels = image["Pixels"]
-    spacing = {
-        axis: (float(pixels[key]), pixels.get(f"{key}Unit", "s" if axis == "T" else "µm"))
-        for axis, key in OME_STEPS.items()
-        if key in pixels
+def _spacing(imagej: dict[str, Any], page: tifffile.TiffPage) -> dict[str, tuple[float, str]]:
+    steps = {"Z": imagej.get("spacing"), "T": imagej.get("finterval")}
+    steps |= {axis: 1 / n for axis, n in zip("XY", page.resolution, strict=True) if n}
+    units = {axis: imagej.get(f"{axis.lower()}unit", imagej.get("unit")) for axis in "XYZ"}
+    units["T"] = imagej.get("tunit", "s")
+    return {
+        axis: (abs(float(step)), str(units[axis]))
+        for axis, step in steps.items()
+        if isinstance(step, int | float) and step and units[axis]
     }
-    channels = _as_list(pixels.get("Channel", []))
-    shared = [
-        key for key in OME_CHANNEL if channels and all(key in channel for channel in channels)
-    ]
-    metadata = {
-        key: image[key] for key in ("Name", "Description", "AcquisitionDate") if key in image
-    }
-    return metadata | {
-        "Channel": {key: [channel[key] for channel in channels] for key in shared}
-    }, spacing
 
 
-def _as_list(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
-def options_for(picture: Picture, dtype: np.dtype[Any]) -> dict[str, Any]:
-    """Return the keywords with which tifffile writes the metadata of `picture`."""
-    native = picture.native.get("tiff", {})
-    options = {"software": "flexkrylov", "extratags": native.get("tags"), "ome": False}
-    if picture.dpi:
-        options |= {"resolution": picture.dpi, "resolutionunit": RESUNIT.INCH}
-    options |= native.get("resolution", {})
-    metadata: dict[str, Any] = {"axes": picture.axes}
-    if (
-        "imagej" in native
-        and dtype.name in IMAGEJ_DTYPES
-        and ("S" not in picture.axes or dtype == "u1")
-    ):
-        metadata["axes"] = picture.axes.replace("I", "Z")
-        return options | {"imagej": True, "metadata": native["imagej"] | metadata}
-    if "ome" in native or picture.spacing:
-        for axis, (step, unit) in picture.spacing.items():
-            if key := OME_STEPS.get(axis):
-                metadata |= {key: step, f"{key}Unit": OME_UNITS.get(unit, unit)}
-        return options | {"ome": True, "metadata": native.get("ome", {}) | metadata}
-    if native.get("description") and picture.axes.strip("S") == "YX":
-        return options | {"description": native["description"], "metadata": None}
-    return options | {"metadata": native.get("shaped", {}) | metadata}
+def _optics(imagej: dict[str, Any]) -> tuple[dict[str, float], ...]:
+    text = "\n".join(
+        [str(imagej.get("Info", "")), *(f"{k}={v}" for k, v in imagej.items() if k != "Info")]
+    )
+    channels: list[dict[str, float]] = [{} for _ in range(imagej.get("channels", 1))]
+    for key, name in INFO_KEYS.items():
+        pattern = rf"{name}[ #\d]*[=:] *(?P<value>\d+\.?\d*)"
+        values = [float(m["value"]) for m in re.finditer(pattern, text, re.IGNORECASE)]
+        if len(set(values)) == 1 and key in ("na", "index"):
+            values = values[:1] * len(channels)
+        for channel, value in zip(
+            channels, values if len(values) == len(channels) else (), strict=False
+        ):
+            channel[key] = value
+    return tuple(channels)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,13 +13,19 @@ from typing import Any
 
 import numpy as np
 
+from ..backend import arrays, srgb
+from ..backend.arrays import Array
+from ..backend.fusion import fused
 from . import registry
 from .atomic import replacing
-from .picture import FileError, Format, Picture, limits_of
+from .picture import Draft, FileError, Format, Picture, limits_of
 from .uncompressed import Key
 
 #: Floating-point or wide integer values up to this are taken to run from 0 to 1.
 NEARLY_ONE = 1.5
+#: Any sharp photograph overshoots white here and there. Clipping matters if it moves the mean by
+#: this share of the range; or, in a measurement, if it takes this share off any one value.
+MAX_LOST, MAX_CUT = 2e-3, 0.02
 
 
 @dataclass
@@ -32,22 +38,43 @@ class Output:
     #: A stored value is a result times `factor`, plus `shift`.
     factor: float = 1.0
     shift: float = 0.0
-    #: How many values did not fit.
+    #: Whether light is put under the sRGB curve.
+    curved: bool = False
+    #: How many values did not fit; by how much in all, and the most.
     clipped: int = 0
+    lost: float = 0.0
+    worst: float = 0.0
+    takes_any_device = True
 
-    def __setitem__(self, key: Key, values: np.ndarray) -> None:
+    def __setitem__(self, key: Key, values: Array) -> None:
+        """Store `values`. They are rounded on their own device, and travel in the file's depth."""
+        xp = arrays.namespace(values)
         if self.dtype.kind != "f" and not (values.dtype == self.dtype and self.factor == 1):
-            values = np.nan_to_num(values * self.factor + self.shift, copy=False).round()
             low, high = self.limits
-            self.clipped += int(np.count_nonzero(values < low) + np.count_nonzero(values > high))
+            values = arrays.cast(values, np.result_type(values.dtype, np.float32))
+            if self.curved:
+                values = srgb.to_srgb(values, high / self.factor)
             # The largest 64-bit integer rounds up as a float, and would wrap around.
-            values = np.clip(
-                values, low, high if high < 2**53 else np.nextafter(high, 0), out=values
-            )
-        self.store[key] = values.astype(self.dtype, copy=False)
+            top = high if high < 2**53 else float(np.nextafter(high, 0))
+            values, excess = _fitted(values, self.factor, self.shift, low, top)
+            if count := int(xp.count_nonzero(excess)):
+                self.clipped += count
+                self.lost += float(xp.sum(excess))
+                self.worst = max(self.worst, float(xp.max(excess)))
+            values = xp.rint(values, out=values)
+        self.store[key] = arrays.to_host(values.astype(self.dtype, copy=False))
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        return np.asarray((self.store[key] - self.shift) / self.factor)
+        values = np.asarray((self.store[key] - self.shift) / self.factor)
+        return srgb.to_linear(values, self.limits[1] / self.factor) if self.curved else values
+
+
+@fused
+def _fitted(m: Any, x: Array, factor: float, shift: float, low: float, high: float) -> Any:
+    """Return `x` scaled and within its limits, 0 for NaN; and what rounding would not have cut."""
+    x = m.where(abs(x) > -1, x * factor + shift, 0.0)
+    inside = m.minimum(m.maximum(x, low), high)
+    return inside, m.where(abs(x - inside) > 0.5, abs(x - inside), 0.0)
 
 
 def output_dtype(path: Path, picture: Picture, *, floating: bool) -> np.dtype[Any]:
@@ -68,33 +95,63 @@ def bytes_held(path: Path, picture: Picture, dtype: np.dtype[Any]) -> int:
 
 
 @contextmanager
-def create_picture(
-    path: Path, picture: Picture, dtype: np.dtype[Any], *, force: bool
-) -> Iterator[Output]:
-    """Yield an output that takes after `picture`, and is at `path` once the block ends well."""
+def create_pictures(path: Path, drafts: Sequence[Draft], *, force: bool) -> Iterator[list[Output]]:
+    """Yield an output for each of `drafts`. They are at `path` once the block ends well."""
     kind: Format = registry.to_write(path)
-    size = math.prod(picture.pixels.shape) * dtype.itemsize
+    assert kind.create is not None
+    size = sum(math.prod(picture.pixels.shape) * dtype.itemsize for picture, dtype in drafts)
     if (
         kind.streams
         and path.suffix.lower() != ".zarr"
         and size > shutil.disk_usage(path.parent).free
     ):
         raise OSError(28, f"No space left on device for {size / 1e6:.0f} MB", str(path))
-    with replacing(path, force=force) as draft:
+    with replacing(path, force=force) as temporary:
         try:
-            with kind.create(draft, picture, dtype) as store:
-                output = _output(path, picture, store, dtype)
-                yield output
+            with kind.create(temporary, drafts) as stores:
+                outputs = [
+                    _output(path, picture, _turned(store, picture, kind), dtype)
+                    for (picture, dtype), store in zip(drafts, stores, strict=True)
+                ]
+                yield outputs
         except FileError as error:  # The user knows the file by its final name.
-            error.args = (str(error).replace(str(draft), str(path)),)
+            error.args = (str(error).replace(str(temporary), str(path)),)
             raise
-    if output.clipped:
-        share = output.clipped / math.prod(picture.pixels.shape)
-        warnings.warn(
-            f"{path}: {output.clipped} values ({share:.2%}) "
-            f"were clipped to fit {dtype}; to keep them, pass --float and write a .tif",
-            stacklevel=1,
-        )
+    for output, (picture, dtype) in zip(outputs, drafts, strict=True):
+        size, span = math.prod(picture.pixels.shape), output.limits[1] - output.limits[0]
+        measured = dtype.itemsize > 1 and picture.color == "grey"
+        if output.lost > MAX_LOST * size * span or (measured and output.worst > MAX_CUT * span):
+            warnings.warn(
+                f"{path}: {output.clipped} values ({output.clipped / size:.2%}) were clipped to "
+                f"fit {dtype}, by up to {output.worst:.0f}; to keep them, pass --float and write a .tif",
+                stacklevel=1,
+            )
+
+
+@dataclass(frozen=True)
+class _UpsideDown:
+    """A store whose rows, along `axis`, run the other way."""
+
+    store: Any
+    axis: int
+
+    def _key(self, key: Key) -> Key:
+        n, rows = self.store.shape[self.axis], key[self.axis]
+        return (*key[: self.axis], slice(n - rows.stop, n - rows.start), *key[self.axis + 1 :])
+
+    def __setitem__(self, key: Key, values: np.ndarray) -> None:
+        self.store[self._key(key)] = np.flip(values, self.axis)
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        return np.flip(self.store[self._key(key)], self.axis)
+
+
+def _turned(store: Any, picture: Picture, kind: Format) -> Any:
+    """Return `store` such that a viewer shows it the same way up as `picture`."""
+    stays = None in (picture.bottom_up, kind.bottom_up) or picture.bottom_up == kind.bottom_up
+    if stays or (kind.bottom_up and "fits" in picture.native) or "Y" not in picture.axes:
+        return store
+    return _UpsideDown(store, picture.axes.index("Y"))
 
 
 def _output(path: Path, picture: Picture, store: Any, dtype: np.dtype[Any]) -> Output:
@@ -113,6 +170,8 @@ def _output(path: Path, picture: Picture, store: Any, dtype: np.dtype[Any]) -> O
             else (min(low, 0), high)
         )
     factor = limits[1] / (white - black or 1)
+    if picture.linear and registry.to_write(path).only_srgb:
+        return Output(store, dtype, limits, factor, curved=True)
     depth = f"{picture.bits} bits" if picture.bits else picture.dtype
     warnings.warn(
         f"{path}: this format cannot hold {depth}, "

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..checks import import_extra
-from .picture import FileError, Format, Picture, Request
+from .picture import Draft, FileError, Format, Picture, Request
 
 #: The side of an output chunk along Y and X, in an image and in a volume, and along Z.
 CHUNK_SIDE, VOLUME_CHUNK_SIDE, CHUNK_DEPTH = 512, 128, 16
 
 
-def _multiscale(attributes: dict[str, Any]) -> dict[str, Any] | None:
-    scales = attributes.get("ome", attributes).get("multiscales")
-    return scales[0] if scales else None
+def _multiscales(attributes: dict[str, Any]) -> list[dict[str, Any]]:
+    return list(attributes.get("ome", attributes).get("multiscales", ()))
+
+
+def _images(group: Any) -> list[str]:
+    """Return the paths of the images in a group: a plate's, or those that bioformats2raw wrote."""
+    if _multiscales(dict(group.attrs)):
+        return [""]
+    found = list(group.array_keys())
+    for name, inner in group.groups():
+        found += [f"{name}/{path}".strip("/") for path in _images(inner) if name != "labels"]
+    return sorted(found, key=lambda path: [part.zfill(9) for part in path.split("/")])
 
 
 def _read(request: Request) -> Picture:
@@ -28,23 +35,44 @@ def _read(request: Request) -> Picture:
     native = {"format": node.metadata.zarr_format, "group": None}
     names: Any = None
     spacing: dict[str, tuple[float, str]] = {}
-    if isinstance(node, zarr.Group):
-        native["group"] = attributes = copy.deepcopy(dict(node.attrs))
-        scale, members = _multiscale(attributes), list(node.array_keys())
-        if scale is None and len(members) != 1:
-            raise FileError(request.path, f"is a group of {members}; pass the folder of one array")
-        native["path"] = members[0] if scale is None else scale["datasets"][0]["path"]
-        array = node[native["path"]]
-        if scale is not None:
-            del scale["datasets"][1:]  # The coarser levels would show the old image.
-            names, spacing = _geometry(scale)
+    members = _images(node) if isinstance(node, zarr.Group) else [""]
+    if not members:
+        raise FileError(request.path, "is a group with no image in it; pass the folder of an array")
+    if member := members[number := request.choose(range(len(members)))]:
+        array = node[member]
+        native |= {"group": dict(node.attrs), "path": member}
+    if isinstance(array, zarr.Group):
+        native["group"] = attributes = copy.deepcopy(dict(array.attrs))
+        scale = _multiscales(attributes)[0]
+        native["path"] = scale["datasets"][0]["path"]
+        array = array[native["path"]]
+        del scale["datasets"][1:]  # The coarser levels would show the old image.
+        names, spacing = _geometry(scale)
     request.admit(array.shape, streamed=True)
     native["attributes"] = dict(array.attrs)
     native["names"] = getattr(array.metadata, "dimension_names", None)
     names = names or native["names"] or array.attrs.get("_ARRAY_DIMENSIONS") or ()
     axes = "".join(str(name)[:1].upper() for name in names)
     known = len(set(axes)) == array.ndim and set(axes) <= set("TCZYXS") and "X" in axes
-    return Picture(array, axes if known else "", spacing=spacing, native={"zarr": native})
+    spacing = spacing or {k.upper(): tuple(v) for k, v in _own_spacing(array).items()}
+    return Picture(
+        array,
+        axes if known else "",
+        spacing=spacing,
+        bottom_up=None,
+        number=number,
+        numbers=tuple(range(len(members))),
+        native={"zarr": native},
+    )
+
+
+def _own_spacing(array: Any) -> dict[str, Any]:
+    """Return the attribute in which `_create` keeps the spacing of another format."""
+    found = array.attrs.get("spacing")
+    ours = isinstance(found, dict) and all(
+        isinstance(v, list | tuple) and len(v) == 2 for v in found.values()
+    )
+    return found if ours else {}
 
 
 def _geometry(scale: dict[str, Any]) -> tuple[list[str], dict[str, tuple[float, str]]]:
@@ -57,7 +85,8 @@ def _geometry(scale: dict[str, Any]) -> tuple[list[str], dict[str, tuple[float, 
 
 
 @contextmanager
-def _create(path: Path, picture: Picture, dtype: np.dtype[Any]) -> Iterator[Any]:
+def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
+    ((picture, dtype),) = drafts
     zarr = import_extra("zarr", "zarr", "a Zarr folder")
     names = [letter.lower() for letter in picture.axes]
     fresh: dict[str, Any] = {"format": 3, "group": None, "names": names, "attributes": {}}
@@ -69,7 +98,9 @@ def _create(path: Path, picture: Picture, dtype: np.dtype[Any]) -> Iterator[Any]
     shape = picture.pixels.shape
     if native["group"] is not None:
         zarr.create_group(path, zarr_format=native["format"], attributes=native["group"])
-    yield zarr.create_array(
+    # OME-Zarr 0.4 has "/" between the indices of a chunk, which is not the default of Zarr 2.
+    nested = native["format"] == 2 and native["group"] is not None
+    array = zarr.create_array(
         path,
         name=native.get("path"),
         shape=shape,
@@ -80,7 +111,9 @@ def _create(path: Path, picture: Picture, dtype: np.dtype[Any]) -> Iterator[Any]
         zarr_format=native["format"],
         attributes=native["attributes"],
         dimension_names=native["names"],
+        chunk_key_encoding={"name": "v2", "separator": "/"} if nested else None,
     )
+    yield [array]
 
 
-FORMAT = Format(_read, _create)
+FORMAT = Format(_read, _create, bottom_up=None)

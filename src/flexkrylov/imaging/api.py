@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,13 @@ from .. import checks
 from ..backend import arrays, devices
 from ..backend.arrays import Array
 from ..solvers.result import StopReason
-from . import arguments
+from . import arguments, psf_choice
 from .options import Options
+from .psf_choice import PsfOptions
 from .restoration.history import History
 from .tiling import dask_graph
-from .tiling.job import Job
-from .tiling.planning import parse_bytes
+from .tiling.job import Job, Result
+from .tiling.planning import limits_of
 from .tiling.worker import Worker, precision
 
 
@@ -37,6 +38,13 @@ class Deblurred:
         Why it stopped; of several tiles or channels, the reason that matters most.
     residuals
         After each step, the RMS residual as a multiple of the noise.
+    psf
+        The PSF as it was used, centred at `shape // 2`: a NumPy array or a `Field`, or a list of
+        them if the channels have their own.
+    psf_origin
+        How the PSF was found, in words; empty if it was given.
+    defects, border
+        How many values were left out of the fit as hot pixels or cosmic rays, and as a black border.
     """
 
     image: Array
@@ -44,6 +52,11 @@ class Deblurred:
     iterations: int
     stop_reason: StopReason
     residuals: np.ndarray
+    psf: Any = None
+    psf_origin: str = ""
+    # With no default in the class, which would hide that of a result that is not yet computed.
+    defects: int = field(default_factory=int)
+    border: int = field(default_factory=int)
 
 
 def _fields(noise: float, history: History) -> dict[str, Any]:
@@ -53,12 +66,14 @@ def _fields(noise: float, history: History) -> dict[str, Any]:
         "iterations": len(residuals),
         "stop_reason": history.reason,
         "residuals": residuals,
+        "defects": history.defects,
+        "border": history.border,
     }
 
 
 class _Deferred(Deblurred):
-    def __init__(self, image: Array, summary: Any) -> None:
-        self.__dict__.update(image=image, _summary=summary)
+    def __init__(self, image: Array, summary: Any, used: dict[str, Any]) -> None:
+        self.__dict__.update(used, image=image, _summary=summary)
 
     def __getattr__(self, name: str) -> Any:
         if name not in self.__dataclass_fields__ or "_summary" not in self.__dict__:
@@ -92,22 +107,29 @@ def deblur(
     psf_center: Any = None,
     psf_pedestal: float | str = "auto",
     psf_error: float | None = None,
+    psf_scale: float | Sequence[float] | None = None,
+    psf_grid: Sequence[int] | None = None,
+    psf_size: int | Sequence[int] | None = None,
+    spacing: Sequence[float] | None = None,
     max_iterations: int | None = None,
     tile: int | None = None,
     max_memory: int | str | None = None,
     device: str | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Deblurred:
-    """Undo a known blur of a signal, an image or a volume.
+    """Undo the blur of a signal, an image or a volume.
 
     Parameters
     ----------
     image
         An array of any supported library. A Dask array gives a lazy result. Pixels that are NaN,
-        infinite or masked are left out of the fit, and filled in from their surroundings.
+        infinite or masked are left out of the fit, and filled in from their surroundings. An image
+        of Pillow or astropy keeps its palette, its alpha and its mask.
     psf
-        The image of a point, with one axis for each blurred axis; it is normalised. For a PSF
-        that differs between channels, a list, or an array with the same channel axis.
+        The image of a point, with one axis for each blurred axis; it is normalised. Or a `Field`
+        of them. Or a text as for `--psf`: a file, a model such as "gaussian:2", or "auto",
+        "points", "widefield" or "confocal" to find it. For a PSF that differs between channels, a
+        list, or an array with the same channel axis.
     noise
         The standard deviation of a typical pixel, in the image's units. Estimated if not given.
     prior : {"wavelet", "sparse", "none"}
@@ -135,6 +157,9 @@ def deblur(
     gain
         How much the variance of a pixel grows for each unit of its value: for photon noise, the
         units that a photon gives. Estimated if not given; 0 makes the noise uniform.
+    background
+        The level of no light, such as a camera's offset: the result does not go below it by more
+        than half the noise. By default the image's own ground is found.
     mask
         True at the pixels to leave out. It has the image's shape, or that of its blurred axes.
     saturation
@@ -149,8 +174,17 @@ def deblur(
     psf_pedestal
         A level to subtract from `psf`. "auto" finds that of a measured PSF, and says so.
     psf_error
-        How inexact the PSF is, as the share of the image's contrast that is taken as noise at the
-        least. Lower it for simulated data with very little noise.
+        How inexact the PSF is, as a share of the image's contrast that counts as noise. Measured
+        if neither it nor `noise` is given.
+    psf_scale
+        How many of the PSF's pixels make one of the image's, in all or along each axis.
+    psf_grid
+        The nodes along each axis of a PSF that varies: "points" fits a field with them, and an
+        array or a file is taken as one.
+    psf_size
+        The side of a PSF that is to be found; by default that is found too.
+    spacing
+        The size of a pixel in µm along each blurred axis.
     max_iterations
         The most steps to take on a tile.
     tile
@@ -175,25 +209,21 @@ def deblur(
         noise, prior, boundary, quality, method, regularization, nonnegative, p, gain, saturation,
         psf_error, linear_light, max_iterations, background,
     )  # fmt: skip
-    image, mask = arguments.pixels(image, mask)
-    layout = arguments.layout_of(image, channel_axis, axes)
-    dtype = arrays.host_dtype(image)
+    choices = PsfOptions(psf_center, psf_pedestal, psf_scale, psf_grid, psf_size, spacing)
     if device is not None:
         checks.choice("device", device, devices.DEVICES)
-    job = Job(
-        image,
-        layout,
-        arguments.kernels_for(psf, layout, psf_center, psf_pedestal),
-        Worker(options, dtype, float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0, device),
-        arguments.mask_for(mask, layout, lazy=arrays.is_dask(image)),
-        None if tile is None else checks.whole_number("tile", tile, 1),
-        None if max_memory is None else parse_bytes(max_memory),
-    )
-    if arrays.is_dask(image):
-        return _Deferred(*dask_graph.graph(job))
-    xp = arrays.namespace(image)
-    result = xp.empty(
-        image.shape, dtype=getattr(xp, precision(dtype).name), device=arrays.device(image)
-    )
-    outcome = job.run(result, progress or float)
-    return Deblurred(result, **_fields(outcome.noise, outcome.history))
+    subject = replace(arguments.subject_of(image, mask, channel_axis, axes), device=device)
+    image, dtype = subject.pixels, arrays.host_dtype(subject.pixels)
+    white = float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0
+    limits = limits_of(tile, max_memory)
+    with devices.current(image):
+        given = psf_choice.sources_of(psf, choices, subject.layout)
+        kernels, origin = psf_choice.kernels_for(given, subject, choices)
+        worker = Worker(options, dtype, white, device)
+        job = Job(image, subject.layout, kernels, worker, subject.mask, *limits)
+        used = {"psf": psf_choice.as_used(kernels), "psf_origin": origin}
+        if arrays.is_dask(image):
+            return _Deferred(*dask_graph.graph(job), used)
+        result = Result(image, getattr(arrays.namespace(image), precision(dtype).name))
+        outcome = job.run(result, progress or float)
+    return Deblurred(result.array, **_fields(outcome.noise, outcome.history), **used)

@@ -4,21 +4,36 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..backend import arrays
+from ..backend import arrays, foreign
 from ..backend.arrays import Array
-from ..psfs import preparation
-from ..psfs.preparation import Kernel
+from .subject import Subject, Transparent
 from .tiling.layout import Layout
 
 
-def pixels(image: Any, mask: Any) -> tuple[Array, Any]:
-    """Return `image` as a real array, and `mask`, for which a masked array's own stands in."""
-    if mask is None and hasattr(image, "mask") and hasattr(image, "filled"):
-        mask = np.ma.getmaskarray(image)
+def subject_of(
+    image: Any, mask: Any, channel_axis: int | None, axes: Sequence[int] | None
+) -> Subject:
+    """Return `image` with all that it says of itself: a mask of its own, colours, or alpha."""
+    bands = foreign.shown(image).getbands() if foreign.is_pillow(image) else ()
+    image, own = foreign.unwrapped(image)
+    image = _pixels(image)
+    layout = layout_of(image, -1 if len(bands) > 1 and channel_axis is None else channel_axis, axes)
+    masks = [mask_for(m, layout, lazy=arrays.is_dask(image)) for m in (mask, own) if m is not None]
+    if len(masks) == 2:
+        masks = [
+            (masks[1] != 0)
+            | ((masks[0] if arrays.is_dask(masks[0]) else arrays.to_host(masks[0])) != 0)
+        ]
+    subject = Subject(image, layout, *masks, alpha=len(bands) - 1 if "A" in bands[-1:] else None)
+    return subject if subject.alpha is None else replace(subject, mask=Transparent(subject))
+
+
+def _pixels(image: Any) -> Array:
     if not arrays.is_dask(image):
         image = arrays.as_array(image, "image")
     if arrays.is_complex(image):
@@ -27,10 +42,10 @@ def pixels(image: Any, mask: Any) -> tuple[Array, Any]:
         image = arrays.cast(image, arrays.working_dtype(image))
     if not image.ndim or not all(n > 0 for n in image.shape):
         raise ValueError(f"image has shape {tuple(image.shape)}; pass one that has pixels")
-    return image, mask
+    return image
 
 
-def layout_of(image: Array, channel_axis: int | None, axes: Sequence[int] | None) -> Layout:
+def layout_of(image: Any, channel_axis: int | None, axes: Sequence[int] | None) -> Layout:
     """Return the roles of the axes of `image`."""
     shape = tuple(image.shape)
 
@@ -56,48 +71,8 @@ def layout_of(image: Array, channel_axis: int | None, axes: Sequence[int] | None
     return Layout(shape, tuple(spatial), channel)
 
 
-def kernels_for(psf: Any, layout: Layout, center: Any, pedestal: Any) -> list[Kernel]:
-    """Return a kernel for each channel."""
-    psfs = _by_channel(psf, layout)
-    if len(psfs) not in (1, layout.channels):
-        raise ValueError(
-            f"psf has {len(psfs)} channels but the image has {layout.channels}; "
-            "pass one PSF, or one for each channel"
-        )
-    kernels = [preparation.prepare(one, layout.frame_shape, center, pedestal) for one in psfs]
-    return kernels * (layout.channels // len(kernels))
-
-
-def _by_channel(psf: Any, layout: Layout) -> list[Any]:
-    ndim = len(layout.spatial)
-    if layout.channel is not None and isinstance(psf, list | tuple) and psf:
-        parts = [arrays.as_array(part, "psf") for part in psf]
-        if all(part.ndim == ndim for part in parts):
-            return parts
-    psf = arrays.to_host(arrays.as_array(psf, "psf"))
-    if psf.ndim == 3 and ndim == 2 and _is_grey_picture(psf):
-        return [psf[..., 0]]
-    if psf.ndim == ndim + 1 and layout.channel is not None:
-        return list(np.moveaxis(psf, sum(axis < layout.channel for axis in layout.spatial), 0))
-    if 0 < psf.ndim < ndim:
-        raise ValueError(
-            f"psf has shape {psf.shape} but the image has shape {layout.shape}; for colours pass "
-            "channel_axis (-1 for RGB), for a stack of frames name the blurred axes with axes=, "
-            f"and for a volume pass a psf with {ndim} axes"
-        )
-    return [psf]
-
-
-def _is_grey_picture(psf: np.ndarray) -> bool:
-    """Say whether `psf` is a grey one that was saved as RGB or RGBA."""
-    equal = psf.shape[2] in (3, 4) and (psf[..., :3] == psf[..., :1]).all()
-    return bool(equal and psf.shape[:2] != psf.shape[1:] and psf[..., 0].min() < psf[..., 0].max())
-
-
 def mask_for(mask: Any, layout: Layout, *, lazy: bool = False) -> Array:
     """Return `mask` with the shape of the whole image; a Dask array stays one if `lazy`."""
-    if mask is None:
-        return None
     mask = mask if arrays.is_dask(mask) and lazy else arrays.as_array(mask, "mask")
     if tuple(mask.shape) == layout.frame_shape:
         mask = mask[

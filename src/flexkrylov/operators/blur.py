@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..backend import arrays
+from ..backend import arrays, devices
 from ..backend.arrays import Array
 from ..backend.convolution import Convolution
 from ..backend.fft import fast_size
+from ..backend.foreign import unwrapped
+from .field import Field, nodes_in
 from .mirror import Mirror
 from .protocol import apply_by_parts
+from .varying import Axis, VaryingBlur, VaryingInverse
 
 BOUNDARIES = ("unknown", "periodic", "zero", "reflective")
 
@@ -29,7 +32,7 @@ class Blur:
     Parameters
     ----------
     psf
-        The image of a point.
+        The image of a point, or a `Field` of them.
     shape
         The shape of the observed image.
     boundary
@@ -58,10 +61,16 @@ class Blur:
     ) -> None:
         self.image_shape = checks.grid_shape("shape", shape)
         self.boundary = checks.choice("boundary", boundary, BOUNDARIES)
-        self.psf = checked_psf(psf, len(self.image_shape))
-        self.center = checked_center(center, self.psf.shape)
-        self.dtype = self.psf.dtype
-        image, kernel = np.array(self.image_shape), np.array(self.psf.shape)
+        ndim = len(self.image_shape)
+        if isinstance(psf, Field):
+            self.psf: Any = psf
+            self._psfs, nodes = psf.psfs, nodes_in(psf, self.image_shape)
+        else:
+            self.psf = checked_psf(psf, ndim)
+            self._psfs, nodes = self.psf[(None,) * ndim], (np.zeros(1),) * ndim
+        self.center = checked_center(center, self._psfs.shape[ndim:])
+        self.dtype = self._psfs.dtype
+        image, kernel = np.array(self.image_shape), np.array(self._psfs.shape[ndim:])
         before = kernel - 1 - self.center
         self._mirror: Mirror | None = None
         start, source = 0 * before, image
@@ -78,10 +87,17 @@ class Blur:
             start, source = before, image + kernel - 1
         self.shape = (math.prod(self.image_shape), math.prod(self.scene_shape))
         self._source, self._offset = tuple(source.tolist()), tuple((start + self.center).tolist())
+        self._axes = [
+            Axis(places, c, range(-first, size - first), size, first, n, boundary == "periodic")
+            for places, c, size, first, n in zip(
+                nodes, self.center, self._source, start.tolist(), self.image_shape, strict=True
+            )
+        ]
         self._plans: dict[object, Callable[[Array], Array]] = {}
 
     def __repr__(self) -> str:
-        return f"Blur(psf of shape {self.psf.shape}, {self.image_shape}, {self.boundary!r})"
+        psf = self.psf if isinstance(self.psf, Field) else f"psf of shape {self.psf.shape}"
+        return f"Blur({psf}, {self.image_shape}, {self.boundary!r})"
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_plans": {}}
@@ -100,6 +116,13 @@ class Blur:
         """Return the part of the flattened scene `x` that lies under the image, as an image."""
         return arrays.namespace(x).reshape(x, self.scene_shape)[self.region]
 
+    def _inverse(self, like: Array) -> VaryingInverse:
+        """Return the approximate inverse of AᵀA + μ, for scenes such as `like`."""
+        axes = self._axes
+        if self._mirror is not None:
+            axes = [a._replace(span=range(a.image), scene=a.image, origin=0) for a in axes]
+        return VaryingInverse(self._psfs.real, axes, like)
+
     def _product(self, x: Array, *, adjoint: bool) -> Array:
         x = arrays.as_array(x, "the vector")
         xp, length = arrays.namespace(x), self.shape[not adjoint]
@@ -110,16 +133,25 @@ class Blur:
                 f"a flattened array of shape {shape}"
             )
         grid = xp.reshape(arrays.cast(x, arrays.working_dtype(x)), shape)
-        out = apply_by_parts(lambda part: self._convolve(part, "real", adjoint), grid)
+        with devices.current(x):
+            out = self._convolved(grid, adjoint)
+        return xp.reshape(out, (-1, *x.shape[1:]))
+
+    def _convolved(self, x: Array, adjoint: bool) -> Array:
+        out = apply_by_parts(lambda part: self._convolve(part, "real", adjoint), x)
         if self.dtype.kind == "c":
-            rest = apply_by_parts(lambda part: self._convolve(part, "imag", adjoint), grid)
+            rest = apply_by_parts(lambda part: self._convolve(part, "imag", adjoint), x)
             dtype = arrays.working_dtype(x, complex_valued=True)
             out = arrays.cast(out, dtype) + (-1j if adjoint else 1j) * arrays.cast(rest, dtype)
-        return xp.reshape(out, (-1, *x.shape[1:]))
+        return out
 
     def _convolve(self, x: Array, part: str, adjoint: bool) -> Array:
         key = (part, adjoint, arrays.placement(x))
-        if key not in self._plans:
+        if key not in self._plans and isinstance(self.psf, Field):
+            varying = VaryingBlur(self._psfs, self._axes, x)
+            self._plans[part, False, key[2]] = varying.forward
+            self._plans[part, True, key[2]] = varying.adjoint
+        elif key not in self._plans:
             kernel, periodic = getattr(self.psf, part), self.boundary == "periodic"
             forward = Convolution(kernel, self._source, self.image_shape, self._offset, periodic)
             self._plans[key] = (forward.transpose if adjoint else forward).plan(x)
@@ -130,9 +162,16 @@ class Blur:
         return self._plans[key](self._mirror.extend(x))
 
 
+def as_psf(psf: Any) -> np.ndarray:
+    """Return `psf` as an array on the host, with no light where it is masked."""
+    values, mask = unwrapped(psf)
+    host = arrays.to_host(arrays.as_array(values, "psf"))
+    return host if mask is None else np.where(mask, 0, host)
+
+
 def checked_psf(psf: Any, ndim: int) -> np.ndarray:
     """Return a floating-point copy of `psf` on the host, if it can blur `ndim` axes."""
-    host = arrays.to_host(arrays.as_array(psf, "psf"))
+    host = as_psf(psf)
     if host.ndim != ndim or not host.size:
         raise ValueError(f"psf has shape {host.shape}; pass one with {ndim} axes, like the image")
     if not np.isfinite(host).all():

@@ -33,7 +33,8 @@ class Mirror:
             x = arrays.zeros((*y.shape[:axis], size, *y.shape[axis + 1 :]), y)
             for outer, inner, flip in self._copies(axis):
                 part = y[_along(axis, outer)]
-                x[_along(axis, inner)] += xp.flip(part, axis=axis) if flip else part
+                part = xp.flip(part, axis=axis) if flip else part
+                x = arrays.assign(x, _along(axis, inner), part, add=True)
             y = x
         return y
 

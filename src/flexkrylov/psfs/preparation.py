@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..checks import DeblurWarning
 from ..operators.blur import checked_center, checked_psf
+from ..operators.field import Field, nodes_in
+from .kernel import Kernel, profile
 
 #: Borders are trimmed while they hold no more than this share of the PSF's light.
 TRIMMED_SHARE = 1e-6
@@ -25,57 +28,71 @@ NOISE_SIGMAS = 3.0
 MIN_OFFSET = 2
 
 
-@dataclass(frozen=True, eq=False)
-class Kernel:
-    """A PSF that sums to 1, and the index of its centre."""
-
-    values: np.ndarray
-    center: tuple[int, ...]
-    #: What others have worked out from it, and keep for the next tile or frame.
-    memo: dict[object, Any] = field(default_factory=dict, repr=False)
-
-    def sharpest(self) -> np.ndarray:
-        """Return the sharpest PSF that any part of the image has."""
-        return self.values
-
-    def widths(self, faint_share: float) -> list[int]:
-        """Return the sides of a box with the centre and all but `faint_share` of the light."""
-        if ("widths", faint_share) in self.memo:
-            return list(self.memo["widths", faint_share])
-        widths = self.memo["widths", faint_share] = []
-        for axis, center in enumerate(self.center):
-            light = _profile(self.values, axis).cumsum()
-            first, last = np.searchsorted(light / light[-1], (faint_share / 2, 1 - faint_share / 2))
-            widths.append(int(max(last, center) - min(first, center)))
-        return widths
-
-
-def _profile(values: np.ndarray, axis: int) -> np.ndarray:
-    return np.asarray(abs(np.moveaxis(values, axis, 0)).reshape(values.shape[axis], -1).sum(axis=1))
-
-
 def prepare(psf: Any, shape: tuple[int, ...], center: Any = None, pedestal: Any = "auto") -> Kernel:
     """Return the kernel for an image of `shape`; `deblur` documents `center` and `pedestal`."""
-    values = checked_psf(psf, len(shape))
-    if values.dtype.kind == "c":
+    ndim = len(shape)
+    if isinstance(psf, Field):
+        kernel = Kernel(psf.psfs.astype(float), (0,) * ndim, _fitting_nodes(psf, shape))
+    elif (values := checked_psf(psf, ndim)).dtype.kind == "c":
         raise TypeError("psf is complex; pass the intensity, abs(psf) ** 2")
-    values = values.astype(float) / abs(values).max()
-    peak = float(abs(checked_psf(psf, len(shape))).max())
-    measured = False
-    if isinstance(pedestal, str) and pedestal == "auto":
-        values, level = _without_pedestal(values)
-        if measured := level > 0:
-            _say(
-                f"the PSF stands on a pedestal of {level * peak:.4g}, which was subtracted; "
-                "to keep it or give another, set psf_pedestal (--psf-pedestal)"
-            )
-    elif isinstance(pedestal, str) or not np.isfinite(pedestal):
+    else:
+        kernel = Kernel.of(values.astype(float), (0,) * ndim)
+    if pedestal != "auto" and (isinstance(pedestal, str) or not np.isfinite(pedestal)):
         raise ValueError(f"psf_pedestal is {pedestal!r}; pass a number or 'auto'")
-    elif pedestal:
-        values = np.maximum(values - pedestal / peak, 0)
-    if not values.sum() > 1e-6 * abs(values).sum():
-        raise ValueError("psf does not have a positive sum; pass a bright point on a dark ground")
-    return _trimmed(values, _center(values, center, measured), shape)
+    psfs, levels = kernel.psfs, []
+    for node in np.ndindex(psfs.shape[:ndim]):
+        peak = float(abs(psfs[node]).max())
+        values = psfs[node] / peak
+        if pedestal == "auto":
+            values, level = _without_pedestal(values)
+            levels.append(level * peak)
+        elif pedestal:
+            values = np.maximum(values - pedestal / peak, 0)
+        if not values.sum() > 1e-6 * abs(values).sum():
+            name = f"the PSF at node {node}" if kernel.varies else "psf"
+            raise ValueError(
+                f"{name} does not have a positive sum; pass a bright point on a dark ground"
+            )
+        psfs[node] = values / values.sum()
+    if any(levels):
+        _say(
+            f"the PSF stands on a pedestal of {max(levels):.4g}, which was subtracted; "
+            "to keep it or give another, set psf_pedestal (--psf-pedestal)"
+        )
+    return _trimmed(Kernel(psfs, _center(kernel.values, center, any(levels)), kernel.nodes), shape)
+
+
+def _fitting_nodes(field: Field, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    nodes = nodes_in(field, shape)
+    for places, n in zip(nodes, shape, strict=True):
+        if len(places) > 1 and (places[0] > n - 1 or places[-1] < 0 or np.ptp(places) <= 1 < n / 8):
+            raise ValueError(
+                f"the field has nodes from {places[0]:g} to {places[-1]:g} along an axis of {n} "
+                "pixels, so it does not fit the image; give positions in pixels of this image"
+            )
+    return nodes
+
+
+def resampled(kernel: Kernel, steps: Sequence[float]) -> Kernel:
+    """Return `kernel` in pixels that are `steps` of its own long, each with the light that it covers."""
+    from scipy.interpolate import CubicSpline
+
+    psfs, center, ndim = kernel.psfs, list(kernel.center), len(steps)
+    for axis, step in enumerate(steps):
+        if step != 1 and (n := psfs.shape[ndim + axis]) > 1:
+            before, after = (
+                math.ceil((k + 0.5) / step - 0.5) for k in (center[axis], n - 1 - center[axis])
+            )
+            edges = np.clip(center[axis] + 0.5 + step * (np.arange(-before, after + 2) - 0.5), 0, n)
+            matrix = np.diff(CubicSpline(np.arange(n + 1), np.tri(n + 1, n, -1))(edges), axis=0)
+            psfs = np.moveaxis(np.tensordot(matrix, psfs, (1, ndim + axis)), 0, ndim + axis)
+            center[axis] = before
+    psfs = psfs.clip(0 if kernel.psfs.min() >= 0 else None)
+    return Kernel(_unit_sums(psfs), tuple(center), kernel.nodes)
+
+
+def _unit_sums(psfs: np.ndarray) -> np.ndarray:
+    return np.asarray(psfs / psfs.sum(tuple(range(psfs.ndim // 2, psfs.ndim)), keepdims=True))
 
 
 def _center(values: np.ndarray, center: Any, measured: bool) -> tuple[int, ...]:
@@ -128,21 +145,21 @@ def _without_pedestal(values: np.ndarray) -> tuple[np.ndarray, float]:
     return np.where(lit, np.maximum(values, 0), 0), level
 
 
-def _trimmed(values: np.ndarray, center: tuple[int, ...], shape: tuple[int, ...]) -> Kernel:
-    """Cut off dark borders, and fold the PSF along any axis on which the image has one pixel."""
-    index = list(center)
+def _trimmed(kernel: Kernel, shape: tuple[int, ...]) -> Kernel:
+    """Cut off dark borders and nodes that add nothing; fold any axis on which the image has one pixel."""
+    psfs, index, nodes, ndim = kernel.psfs, list(kernel.center), list(kernel.nodes), len(shape)
     for axis, n in enumerate(shape):
         if n == 1:
-            values, index[axis] = values.sum(axis=axis, keepdims=True), 0
-        light = _profile(values, axis)
-        allowed = TRIMMED_SHARE * light.sum() / (2 * len(shape))
+            psfs, index[axis] = psfs.sum(axis=ndim + axis, keepdims=True), 0
+        if np.ptp(psfs, axis=axis).max() <= 1e-12 * psfs.max():
+            psfs, nodes[axis] = psfs.take([0], axis), nodes[axis][:1]
+        light = profile(psfs, ndim + axis)
+        allowed = TRIMMED_SHARE * light.sum() / (2 * ndim)
         first = min(int(np.searchsorted(light.cumsum(), allowed, "right")), index[axis])
-        last = max(
-            len(light) - int(np.searchsorted(light[::-1].cumsum(), allowed, "right")),
-            index[axis] + 1,
-        )
-        values, index[axis] = values.take(range(first, last), axis), index[axis] - first
-    return Kernel(values / values.sum(), tuple(index))
+        dark = int(np.searchsorted(light[::-1].cumsum(), allowed, "right"))
+        psfs = psfs.take(range(first, max(len(light) - dark, index[axis] + 1)), ndim + axis)
+        index[axis] -= first
+    return Kernel(_unit_sums(psfs), tuple(index), tuple(nodes))
 
 
 def _say(message: str) -> None:

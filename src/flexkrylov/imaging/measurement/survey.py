@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...psfs.preparation import Kernel
+from ...psfs.kernel import Kernel
 from ..options import Options
 from . import noise as noise_model
 from . import sampling
@@ -74,6 +74,12 @@ class Survey:
     channels: tuple[Channel, ...]
     #: Whether they are three colours that share their edges.
     color: bool
+
+    def within(self, box: sampling.Box) -> Survey:
+        """Return the survey for the part `box` of the image, which has its own part of a field."""
+        return replace(
+            self, channels=tuple(replace(c, kernel=c.kernel.within(box)) for c in self.channels)
+        )
 
 
 def conclude(

@@ -16,7 +16,7 @@ class Constants:
     #: That of the last, in units of σ, at a clarity (contrast / σ) of 1; and the power of the
     #: clarity with which it grows.
     last_threshold: float = 2.15
-    threshold_power: float = 0.16
+    threshold_power: float = 0.175
     #: The damping is `strength` (σ / threshold)²: the ratio of the data's variance to the scene's.
     strength: float = 1.9
     #: It falls more slowly than that with the threshold, by this power, which steadies early passes.
@@ -32,7 +32,7 @@ class Constants:
     band_power: float = 0.5
     #: Where the variance of the noise is v times the typical one, the thresholds are this power of
     #: v. That weighs the pixel against the prior, as a weight in the fit would.
-    local_threshold: float = 0.42
+    local_threshold: float = 0.47
     #: In a volume a cell has more corners and a band less noise: the factors of the two parts.
     volume_edges: float = 0.67
     volume_texture: float = 1.32

@@ -18,7 +18,7 @@ from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.fusion import fused
 from ...backend.vectors import at_least
-from ...psfs.preparation import Kernel
+from ...psfs.kernel import Kernel
 from ..measurement.sampling import BLOCK_SIZE, block_means
 from ..measurement.survey import Channel
 from ..options import Options

@@ -9,6 +9,7 @@ from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.vectors import at_least, multiply, norm
 from ...operators.blur import Blur
+from ...operators.field import Field
 from ...operators.mirror import Mirror
 from ...operators.protocol import Operator, Products
 from ...preconditioners import Preconditioner, Sparse, Wavelet
@@ -48,7 +49,9 @@ def restore(
     """Restore one channel; return the image and how it went."""
     o, channel = observation, observation.channel
     xp = arrays.namespace(o.data)
-    blur = Blur(channel.kernel.values, o.shape, options.boundary, channel.kernel.center)
+    kernel = channel.kernel
+    psf = Field(kernel.psfs, kernel.nodes) if kernel.varies else kernel.values
+    blur = Blur(psf, o.shape, options.boundary, kernel.center)
     A: Operator = blur
     background = options.background or 0.0
     b, weights = xp.reshape(o.data - background, (-1,)), _weights(o)

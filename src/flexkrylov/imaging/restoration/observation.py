@@ -17,6 +17,8 @@ from ...backend.fft import corner, fast_size
 from ...backend.fusion import fused
 from ...backend.vectors import at_least
 from ...operators.mirror import Mirror
+from ...operators.varying import Axis, VaryingBlur
+from ...psfs.kernel import Kernel
 from ..measurement.patch_spectra import laplacian
 from ..measurement.survey import Channel
 from ..options import Options
@@ -34,13 +36,17 @@ UNEVEN = 1.2
 SPREAD, DETAIL_GAIN = 0.5, 4.0
 
 
-def scene_shape(shape: tuple[int, ...], psf: tuple[int, ...], boundary: str) -> tuple[int, ...]:
+def scene_shape(
+    shape: tuple[int, ...], kernels: Sequence[Kernel], boundary: str
+) -> tuple[int, ...]:
     """Return the periodic grid on which an image of `shape` is restored."""
     if boundary == "periodic":
         return shape
-    return tuple(
-        fast_size(n + k - 1 + GAP) if n > 1 else 1 for n, k in zip(shape, psf, strict=True)
+    reach = np.max(
+        [k.reach(shape) if boundary == "unknown" else k.values.shape for k in kernels], 0
     )
+    axes = zip(shape, reach.tolist(), strict=True)
+    return tuple(fast_size(n + k - 1 + GAP) if n > 1 else 1 for n, k in axes)
 
 
 class Observation:
@@ -92,6 +98,23 @@ class Observation:
         """Return the PSF's spectrum on the scene times `scale`: by default 1 / its pixels."""
         kernel = self.channel.kernel
         return transfer_function(kernel.values, self.grid, kernel.center, self.data, scale)
+
+    def axes(self) -> list[Axis]:
+        """Return how a field's blur takes the scene to the image."""
+        kernel, periodic = self.channel.kernel, self._boundary == "periodic"
+        axes = zip(
+            kernel.nodes, kernel.center, kernel.values.shape, self.grid, self.shape, strict=True
+        )
+        return [
+            Axis(nodes, c, range(n) if periodic else range(c + 1 - k, n + c), size, 0, n, periodic)
+            for nodes, c, k, size, n in axes
+        ]
+
+    def blurred(self, scene: Array) -> Array:
+        """Return the image that `scene` would give."""
+        if self.channel.kernel.varies:
+            return VaryingBlur(self.channel.kernel.psfs, self.axes(), scene).forward(scene)
+        return apply_transfer(scene, self.transfer(), self.grid, self.shape)
 
     def extended(self, image: Array) -> Array:
         """Return a scene with `image` in it, and margins that lead smoothly from edge to edge."""

@@ -24,6 +24,7 @@ from .history import History, Progress, merged, reason_at
 from .observation import Observation
 from .prior import Prior
 from .spectral_fit import SpectralFit
+from .varying_fit import VaryingFit
 
 
 def restore(
@@ -54,4 +55,5 @@ def restore(
 
 
 def _fit_for(observation: Observation, quality: Quality, method: str) -> Fit:
-    return SpectralFit(observation, quality, method)
+    kind = VaryingFit if observation.channel.kernel.varies else SpectralFit
+    return kind(observation, quality, method)

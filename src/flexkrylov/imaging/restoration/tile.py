@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,7 +21,7 @@ def restore(
     images: list[Array], found: Survey, options: Options, progress: Progress, counted: Box
 ) -> tuple[list[Array], History]:
     """Restore the channels `images`, using up the list; count what is left out in `counted`."""
-    grid = grid_for(tuple(images[0].shape), found.channels, options)
+    grid = scene_shape(tuple(images[0].shape), [c.kernel for c in found.channels], options.boundary)
     together = options.in_passes and found.color
     groups = [found.channels] if together else [(channel,) for channel in found.channels]
     restored, histories = [], []
@@ -53,14 +52,6 @@ def restore(
             )
         histories.append(history)
     return restored, merged(histories)
-
-
-def grid_for(
-    shape: tuple[int, ...], channels: Sequence[Channel], options: Options
-) -> tuple[int, ...]:
-    """Return the grid on which channels of `shape` are restored."""
-    reach = tuple(np.max([c.kernel.values.shape for c in channels], axis=0).tolist())
-    return scene_shape(shape, reach, options.boundary)
 
 
 def observe(

@@ -15,8 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend.convolution import apply_transfer
-from ...psfs.preparation import Kernel
+from ...psfs.kernel import Kernel
 from ...solvers.result import StopReason
 from ..measurement.patch_spectra import laplacian, power_on
 from ..measurement.sampling import Box
@@ -25,6 +24,7 @@ from ..options import Options
 from . import passes, tile
 from .annealing import Quality
 from .history import History
+from .observation import scene_shape
 
 #: The side of the excerpt, by the number of axes. A smaller image is taken whole up to a third more.
 SIDES = {1: 4096, 2: 192, 3: 48}
@@ -61,13 +61,14 @@ def excerpt(shape: tuple[int, ...], kernels: Sequence[Kernel]) -> Box:
     )
 
 
-def tried(found: Survey, images: list[np.ndarray], options: Options) -> Survey:
-    """Return the survey with each channel's misfit, from the excerpts `images`."""
+def tried(found: Survey, images: list[np.ndarray], box: Box, options: Options) -> Survey:
+    """Return the survey with each channel's misfit, from the excerpts `images` at `box`."""
     channels = list(found.channels)
     # Colours with one PSF have the same share of misfit, which green shows best.
     alike = found.color and all(c.kernel is channels[1].kernel for c in channels)
+    local = found.within(box).channels
     outcomes = {
-        i: _tried(images[i], channels[i], options) for i in ([1] if alike else range(len(images)))
+        i: _tried(images[i], local[i], options) for i in ([1] if alike else range(len(images)))
     }
     for i, channel in enumerate(channels):
         share, evenness, turn = outcomes[1 if alike else i]
@@ -115,10 +116,10 @@ class Residual(NamedTuple):
 def _residual(image: np.ndarray, channel: Channel) -> Residual:
     # With no floor, which makes the fit slow to converge and says nothing about the PSF.
     options, channel = Options(nonnegative=False), replace(channel, nonnegative=False)
-    grid = tile.grid_for(image.shape, [channel], options)
+    grid = scene_shape(image.shape, [channel.kernel], options.boundary)
     o = tile.observe(image, channel, grid, options)[0]
     (scene,), _ = passes.restore([o], options, QUALITY, float)
-    residual = (o.data - apply_transfer(scene, o.transfer(), grid, o.shape)) / channel.sigma
+    residual = (o.data - o.blurred(scene)) / channel.sigma
     known = np.isfinite(image) & (image < channel.saturation)
     known &= True if o.holes is None else ~o.holes
     if o.variance is not None:

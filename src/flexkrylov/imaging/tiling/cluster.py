@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import logging
+import math
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any, TypeVar
 
+from ...backend import cards
 from ...backend.threads import thread_count, thread_limit
 from ...checks import import_extra
-from .job import Cluster
 
 T = TypeVar("T")
 
@@ -21,8 +21,8 @@ WORKER_WAIT_SECONDS = 60
 
 
 @contextmanager
-def connect(workers: int | None, scheduler: str | None) -> Iterator[tuple[Cluster[Any], int]]:
-    """Join `scheduler`, or start `workers` local processes; yield the cluster and its size."""
+def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
+    """Join `scheduler`, or start `workers` local processes."""
     distributed = import_extra("distributed", "dask", "running on a cluster")
     with ExitStack() as stack:
         if scheduler is None:
@@ -45,26 +45,49 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[tuple[Cluste
                     "as tcp://HOST:8786, and that the scheduler and its workers are running"
                 ) from error
         threads = None if workers is None else max(1, thread_count() // workers)
-        size = max(1, sum(client.nthreads().values()))
-        yield partial(_in_order, client, size, threads), size
+        yield Cluster(client, threads, local=scheduler is None)
 
 
-def _in_order(
-    client: Any, size: int, threads: int | None, calls: Iterable[Callable[[], T]]
-) -> Iterator[T]:
-    """Keep every worker busy, but only a few tiles in flight: the image need not fit in memory."""
-    futures: deque[Any] = deque()
-    for call in calls:
-        # The pixels travel inside the task, so the scheduler can rerun it if a worker dies.
-        warnings.filterwarnings("ignore", "Sending large graph")
-        futures.append(client.submit(on_worker, call, threads, pure=False))
-        if len(futures) > size + size // 2:
+class Cluster:
+    """Runs calls on the workers of a Dask client."""
+
+    def __init__(self, client: Any, threads: int | None, *, local: bool) -> None:
+        self._client, self._threads, self.local = client, threads, local
+        self.size = max(1, sum(client.nthreads().values()))
+
+    def card_memory(self, device: str | None) -> int | None:
+        """Return the GPU memory that each worker can count on; None if none of them has a GPU."""
+        addresses, amounts = sorted(self._client.nthreads()), []
+        hosts = [address.rpartition(":")[0] for address in addresses]
+        for n, (address, host) in enumerate(zip(addresses, hosts, strict=True)):
+            place = hosts[:n].count(host)
+            free, count = self._client.run(cards.least_memory, device, place, workers=[address])[
+                address
+            ]
+            if free is not None:
+                amounts.append(free // math.ceil(hosts.count(host) / count))
+        return min(amounts, default=None)
+
+    def map(self, calls: Iterable[Callable[[], T]]) -> Iterator[T]:
+        """Yield the results in order, with only a few tiles in flight: the image may be huge."""
+        futures: deque[Any] = deque()
+        for call in calls:
+            # The pixels travel inside the task, so the scheduler can rerun it if a worker dies.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures.append(self._client.submit(on_worker, call, self._threads, pure=False))
+            if len(futures) > self.size + self.size // 2:
+                yield futures.popleft().result()
+        while futures:
             yield futures.popleft().result()
-    while futures:
-        yield futures.popleft().result()
 
 
 def on_worker(call: Callable[[], T], threads: int | None) -> T:
     """Run `call`, on one thread by default: Dask runs as many tasks as a worker has threads."""
     with thread_limit(threads or 1):
+        return call()
+
+
+def on_a_card(call: Callable[[], T], device: str | None) -> T:
+    """Run `call` with a GPU to itself, if `device` is one."""
+    with cards.one_to_itself(device):
         return call()

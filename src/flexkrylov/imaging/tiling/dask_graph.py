@@ -1,93 +1,167 @@
-"""A job as a Dask graph, for images that are Dask arrays."""
+"""A job as a Dask graph, for images that are Dask arrays.
+
+The graph is one plain dictionary, so the time to build it is in proportion to its tasks.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import bisect
+import itertools
+import operator
+import uuid
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ...backend import arrays, cards, devices
 from ...backend.arrays import Array
-from ...backend.threads import thread_count
+from ...backend.threads import thread_count, thread_limit
 from ..measurement.survey import Survey
 from ..restoration.history import History
-from .cluster import on_worker
-from .job import Job, summary
-from .layout import Frame
+from .job import Job, Result, summary
+from .layout import Frame, Layout
 from .tiles import Box, Index, Tiling, blend, extent, within
 from .worker import Worker, precision
+
+Key = tuple[Any, ...]
+
+
+class _Tasks:
+    """Collects tasks under one name."""
+
+    def __init__(self) -> None:
+        self.name, self.tasks = f"deblur-{uuid.uuid4().hex}", dict[Key, Any]()
+
+    def add(self, kind: str, function: Callable[..., Any], *inputs: Any) -> Key:
+        key = (f"{kind}-{self.name}", len(self.tasks))
+        self.tasks[key] = (function, *inputs)
+        return key
+
+    def reader(self, array: Any) -> Callable[[Box], Key | None]:
+        """Return the function that adds the task which reads a box of a Dask `array`."""
+        if array is None:
+            return lambda box: None
+        edges = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
+
+        def read(box: Box) -> Key:
+            spans = (
+                range(bisect.bisect_right(e, part.start) - 1, bisect.bisect_left(e, part.stop))
+                for e, part in zip(edges, box, strict=True)
+            )
+            chunks = list(itertools.product(*spans))
+            corners = [[e[i] for e, i in zip(edges, chunk, strict=True)] for chunk in chunks]
+            return self.add(
+                "read", partial(_assembled, box, corners), [(array.name, *c) for c in chunks]
+            )
+
+        return read
 
 
 def graph(job: Job) -> tuple[Array, Any]:
     """Return the result as a Dask array, and its noise and history as one delayed value."""
     import dask.array as da
-    from dask.delayed import delayed
+    from dask.delayed import Delayed
     from dask.graph_manipulation import bind
+    from dask.highlevelgraph import HighLevelGraph
 
-    def read(job: Job, frame: Frame, box: Box) -> list[Any]:
-        pieces = job.read(frame, box)
-        return [
-            p if p is None else da.asarray(p).rechunk(-1).to_delayed(False).item() for p in pieces
-        ]
-
-    tiling, worker = job.tiling(job.source._meta, 1 / thread_count()), job.worker
-    meta = job.source._meta.astype(precision(worker.dtype))
-    surveys = []
-    for frame in job.frames:
-        pieces = job.survey_pieces(tiling)
-        samples = [
-            delayed(partial(worker.sample, frame, boxes=p))(*read(job, frame, box))
-            for box, p in pieces
-        ]
-        excerpt = delayed(partial(worker.excerpt, frame))(*read(job, frame, job.excerpt))
-        surveys.append(delayed(partial(worker.conclude, frame))(samples, excerpt))
-    # Read again after the surveys, or Dask would hold the whole image until they are done.
-    job = replace(job, source=bind(job.source, surveys))
-
-    blocks, histories = {}, []
+    meta, device = job.source._meta, job.worker.device
+    card = cards.least_memory("cuda" if device is None and arrays.is_cupy(meta) else device)[0]
+    job, tiling = job.planned(card, 1 / thread_count())
+    mask = None if job.mask is None else da.asarray(job.mask)
+    inputs, first, second = [x for x in (job.source, mask) if x is not None], _Tasks(), _Tasks()
+    surveys = _surveys(job, tiling, first, [first.reader(x) for x in (job.source, mask)])
+    last = first.add("surveys", len, surveys)
+    done = Delayed(
+        last, HighLevelGraph.from_collections(first.name, first.tasks, inputs), layer=first.name
+    )
+    # A frame in tiles is read again after the surveys, or Dask would hold all of it until then.
+    source = bind(job.source, done) if len(tiling) > 1 else job.source
+    readers = [second.reader(x) for x in (source, mask)]
+    threads = thread_count() if len(tiling) * len(job.frames) == 1 else 1
+    cells, histories = {}, []
     for frame, found in zip(job.frames, surveys, strict=True):
         tiles = {}
         for index in tiling:
-            restore = partial(_restore, worker, frame, tiling, index)
-            tiles[index], history = delayed(restore, nout=2)(
-                found, *read(job, frame, tiling.window(index))
+            pieces = (read(frame.key(tiling.window(index))) for read in readers)
+            restore = partial(_restore, job.worker, frame, tiling, index, threads)
+            tiles[index] = second.add("restore", restore, found, *pieces)
+            histories.append(second.add("history", operator.itemgetter(1), tiles[index]))
+            corner = tuple(part.start for part in frame.key(tiling.cell(index)))
+            cells[corner] = (partial(_blend, index), [tiles[t] for t in tiling.contributors(index)])
+    starts = [sorted(set(axis)) for axis in zip(*cells, strict=True)]
+    for corner, task in cells.items():
+        second.tasks[second.name, *map(bisect.bisect_left, starts, corner)] = task
+    summed = second.add("summary", summary, surveys, histories)
+    whole = HighLevelGraph.from_collections(second.name, second.tasks, [*inputs, source, done])
+    chunks = tuple(
+        tuple(np.diff([*axis, n]).tolist()) for axis, n in zip(starts, source.shape, strict=True)
+    )
+    result = da.Array(whole, second.name, chunks, meta=meta.astype(precision(job.worker.dtype)))
+    return result, Delayed(summed, whole, layer=second.name)
+
+
+def _surveys(
+    job: Job, tiling: Tiling, tasks: _Tasks, readers: Sequence[Callable[[Box], Any]]
+) -> list[Key]:
+    """Add the tasks that measure each frame."""
+    pieces, worker, surveys = list(job.survey_pieces(tiling)), job.worker, []
+
+    def on(box: Box, function: Callable[..., Any], frame: Frame) -> Key:
+        return tasks.add("sample", function, *(read(frame.key(box)) for read in readers))
+
+    for frame in job.frames:
+        samples = [on(box, partial(worker.sample, frame, boxes=p), frame) for box, p in pieces]
+        excerpt = on(job.excerpt, partial(worker.excerpt, frame), frame)
+        surveys.append(
+            tasks.add("survey", partial(worker.conclude, frame, job.excerpt), samples, excerpt)
+        )
+    return surveys
+
+
+def _assembled(box: Box, corners: list[list[int]], chunks: list[Array]) -> Array:
+    with devices.current(chunks[0]):
+        piece = arrays.namespace(chunks[0]).empty(extent(box), dtype=chunks[0].dtype)
+        for corner, chunk in zip(corners, chunks, strict=True):
+            whole = tuple(slice(c, c + n) for c, n in zip(corner, chunk.shape, strict=True))
+            shared = tuple(
+                slice(max(a.start, b.start), min(a.stop, b.stop))
+                for a, b in zip(box, whole, strict=True)
             )
-            histories.append(history)
-            cell = delayed(_blend)([tiles[tile][index] for tile in tiling.contributors(index)])
-            key = frame.key(tiling.cell(index))
-            blocks[tuple(part.start for part in key)] = da.from_delayed(
-                cell, extent(key), meta=meta
-            )
-    nested = np.empty([len(set(starts)) for starts in zip(*blocks, strict=True)], object)
-    for place, corner in zip(np.ndindex(nested.shape), sorted(blocks), strict=True):
-        nested[place] = blocks[corner]
-    return da.block(nested.tolist()), delayed(summary)(surveys, histories)
+            piece[within(shared, box)] = chunk[within(shared, whole)]
+    return piece
 
 
 def _restore(
-    worker: Worker,
-    frame: Frame,
-    tiling: Tiling,
-    index: Index,
-    found: Survey,
-    piece: Array,
-    mask: Array,
-) -> tuple[dict[Index, Array], History]:
-    threads = thread_count() if len(tiling) == 1 else 1
-    result, history = on_worker(
-        partial(
-            worker.restore,
-            frame,
-            found,
-            piece,
-            mask,
-            within(tiling.cell(index), tiling.window(index)),
-        ),
-        threads,
-    )
-    return tiling.shares(index, result, frame.layout.spatial), history
+    worker: Worker, frame: Frame, tiling: Tiling, index: Index, threads: int, found: Survey,
+    piece: Array, mask: Array,
+) -> tuple[dict[Index, Array], History]:  # fmt: skip
+    window, layout = tiling.window(index), frame.layout
+    found, on_card = found.within(window), arrays.is_cupy(piece)
+    # Pixels that are on a card stay there, but they too wait for their turn.
+    turn = cards.one_to_itself("cuda" if on_card and worker.device is None else worker.device)
+    with thread_limit(threads), turn, devices.current(piece):
+        try:
+            result, history = worker.restore(
+                frame, found, piece, mask, within(tiling.cell(index), window)
+            )
+        except Exception as error:
+            if not devices.is_out_of_memory(error):
+                raise
+            result = None
+        if result is None:  # A job of its own cuts the tile smaller, for the memory that there is.
+            devices.release_memory()
+            part, sink = (
+                Layout(piece.shape, layout.spatial, layout.channel),
+                Result(piece, precision(worker.dtype)),
+            )
+            history = Job(piece, part, frame.kernels, worker, mask, survey=found).run(sink).history
+            result = sink.array
+        return tiling.shares(index, result, layout.spatial), history
 
 
-def _blend(shares: list[Array]) -> Array:
-    return blend([*shares[:-1], shares[-1].copy()])  # A task must not change its inputs.
+def _blend(cell: Index, tiles: list[tuple[dict[Index, Array], History]]) -> Array:
+    *others, own = (shares[cell] for shares, _ in tiles)
+    with devices.current(own):
+        return blend([*others, own.copy()])  # A task must not change its inputs.

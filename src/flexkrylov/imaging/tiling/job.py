@@ -6,29 +6,26 @@ import gc
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ...backend import arrays, devices
 from ...backend.arrays import Array
 from ...checks import DeblurWarning
-from ...psfs.preparation import Kernel
+from ...psfs.kernel import Kernel
 from ..measurement import sampling
 from ..measurement.survey import Survey
 from ..restoration import trial
 from ..restoration.history import History, Progress, merged
+from .cluster import Cluster, on_a_card
 from .layout import Frame, Layout
 from .planning import Planner, TooLittleMemoryError
 from .tiles import Box, Index, Tiling, blend, extent, within
 from .worker import Worker, precision
-
-T = TypeVar("T")
-#: Runs the calls elsewhere, and yields their results in order.
-Cluster = Callable[[Iterable[Callable[[], T]]], Iterator[T]]
 
 #: The share of a device's free memory that is planned with.
 FREE_SHARE = 0.75
@@ -43,6 +40,24 @@ class Outcome:
     tiles: int
     #: Where it ended up running; None is where the pixels are.
     device: str | None
+
+
+class Result:
+    """A sink that is an array like `like`. A piece that is the whole of it is not copied."""
+
+    def __init__(self, like: Array, dtype: Any) -> None:
+        self.array: Array = None
+        self._like, self._dtype = like, dtype
+
+    def __setitem__(self, key: Box, values: Array) -> None:
+        like, xp = self._like, arrays.namespace(self._like)
+        values = arrays.cast(values, self._dtype)
+        if self.array is None and tuple(values.shape) == tuple(like.shape):
+            self.array = arrays.contiguous(values)
+            return
+        if self.array is None:
+            self.array = xp.empty(like.shape, dtype=self._dtype, device=arrays.device(like))
+        self.array = arrays.assign(self.array, key, values)
 
 
 @dataclass(frozen=True)
@@ -60,6 +75,8 @@ class Job:
     tile: int | None = None
     #: The host memory that the work on a tile may take, in bytes.
     max_memory: int | None = None
+    #: The measurements of its one frame, if they have been made.
+    survey: Survey | None = None
 
     @cached_property
     def frames(self) -> list[Frame]:
@@ -72,36 +89,36 @@ class Job:
         kernels, itemsize = [k for k in self.kernels if k], precision(self.worker.dtype).itemsize
         return Planner(self.layout.frame_shape, kernels, channels, self.worker.options, itemsize)
 
-    def tiling(self, like: Array, share: float = 1.0) -> Tiling:
-        """Plan tiles for the device of `like`, of whose memory a tile may take `share`."""
-        on_host = not arrays.is_cupy(like)
-        budget = int(FREE_SHARE * devices.free_memory(like))
-        budget = int(
-            share * min(budget, self.max_memory if self.max_memory is not None else budget)
-        )
+    def tiling(self, card: int | None, share: float = 1.0) -> Tiling:
+        """Plan tiles for a GPU with `card` bytes free; with None, for `share` of the host's memory."""
+        budget = int(FREE_SHARE * (devices.free_memory(np.empty(0)) if card is None else card))
+        if self.max_memory is not None:
+            budget = min(budget, self.max_memory)
+        budget, on_host = int(budget * (share if card is None else 1)), card is None
         if self.tile is not None:
             tiling = self._planner.of_side(self.tile)
             if self._planner.bytes_for(tiling, on_host=on_host) <= budget:
                 return tiling
             _warn(f"tiles of {self.tile} pixels do not fit in the memory, so smaller ones are used")
-        return self._planner.within(budget, on_host=on_host)
+        return self._planner.within(budget, on_host=on_host, frugal=self.max_memory is None)
 
-    def run(
-        self, sink: Any, progress: Progress = float, cluster: Cluster[Any] | None = None
-    ) -> Outcome:
+    def planned(self, card: int | None, share: float = 1.0) -> tuple[Job, Tiling]:
+        """Return `tiling`, and the job for it: on the CPU, if no tile fits on the card."""
+        try:
+            return self, self.tiling(card, share)
+        except TooLittleMemoryError:
+            if card is None:
+                raise
+        _warn("the GPU has too little free memory for this image, so the CPU is used")
+        job = replace(self, worker=replace(self.worker, device="cpu"))
+        return job, job.tiling(None, share)
+
+    def run(self, sink: Any, progress: Progress = float, cluster: Cluster | None = None) -> Outcome:
         """Write the result to `sink`. Running out of memory leads to smaller tiles, or the CPU."""
-        job, limit = self, self.max_memory
+        job, most = self, math.inf
         while True:
-            like = job._like() if cluster is None else np.empty(0)
-            on_gpu = arrays.is_cupy(like) or (cluster is not None and job.worker.device != "cpu")
-            try:
-                tiling = replace(job, max_memory=limit).tiling(like)
-            except TooLittleMemoryError:
-                if not on_gpu:
-                    raise
-                _warn("the GPU has too little free memory for this image, so the CPU is used")
-                job, limit = replace(job, worker=replace(job.worker, device="cpu")), self.max_memory
-                continue
+            card = job._card_memory() if cluster is None else cluster.card_memory(job.worker.device)
+            job, tiling = job.planned(None if card is None else int(min(card, most)))
             try:
                 return job._run(tiling, sink, progress, cluster)
             except Exception as error:
@@ -109,17 +126,18 @@ class Job:
                     raise
             gc.collect()
             devices.release_memory()
+            on_host = card is None or job.worker.device == "cpu"
             _warn(
-                f"the {'GPU' if on_gpu else 'computer'} ran out of memory; starting again with less"
+                f"the {'computer' if on_host else 'GPU'} ran out of memory; starting again with less"
             )
-            limit = job._planner.bytes_for(tiling, on_host=not arrays.is_cupy(like)) // 2
-            job = replace(job, tile=None)
+            most = job._planner.bytes_for(tiling, on_host=on_host) // 2
+            job = replace(job, tile=None, max_memory=most if on_host else job.max_memory)
 
-    def _like(self) -> Array:
-        """Return an array on the device that does the work."""
-        if self.worker.device is not None:
-            return devices.choose(self.worker.device)[0].like()
-        return self.source if arrays.is_cupy(self.source) else np.empty(0)
+    def _card_memory(self) -> int | None:
+        """Return the free memory of the GPU that does the work; None if the host does."""
+        device = self.worker.device
+        like = self.source if device is None else devices.choose(device)[0].like()
+        return devices.free_memory(like) if arrays.is_cupy(like) else None
 
     def read(self, frame: Frame, box: Box) -> tuple[Array, Array]:
         """Return a piece of the source, and of the mask."""
@@ -146,43 +164,39 @@ class Job:
                 },
             )
 
+    def _surveyed(self, frame: Frame, tiling: Tiling) -> Survey:
+        if self.survey is not None:
+            return self.survey
+        pieces = self.survey_pieces(tiling)
+        samples = [self.worker.sample(frame, *self.read(frame, box), p) for box, p in pieces]
+        excerpt = self.worker.excerpt(frame, *self.read(frame, self.excerpt))
+        return self.worker.conclude(frame, self.excerpt, samples, excerpt)
+
     def _run(
-        self, tiling: Tiling, sink: Any, progress: Progress, cluster: Cluster[Any] | None
+        self, tiling: Tiling, sink: Any, progress: Progress, cluster: Cluster | None
     ) -> Outcome:
         frames = [frame for frame in self.frames if frame.kernels]
         tiles = [(frame, index) for frame in frames for index in tiling]
         surveys: list[Survey] = []
+        histories: list[History] = []
 
-        def calls() -> Iterator[Callable[[], tuple[Array, History]]]:
-            for done, (frame, index) in enumerate(tiles):
+        def calls() -> Iterator[Callable[..., tuple[Array, History]]]:
+            for frame, index in tiles:
                 if not any(index):
-                    pieces = self.survey_pieces(tiling)
-                    samples = [
-                        self.worker.sample(frame, *self.read(frame, box), p) for box, p in pieces
-                    ]
-                    surveys.append(
-                        self.worker.conclude(
-                            frame,
-                            samples,
-                            self.worker.excerpt(frame, *self.read(frame, self.excerpt)),
-                        )
-                    )
-                call = partial(
-                    self.worker.restore,
-                    frame,
-                    surveys[-1],
-                    *self.read(frame, tiling.window(index)),
-                    within(tiling.cell(index), tiling.window(index)),
-                )
-                yield (
-                    call
-                    if cluster
-                    else partial(call, lambda share, n=done: progress((n + share) / len(tiles)))
-                )
+                    surveys.append(self._surveyed(frame, tiling))
+                window = tiling.window(index)
+                found, counted = surveys[-1].within(window), within(tiling.cell(index), window)
+                yield partial(self.worker.restore, frame, found, *self.read(frame, window), counted)
 
-        results = cluster(calls()) if cluster else (call() for call in calls())
+        def report(share: float) -> None:
+            progress((len(histories) + share) / len(tiles))
+
+        if cluster:
+            results = cluster.map(partial(on_a_card, call, self.worker.device) for call in calls())
+        else:
+            stays = getattr(sink, "takes_any_device", False)
+            results = (call(report, stays=stays) for call in calls())
         waiting: dict[Index, list[Array]] = defaultdict(list)
-        histories = []
         for frame, index in tiles:
             result, history = next(results)
             for cell, share in tiling.shares(index, result, self.layout.spatial).items():

@@ -10,7 +10,7 @@ from typing import Any
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ...psfs.preparation import Kernel
+from ...psfs.kernel import Kernel
 from .tiles import Box
 
 

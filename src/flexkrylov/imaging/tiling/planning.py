@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...psfs.preparation import Kernel
+from ... import checks
+from ...psfs.kernel import Kernel
 from ..options import Options
 from ..restoration import long_solve
 from ..restoration.observation import scene_shape
@@ -17,7 +18,9 @@ from .tiles import FADE, Tiling
 
 #: The peak memory of a restoration in scene-sized arrays, FFT buffers included: that of one
 #: channel, and what each further channel of the frame adds.
-ARRAYS, ARRAYS_PER_CHANNEL = 32, 11
+ARRAYS, ARRAYS_PER_CHANNEL = 22, 9
+#: What a field adds for each channel, by the number of axes: its blocks' spectra and weights.
+FIELD_ARRAYS = {1: 24, 2: 44, 3: 90}
 #: On a GPU, the stages of a volume's shrinkage are arrays of their own.
 STAGE_ARRAYS = 8
 #: A tile's edge disturbs its result over the PSF's width and this many pixels more, by the
@@ -28,6 +31,8 @@ FAINT_SHARE = 0.02
 MIN_CELL = 2 * FADE
 #: Larger images are tiled on the CPU whatever the memory: their FFTs fall out of every cache.
 MAX_HOST_PIXELS = 7_000_000
+#: Unless the user allows more, so are those whose work would take more than this: it gains nothing.
+FRUGAL_BYTES = 520_000_000
 
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
@@ -38,6 +43,14 @@ def parse_bytes(size: float | str, name: str = "max_memory") -> int:
     if not match or float(match[1]) <= 0:
         raise ValueError(f"{name} is {size!r}; pass a size such as 2GB or 500MB")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]])
+
+
+def limits_of(tile: int | None, max_memory: float | str | None) -> tuple[int | None, int | None]:
+    """Return the keywords `tile` and `max_memory`, checked, as whole numbers."""
+    return (
+        None if tile is None else checks.whole_number("tile", tile, 1),
+        None if max_memory is None else parse_bytes(max_memory, "max_memory (--max-memory)"),
+    )
 
 
 class TooLittleMemoryError(ValueError):
@@ -62,9 +75,7 @@ class Planner:
         options: Options,
         itemsize: int,
     ) -> None:
-        self._psf_shape = tuple(
-            np.max([kernel.values.shape for kernel in kernels], axis=0).tolist()
-        )
+        self._kernels = kernels
         halo = (
             np.max([kernel.widths(FAINT_SHARE) for kernel in kernels], axis=0) + HALOS[len(shape)]
         )
@@ -78,7 +89,9 @@ class Planner:
             count += long_solve.stored_vectors(self._options) * (1 if on_host else 2)
         elif not on_host and len(tiling.shape) == 3:
             count += STAGE_ARRAYS
-        scene = math.prod(scene_shape(tiling.largest, self._psf_shape, "unknown"))
+        if any(kernel.varies for kernel in self._kernels):
+            count += FIELD_ARRAYS[len(tiling.shape)] * self._channels
+        scene = math.prod(scene_shape(tiling.largest, self._kernels, "unknown"))
         waiting = FADE * math.prod(tiling.shape[1:]) * self._channels * (tiling.counts[0] > 1)
         return (count * scene + waiting) * self._itemsize
 
@@ -87,13 +100,13 @@ class Planner:
         counts = (max(1, min(math.ceil(n / side), n // FADE)) for n in self._whole.shape)
         return self._allowed(replace(self._whole, counts=tuple(counts)))
 
-    def within(self, budget: int, *, on_host: bool) -> Tiling:
-        """Return the coarsest tiling that takes at most `budget` bytes."""
+    def within(self, budget: int, *, on_host: bool, frugal: bool = False) -> Tiling:
+        """Return the coarsest tiling that takes at most `budget` bytes; if `frugal`, no more than helps."""
         tiling = self._whole
         while (needed := self.bytes_for(tiling, on_host=on_host)) > budget or (
             on_host
             and self._options.boundary == "unknown"
-            and math.prod(tiling.largest) > MAX_HOST_PIXELS
+            and (math.prod(tiling.largest) > MAX_HOST_PIXELS or (frugal and needed > FRUGAL_BYTES))
             and self._can_halve(tiling)
         ):
             finer = self._finer(tiling)

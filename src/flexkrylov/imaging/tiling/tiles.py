@@ -98,7 +98,7 @@ def blend(shares: list[Array]) -> Array:
     """Return a cell from its shares, in the order of `Tiling.contributors`. Uses up the last."""
     *others, cell = shares
     for share in others:
-        cell[tuple(slice(0, n) for n in share.shape)] += share
+        cell = arrays.assign(cell, tuple(slice(0, n) for n in share.shape), share, add=True)
     return cell
 
 

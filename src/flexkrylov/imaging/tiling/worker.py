@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...backend import arrays, devices, pool
+from ...backend import arrays, devices, pool, srgb
 from ...backend.arrays import Array
-from ..measurement import sampling, srgb, survey
+from ..measurement import sampling, survey
 from ..measurement.sampling import Sample
 from ..measurement.survey import Survey
 from ..options import Options
@@ -55,16 +55,16 @@ class Worker:
         return [arrays.to_host(image) for image in self._channels(frame, piece, mask, piece)]
 
     def conclude(
-        self, frame: Frame, samples: Sequence[Sequence[Sample]], excerpt: list[np.ndarray]
+        self, frame: Frame, box: Box, samples: Sequence[Sequence[Sample]], excerpt: list[np.ndarray]
     ) -> Survey:
-        """Sum up the samples of all of a frame's pieces, and try the PSF on an `excerpt`."""
+        """Sum up the samples of all of a frame's pieces, and try the PSF on the `excerpt` at `box`."""
         step = self.step if self.dtype.kind in "iu" else 0.0
         eps, options = float(np.finfo(precision(self.dtype)).eps), self._options_in_light()
         found = survey.conclude(
             samples, frame.kernels, frame.layout.frame_shape, options, step, eps
         )
         with np.errstate(over="ignore", under="ignore"):
-            return trial.tried(found, excerpt, options)
+            return trial.tried(found, excerpt, box, options)
 
     def _options_in_light(self) -> Options:
         """Return the options with their levels in the units that the work is done in."""
@@ -83,8 +83,10 @@ class Worker:
         mask: Array,
         counted: Box,
         progress: Progress = float,
+        *,
+        stays: bool = False,
     ) -> tuple[Array, History]:
-        """Return the restored `piece`, in its own library and on its own device.
+        """Return the restored `piece`, in its own library and on its own device unless it `stays`.
 
         Pixels that are left out are `counted` in that part of it, which no other tile counts.
         """
@@ -99,7 +101,8 @@ class Worker:
             )
         if self.options.linear_light:
             images = [srgb.to_srgb(image, self.white) for image in images]
-        return arrays.to_like(frame.join(images), piece, self._precision(piece)), history
+        result = frame.join(images)
+        return result if stays else arrays.to_like(result, piece, self._precision(piece)), history
 
     def _precision(self, like: Array) -> object:
         return getattr(arrays.namespace(like), precision(self.dtype).name)
@@ -107,12 +110,16 @@ class Worker:
     def _channels(self, frame: Frame, piece: Array, mask: Array, like: Array) -> list[Array]:
         """Return the channels of `piece` as the solvers want them, with NaN where it is masked."""
         xp, dtype = arrays.namespace(like), self._precision(like)
+        if arrays.is_cupy(like) and arrays.is_numpy(piece) and piece.itemsize < 4:
+            piece = xp.asarray(
+                np.ascontiguousarray(piece, self.dtype.newbyteorder("="))
+            )  # The fewest bytes.
         images = [
             arrays.contiguous(arrays.to_like(image, like, dtype)) for image in frame.split(piece)
         ]
         if self.options.linear_light:
             images = [srgb.to_linear(image, self.white) for image in images]
-        if mask is None:
+        if mask is None or (arrays.is_numpy(mask) and not mask.any()):
             return images
         holes = (arrays.to_like(part, like, xp.bool) for part in frame.split(mask))
         return [

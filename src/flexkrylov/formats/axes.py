@@ -1,12 +1,12 @@
-"""What the axes of a file's array mean for the deblurring."""
+"""What the axes of a file's array mean."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ..formats.picture import FileError, Picture
-from ..imaging.tiling.layout import Layout
+from .picture import FileError, Picture
 
 LETTERS = "TZCYXS"
 #: Letters that can be a volume's depth, best first. I and Q are what tifffile calls a plain stack.
@@ -52,17 +52,14 @@ def channel_axis(picture: Picture) -> int | None:
     return next((picture.axes.index(letter) for letter in "SC" if letter in picture.axes), None)
 
 
-def layout_for(path: Path, picture: Picture, ndim: int) -> Layout:
-    """Return the layout in which a PSF with `ndim` axes blurs `picture`."""
+def spatial_axes(picture: Picture) -> list[int]:
+    """Return the axes that are in space: depth if there is one, then Y and X."""
     axes = picture.axes
     depth = [axes.rindex(letter) for letter in DEPTH_LETTERS if letter in axes][:1]
-    spatial = depth + [axes.index(letter) for letter in "YX" if letter in axes]
-    if ndim > len(spatial):
-        raise FileError(
-            path,
-            f"has the axes {axes} {picture.pixels.shape}, too few in space for a PSF with {ndim}; "
-            "pass a PSF with fewer axes, or name the image's with --axes (such as ZYX)",
-        )
-    return Layout(
-        tuple(picture.pixels.shape), tuple(sorted(spatial[-ndim:])), channel_axis(picture)
-    )
+    return depth + [axes.index(letter) for letter in "YX" if letter in axes]
+
+
+def steps_along(picture: Picture, axes: Sequence[int]) -> tuple[float | None, ...]:
+    """Return the size of a pixel in µm along each of `axes`, or None where the file gives none."""
+    letters = (picture.axes[axis] for axis in axes)
+    return tuple(picture.micrometres.get("Z" if a in DEPTH_LETTERS else a) for a in letters)

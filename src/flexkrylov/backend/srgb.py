@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ...backend.arrays import Array, namespace
-from ...backend.vectors import at_least
+from .arrays import Array, namespace
+from .vectors import at_least
 
 
 def to_linear(x: Array, white: float) -> Array:

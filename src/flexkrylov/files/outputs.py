@@ -1,0 +1,62 @@
+"""Which inputs there are, and where their results go."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from ..formats import atomic, reading, registry, writing
+from ..formats.picture import Draft
+from .opening import Name
+
+
+def expanded(names: Sequence[Name]) -> list[str]:
+    """Return `names` with their wildcards expanded, which the shells of Windows do not do."""
+    found = []
+    for name in map(os.fspath, names):
+        path, image = reading.split_name(name)
+        wild = not path.exists() and any(mark in str(path) for mark in "*?")
+        matches = sorted(glob.glob(str(path))) if wild else []  # noqa: PTH207
+        found += [match + f"[{image}]" * (image is not None) for match in matches] or [name]
+    return found
+
+
+def planned(names: Sequence[str], destination: Name) -> list[Path]:
+    """Return the output of each input. A destination that ends in a slash is a folder, and is made."""
+    target = Path(destination)
+    if os.fspath(destination).endswith(("/", os.sep)) and target.suffix.lower() != ".zarr":
+        try:
+            target.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ValueError(
+                f"{target}: cannot make this folder ({error.strerror}); choose another"
+            ) from None
+    if not target.is_dir() or atomic.is_zarr(target):
+        if len(names) > 1:
+            raise ValueError(
+                f"{target}: no such folder, and several inputs need one; end its name in a slash"
+            )
+        registry.to_write(target)
+        return [target]
+    outputs = [target / registry.output_name(reading.split_name(name)[0]) for name in names]
+    if len(set(outputs)) < len(outputs):
+        twice = next(path for path in outputs if outputs.count(path) > 1)
+        raise ValueError(f"{twice}: two inputs have this name; rename one, or run them apart")
+    return outputs
+
+
+def create(
+    stack: ExitStack, path: Path, drafts: Sequence[Draft], *, force: bool, keep: tuple[Path, ...]
+) -> tuple[tuple[Path, ...], list[writing.Output]]:
+    """Begin the files for `drafts`: one, or further ones with numbers if its format holds one image."""
+    files = {path: drafts}
+    if not registry.to_write(path).several:
+        files = {path: drafts[:1]}
+        files |= {path.with_stem(f"{path.stem}-{d.picture.number}"): [d] for d in drafts[1:]}
+    for name in files:
+        atomic.check_target(name, force=force, keep=keep)
+    created = (writing.create_pictures(name, some, force=force) for name, some in files.items())
+    return tuple(files), [sink for context in created for sink in stack.enter_context(context)]

@@ -1,0 +1,172 @@
+"""The figures that `--report` draws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..checks import import_extra
+from ..formats.atomic import check_target, replacing
+from ..formats.picture import FileError
+from ..imaging.subject import Subject
+from ..imaging.tiling.job import Outcome
+from ..imaging.tiling.tiles import Box
+from ..operators import Blur
+from ..operators.field import side_by_side
+from ..psfs.kernel import Kernel
+
+SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+#: Of a larger image or volume, only the middle is shown.
+MAX_SIDES = {1: 100_000, 2: 2048, 3: 192}
+ZOOM_SIDE = 96
+
+
+def check(path: Path, output: Path, *, force: bool, keep: tuple[Path, ...]) -> None:
+    """Refuse, before the work starts, a report that could not be drawn."""
+    import_extra("matplotlib", "plot", "--report")
+    if path.suffix.lower() not in SUFFIXES:
+        raise FileError(
+            path, f"unknown figure format; end the name in one of {', '.join(SUFFIXES)}"
+        )
+    if path.resolve() == output.resolve():
+        raise FileError(path, "is also the output; give the report another name")
+    check_target(path, force=force, keep=keep)
+
+
+@dataclass(frozen=True)
+class View:
+    """The middle plane of the middle frame, upright, with channels along the last axis."""
+
+    before: np.ndarray
+    after: np.ndarray
+    residual: np.ndarray
+    psf: np.ndarray
+    #: For a field, the middle and a corner of the image, each before and after.
+    crops: list[np.ndarray]
+
+    @classmethod
+    def of(cls, subject: Subject, kernels: Sequence[Kernel | None], result: Any) -> View:
+        """Read the view from `subject` and from its `result`."""
+        frames = [frame for frame in subject.layout.frames(kernels) if frame.kernels]
+        frame, shape = frames[len(frames) // 2], subject.layout.frame_shape
+
+        def middle(side: int) -> Box:
+            return tuple(slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in shape)
+
+        def read(box: Box) -> list[list[np.ndarray]]:
+            return [
+                frame.split(np.asarray(x[frame.key(box)], np.float32))
+                for x in (subject.pixels, result)
+            ]
+
+        def plane(images: list[np.ndarray]) -> np.ndarray:
+            planes = [x[len(x) // 2] if x.ndim == 3 else np.atleast_2d(x) for x in images]
+            return np.stack(planes, -1)[:: -1 if subject.bottom_up else 1]
+
+        before, after = read(box := middle(MAX_SIDES[len(shape)]))
+        residual = [
+            b - (Blur(k.within(box).as_used(), x.shape, "reflective") @ x.ravel()).reshape(x.shape)
+            for b, x, k in zip(before, after, frame.kernels, strict=True)
+        ]
+        corner = tuple(slice(0, min(ZOOM_SIDE, n)) for n in shape)
+        boxes = (middle(ZOOM_SIDE), corner) if frame.kernels[0].varies else ()
+        crops = [plane(images) for box in boxes for images in read(box)]
+        return cls(
+            *map(plane, (before, after, residual)),
+            _drawn(frame.kernels[0], subject.bottom_up),
+            crops,
+        )
+
+
+def _drawn(kernel: Kernel, bottom_up: bool | None, axis: int = 0) -> np.ndarray:
+    """Return a picture of the PSFs, each scaled to its peak. Of a volume, that along `axis`."""
+    psfs = kernel.psfs
+    if psfs.ndim == 6:
+        psfs = psfs.take(psfs.shape[axis] // 2, axis).max(axis=axis + 2)
+    peaks = psfs.max(tuple(range(psfs.ndim // 2, psfs.ndim)), keepdims=True)
+    picture = np.atleast_2d(side_by_side(np.sqrt(psfs.clip(0) / peaks)))
+    return picture[:: -1 if bottom_up and not axis else 1, :, None]
+
+
+def _figure(size: tuple[float, float]) -> Any:
+    return import_extra("matplotlib.figure", "plot", "--report").Figure(size, layout="constrained")
+
+
+def _write(path: Path, figure: Any, force: bool) -> None:
+    with replacing(path, force=force) as draft:
+        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=100)
+
+
+def save_psf(
+    path: Path,
+    kernels: Sequence[Kernel | None],
+    origin: str,
+    bottom_up: bool | None,
+    *,
+    force: bool,
+) -> None:
+    """Draw the PSF of each channel into `path`: a volume's from above and from the side."""
+    distinct = list(dict.fromkeys(filter(None, kernels)))
+    views = ["PSF"] if len(distinct[0].center) < 3 else ["PSF from above", "PSF from the side"]
+    figure = _figure((6 * len(views), 6 * len(distinct) + 0.5))
+    for row, kernel in zip(
+        figure.subplots(len(distinct), len(views), squeeze=False), distinct, strict=True
+    ):
+        for axis, (axes, title) in enumerate(zip(row, views, strict=True)):
+            _show(axes, f"{title}, square root", _drawn(kernel, bottom_up, axis), 0, 1)
+    figure.suptitle(origin, wrap=True)
+    _write(path, figure, force)
+
+
+def save(path: Path, view: View, outcome: Outcome, *, force: bool) -> None:
+    """Draw the figure into `path`."""
+    figure = _figure((16, 8.5))
+    last = "mnopC" if view.crops else "baCCC"
+    axes = figure.subplot_mosaic(f"BBAAP;BBAAR;{last}", height_ratios=(1, 1, 1.15))
+    zoom = _busiest(view.after)
+    low, high = np.nanquantile(view.before, (0.001, 0.999))
+    close = np.nanmin(view.after[zoom]), np.nanmax(view.after[zoom])
+    for key, title, image in (("B", "Before", view.before), ("A", "After", view.after)):
+        _show(axes[key], title, image, low, high)
+        if not view.crops:
+            _show(axes[key.lower()], f"{title}, zoomed", image[zoom], *close)
+            rows, columns = (np.array([part.start, part.stop]) - 0.5 for part in zoom)
+            axes[key].plot(
+                columns[[0, 1, 1, 0, 0]], rows[[0, 0, 1, 1, 0]], color="orange", linewidth=1
+            )
+    titles = (f"{place}, {when}" for place in ("Middle", "Corner") for when in ("before", "after"))
+    for key, title, crop in zip("mnop", titles, view.crops, strict=False):
+        _show(axes[key], title, crop, low, high)
+    _show(axes["P"], f"{'Field of PSFs' if view.crops else 'PSF'}, square root", view.psf, 0, 1)
+    limit = 4 * outcome.noise
+    _show(axes["R"], "Residual, ±4 σ", view.residual[..., :1], -limit, limit)
+    residuals = outcome.history.residuals
+    axes["C"].plot(range(1, len(residuals) + 1), residuals, "o-")
+    axes["C"].axhline(1, color="grey", linestyle=":")
+    axes["C"].locator_params("x", integer=True)
+    axes["C"].set(xlabel="iteration", ylabel="residual / noise")
+    axes["C"].set_title(f"Stopped because {outcome.history.reason}", wrap=True)
+    _write(path, figure, force)
+
+
+def _show(axes: Any, title: str, image: np.ndarray, low: float, high: float) -> None:
+    scaled = np.clip(np.nan_to_num((image - low) / (high - low or 1)), 0, 1)
+    shown = scaled if image.shape[2] == 3 else scaled[..., 0]
+    axes.imshow(shown, cmap="gray", vmin=0, vmax=1, aspect="equal" if len(image) > 1 else "auto")
+    axes.set(title=title, xticks=[], yticks=[])
+
+
+def _busiest(image: np.ndarray) -> tuple[slice, ...]:
+    """Return the square that has the most detail."""
+    from scipy.ndimage import gaussian_filter, laplace
+
+    sides = [min(ZOOM_SIDE, max(n // 4, min(n, 16))) for n in image.shape[:2]]
+    step = max(1, min(sides) // 16)
+    detail = gaussian_filter(laplace(image[..., 0])[::step, ::step] ** 2, max(sides) / step / 4)
+    middle = np.multiply(np.unravel_index(detail.argmax(), detail.shape), step)
+    starts = np.clip(middle - np.array(sides) // 2, 0, np.subtract(image.shape[:2], sides))
+    return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))

@@ -1,0 +1,42 @@
+"""A camera's raw file, developed by rawpy into linear light. It is only read."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..checks import import_extra
+from .picture import FileError, Format, Picture, Request
+
+#: Demosaicing spreads a sample's noise over its neighbours, out of sight of the noise estimate. To
+#: a deblurring it then counts as white noise this many times as large.
+SPREAD = 1.5
+
+
+def _read(request: Request) -> Picture:
+    rawpy = import_extra("rawpy", "raw", "a camera's raw file")
+    linear = {"gamma": (1, 1), "no_auto_bright": True, "output_bps": 16, "use_camera_wb": True}
+
+    def developed(**keywords: bool) -> np.ndarray:
+        with request.path.open("rb") as file, rawpy.imread(file) as raw:
+            request.admit((raw.sizes.height, raw.sizes.width), streamed=False)
+            return np.asarray(raw.postprocess(**linear, **keywords))
+
+    try:
+        pixels, samples = developed(), developed(half_size=True)
+    except rawpy.LibRawError as error:
+        raise FileError(
+            request.path,
+            f"is not a raw file that rawpy can develop ({error}); export it as a 16-bit TIFF",
+        ) from error
+    corners = [samples[i:, j:][:-1:4, :-1:4].astype(np.float32) for i in (0, 1) for j in (0, 1)]
+    a, b, c, d = (x[: len(corners[-1]), : corners[-1].shape[1]] for x in corners)
+    noise = float(np.median(abs(a - b - c + d))) / (2 * 0.6745)
+    step = max(math.sqrt(12) * SPREAD * noise * (samples.shape != pixels.shape), 1.0)
+    if pixels.shape[2] == 1:
+        return Picture(pixels[..., 0], "YX", step=step, linear=True)
+    return Picture(pixels, "YXS", "rgb", step=step, linear=True)
+
+
+FORMAT = Format(_read, None)

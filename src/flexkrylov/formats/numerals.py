@@ -1,0 +1,64 @@
+"""Numbers as people and programs spell them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+import numpy as np
+
+NUMBER = re.compile(
+    r"""(?P<sign>[+-]?)\ ?(?:(?P<word>nan|inf)
+    |(?P<digits>\d+(?:[.,'’\ _]\d{3})*(?:[.,]\d*)?|[.,]\d+)
+     (?:(?:[ed]|\*\^|\ ?[x×*·]\ ?10\^?)(?P<power>[+-]?\d+)|/(?P<below>[1-9]\d*))?
+     f?\ ?(?P<percent>%?))""",
+    re.IGNORECASE | re.VERBOSE,
+)
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+    # Accountants write a negative number in brackets, or with its sign last.
+    return NUMBER.fullmatch(re.sub(r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", cell))
+
+
+def is_number(cell: str) -> bool:
+    """Say whether `cell` is a number in any spelling."""
+    return _match(cell) is not None
+
+
+def values(cells: list[str]) -> np.ndarray:
+    """Return the values of `cells`, which between them must show what the decimal mark is."""
+    matches = [match for match in map(_match, cells) if match]
+    digits = [re.sub("['’ _]", "", match["digits"] or "0") for match in matches]
+    mark = _decimal_mark(digits)
+
+    def value(match: re.Match[str], text: str) -> float:
+        text = text.replace("," if mark == "." else ".", "").replace(",", ".")
+        number = float(match["sign"] + (match["word"] or f"{text}e{match['power'] or 0}"))
+        return number / int(match["below"] or 1) / (100 if match["percent"] else 1)
+
+    return np.array(list(map(value, matches, digits)))
+
+
+def _decimal_mark(digits: list[str]) -> str:
+    """Return the mark that some number shows cannot be one of thousands."""
+    shown, doubtful = {}, {}
+    for text in digits:
+        marks = re.findall("[.,]", text)
+        if len(marks) == 1 and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text):
+            doubtful[marks[0]] = text
+        elif marks:
+            shown[{".": ",", ",": "."}[marks[0]] if marks.count(marks[-1]) > 1 else marks[-1]] = (
+                text
+            )
+    if len(shown) > 1:
+        raise ValueError(f"has both {shown['.']!r} and {shown[',']!r}; use one decimal mark")
+    # Among whole numbers, 1,234 may be either.
+    whole = any(text.isdecimal() and int(text) >= 10 for text in digits)
+    if not shown and (len(doubtful) > 1 or (doubtful and whole)):
+        raise ValueError(
+            f"has {next(iter(doubtful.values()))!r}, which may be a fraction or thousands; "
+            "save it without thousands separators, or with another number of decimals"
+        )
+    return next(iter(shown or doubtful), ".")

@@ -1,0 +1,120 @@
+"""OME-XML: what it says of an image, and the same document for the deblurred one."""
+
+from __future__ import annotations
+
+import re
+import uuid
+from collections.abc import Sequence
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from .picture import MICROMETRES, Draft, unit_of
+
+STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
+IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Air": 1.0}
+TYPES = {"float32": "float", "float64": "double"}
+
+
+def file_names(xml: str) -> list[str]:
+    """Return the files that hold the planes."""
+    return re.findall(r'FileName="([^"]+)"', xml)
+
+
+def _image(root: Element, number: int) -> Element | None:
+    images = root.findall("{*}Image")
+    return images[number] if number < len(images) else None
+
+
+def spacing(xml: str, number: int) -> dict[str, tuple[float, str]]:
+    """Return the size of a step along each axis, and its unit."""
+    sizes = _attributes(_image(ElementTree.fromstring(xml), number), "Pixels")
+    return {
+        axis: (float(sizes[key]), sizes.get(f"{key}Unit", "s" if axis == "T" else "µm"))
+        for axis, key in STEPS.items()
+        if float(sizes.get(key, 0)) > 0
+    }
+
+
+def _attributes(parent: Element | None, name: str) -> dict[str, str]:
+    found = None if parent is None else parent.find(f"{{*}}{name}")
+    return {} if found is None else found.attrib
+
+
+def optics(xml: str, number: int) -> tuple[dict[str, float], ...]:
+    """Return for each channel what is known of the keywords of `psfs.microscope`."""
+    root = ElementTree.fromstring(xml)
+    if (image := _image(root, number)) is None:
+        return ()
+    settings, lenses = _attributes(image, "ObjectiveSettings"), root.findall(".//{*}Objective")
+    used = [lens for lens in lenses if lens.get("ID") == settings.get("ID") or len(lenses) == 1]
+    lens = used[0].attrib if used else {}
+    medium = lens.get("Immersion", settings.get("Medium", ""))
+    shared = {
+        "na": lens.get("LensNA"),
+        "index": settings.get("RefractiveIndex", IMMERSIONS.get(medium)),
+    }
+
+    def nanometres(channel: Element, key: str) -> float:
+        size = MICROMETRES.get(unit_of(channel.get(f"{key}Unit", "nm")), 0)
+        return round(float(channel.get(key, 0)) * size * 1e3, 6)
+
+    channels = (
+        shared
+        | {"wavelength": nanometres(channel, "EmissionWavelength")}
+        | {"excitation": nanometres(channel, "ExcitationWavelength")}
+        for channel in image.findall(".//{*}Channel") or [Element("Channel")]
+    )
+    return tuple({key: float(value) for key, value in c.items() if value} for c in channels)
+
+
+def rewritten(xml: str, drafts: Sequence[Draft], planes: Sequence[int]) -> str:
+    """Return `xml` for a file that holds just `drafts`, with this many `planes` each, in order."""
+    root = ElementTree.fromstring(xml)
+    space, images = root.tag.removesuffix("OME"), root.findall("{*}Image")
+    kept = [images[draft.picture.number] for draft in drafts]
+    for image in images:
+        if image not in kept:
+            root.remove(image)
+            for parent in root.iter():
+                parent[:] = [
+                    x
+                    for x in parent
+                    if (x.tag, x.get("ID")) != (f"{space}ImageRef", image.get("ID"))
+                ]
+    for n, (image, (picture, dtype)) in enumerate(zip(kept, drafts, strict=True)):
+        (pixels,) = image.findall("{*}Pixels")
+        pixels[:] = [x for x in pixels if x.tag in (f"{space}Channel", f"{space}Plane")]
+        place = {"IFD": str(sum(planes[:n])), "PlaneCount": str(planes[n])}
+        pixels.insert(len(pixels.findall("{*}Channel")), Element(f"{space}TiffData", place))
+        pixels.attrib |= {
+            "Type": TYPES.get(dtype.name, dtype.name),
+            "BigEndian": str(not np.little_endian).lower(),
+        }
+        if dtype != picture.dtype:
+            pixels.attrib.pop("SignificantBits", None)
+    root.set("UUID", uuid.uuid4().urn)
+    return _text(root)
+
+
+def with_notes(xml: str, notes: Sequence[str]) -> str:
+    """Return `xml` with one of `notes` added to the description of each image."""
+    root = ElementTree.fromstring(xml)
+    space = root.tag.removesuffix("OME")
+    for image, note in zip(root.findall("{*}Image"), notes, strict=True):
+        if (description := image.find("{*}Description")) is None:
+            earlier = (f"{space}AcquisitionDate", f"{space}ExperimenterRef")
+            description = Element(f"{space}Description")
+            image.insert(sum(x.tag in earlier for x in image), description)
+        note = re.sub(r"[\0-\x08\x0b-\x1f]", "", note)  # XML cannot hold these.
+        description.text = "\n".join(filter(None, (description.text, note)))
+    return _text(root)
+
+
+def _text(root: Any) -> str:
+    ElementTree.register_namespace("", root.tag[1:].partition("}")[0])
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "us-ascii").decode()
+    )

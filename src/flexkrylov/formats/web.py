@@ -1,0 +1,67 @@
+"""WebP, BMP and GIF, and the frames of an animated PNG, through Pillow."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageSequence
+
+from ..backend.foreign import shown
+from .photos import as_rows, check_photo, photo, pillow_keywords, without_cmyk
+from .picture import Draft, FileError, Format, Picture, Request
+
+#: Lossy WebP does not tell its rounding. This is that of a JPEG of the usual quality.
+LOSSY_STEP = 5.0
+MAX_SIDES = {".webp": 16383, ".gif": 65535}
+
+
+def _read(request: Request) -> Picture:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # The limit is ours.
+        image = request.stack.enter_context(Image.open(request.path))
+    request.admit((getattr(image, "n_frames", 1), *image.size[::-1]), streamed=False)
+    frames, durations = [], []
+    for frame in ImageSequence.Iterator(image):
+        frames.append(shown(frame).copy())
+        durations.append(frame.info.get("duration", 0))
+    modes = "".join(frame.mode for frame in frames)
+    mode = ("RGB" if "RGB" in modes else "L") + "A" * ("A" in modes)
+    pictures = [photo(np.asarray(frame.convert(mode)), image.info) for frame in frames]
+    with request.path.open("rb") as file:
+        lossy = image.format == "WEBP" and b"VP8L" not in file.read(1 << 16)
+    picture = replace(pictures[0], step=LOSSY_STEP if lossy else 1.0)
+    if len(frames) == 1:
+        return picture
+    timing = {"duration": durations} | {key: image.info[key] for key in {"loop"} & set(image.info)}
+    pixels = np.stack([one.pixels for one in pictures])
+    return replace(picture, pixels=pixels, axes="T" + picture.axes, native={"animation": timing})
+
+
+@contextmanager
+def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
+    (picture, dtype), suffix = drafts[0], path.suffix.lower()
+    check_photo(path, picture, suffix[1:].upper(), alpha=suffix != ".bmp")
+    if max(picture.pixels.shape) > MAX_SIDES.get(suffix, 1 << 31):
+        raise FileError(
+            path, f"cannot have a side over {MAX_SIDES[suffix]}; write a .png or a .tif"
+        )
+    pixels = np.empty(picture.pixels.shape, dtype)
+    yield [pixels]
+    timing = picture.native.get("animation")
+    if timing:
+        picture = replace(picture, axes=picture.axes[1:])
+    rows = (without_cmyk(as_rows(x, picture), picture) for x in (pixels if timing else [pixels]))
+    (first, picture), *others = ((Image.fromarray(x), described) for x, described in rows)
+    keywords = pillow_keywords(picture) | {"lossless": True, "exact": True}
+    if timing:
+        keywords |= timing | {"save_all": True, "append_images": [image for image, _ in others]}
+    first.save(path, **keywords, **({"disposal": 2} if suffix == ".gif" and timing else {}))
+
+
+FORMAT = Format(_read, _create, ("uint8",), streams=False, only_srgb=True)

@@ -1,0 +1,106 @@
+"""A PSF, or a field of them, that is ready for use."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..operators.field import Field
+
+#: Below this share of its peak, a PSF's wings are too faint to need a margin of their own.
+BRIGHT_SHARE = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """PSFs of shape (*grid, *psf) that each sum to 1, the index of their centre, and their places."""
+
+    psfs: np.ndarray
+    center: tuple[int, ...]
+    nodes: tuple[np.ndarray, ...]
+    #: What others have worked out from it, and keep for the next tile or frame.
+    memo: dict[object, Any] = dataclasses.field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(cls, psf: np.ndarray, center: tuple[int, ...]) -> Kernel:
+        """Return the kernel of one PSF."""
+        return cls(psf[(None,) * psf.ndim], center, (np.zeros(1),) * psf.ndim)
+
+    @property
+    def varies(self) -> bool:
+        """Whether it has more than one PSF."""
+        return len(self._listed) > 1
+
+    @property
+    def _listed(self) -> np.ndarray:
+        return self.psfs.reshape(-1, *self.psfs.shape[len(self.center) :])
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The PSF; of a field, the mean."""
+        return np.asarray(self._listed.mean(axis=0))
+
+    def sharpest(self) -> np.ndarray:
+        """Return the sharpest PSF that any part of the image has."""
+        return max(self._listed, key=np.max)
+
+    def widths(self, faint_share: float) -> list[int]:
+        """Return the sides of a box with the centre and all but `faint_share` of each PSF's light."""
+        if ("widths", faint_share) not in self.memo:
+            self.memo["widths", faint_share] = widths = list[int]()
+            for axis, center in enumerate(self.center):
+                light = np.array([profile(psf, axis).cumsum() for psf in self._listed])
+                shares = (faint_share / 2, 1 - faint_share / 2)
+                firsts, lasts = ((light < share * light[:, -1:]).sum(axis=1) for share in shares)
+                widths.append(int(max(lasts.max(), center) - min(firsts.min(), center)))
+        return list(self.memo["widths", faint_share])
+
+    def reach(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """Return how wide it counts as beside an image of `shape`: faint wings only up to a point."""
+        bright = np.nonzero(self.values > BRIGHT_SHARE * self.values.max())
+        axes = zip(self.values.shape, bright, self.center, shape, strict=True)
+        return tuple(
+            min(k, max(2 * int(abs(at - c).max()) + 1, n // 4, 17)) for k, at, c, n in axes
+        )
+
+    def within(self, box: Sequence[slice]) -> Kernel:
+        """Return the kernel of the part `box` of the image."""
+        if not self.varies:
+            return self
+        keys = [
+            slice(
+                max(np.searchsorted(x, part.start - k) - 1, 0),
+                np.searchsorted(x, part.stop + k) + 1,
+            )
+            for x, part, k in zip(self.nodes, box, self.values.shape, strict=True)
+        ]
+        nodes = tuple(
+            x[key] - part.start for x, key, part in zip(self.nodes, keys, box, strict=True)
+        )
+        return Kernel(self.psfs[*keys], self.center, nodes)
+
+    def mirrored(self, axis: int, length: int | None = None) -> Kernel:
+        """Return it mirrored along `axis`; with the `length` of the image there, its nodes too."""
+        ndim, center, nodes = len(self.center), list(self.center), list(self.nodes)
+        center[axis] = self.values.shape[axis] - 1 - center[axis]
+        if length is not None:
+            nodes[axis] = length - 1 - nodes[axis][::-1]
+        axes = (ndim + axis,) if length is None else (axis, ndim + axis)
+        return Kernel(np.flip(self.psfs, axes), tuple(center), tuple(nodes))
+
+    def as_used(self) -> Any:
+        """Return the PSF or the `Field` that has this effect, centred at `shape // 2`."""
+        ends = [(c, k - 1 - c) for c, k in zip(self.center, self.values.shape, strict=True)]
+        widths = [(max(after - before, 0), max(before - after - 1, 0)) for before, after in ends]
+        psfs = np.pad(self.psfs, [(0, 0)] * len(ends) + widths)
+        return Field(psfs, self.nodes) if self.varies else psfs[(0,) * len(ends)]
+
+
+def profile(values: np.ndarray, axis: int) -> np.ndarray:
+    """Return the light of a PSF at each step along `axis`."""
+    return np.asarray(abs(np.moveaxis(values, axis, 0)).reshape(values.shape[axis], -1).sum(axis=1))

@@ -27,12 +27,16 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption(
         "--library",
-        choices=("torch", "cupy", "hostcupy"),
+        choices=("torch", "jax", "cupy", "hostcupy"),
         help="run only the tests on arrays, with this library",
     )
 
 
 def pytest_configure(config):
+    if config.getoption("library") == "jax":
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
     if config.getoption("library") == "hostcupy":
         import hostcupy
 

@@ -23,7 +23,7 @@ class Library:
 
     def __init__(self, name):
         self.name = name
-        modules = {"compiled": "numpy", "strict": "array_api_strict"}
+        modules = {"compiled": "numpy", "strict": "array_api_strict", "jax": "jax.numpy"}
         self.module = importlib.import_module(modules.get(name, name))
 
     def __call__(self, x, dtype=None):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, TypeAlias
 
@@ -15,10 +16,12 @@ Array: TypeAlias = Any
 #: A Python number, or a 0-d array that is still on its device.
 Scalar: TypeAlias = Any
 
+_NUMPY = (np.ndarray, np.generic)
+
 
 def is_numpy(x: object) -> bool:
     """Say whether `x` is a NumPy array or scalar."""
-    return isinstance(x, np.ndarray | np.generic)
+    return isinstance(x, _NUMPY)
 
 
 def is_cupy(x: object) -> bool:
@@ -92,7 +95,12 @@ def host_dtype(x: Array) -> np.dtype[Any]:
 
 def epsilon(x: Array) -> float:
     """Return the machine epsilon of the floating-point array `x`."""
-    return float(np.finfo(host_dtype(x)).eps)
+    return _epsilon(host_dtype(x))
+
+
+@functools.cache
+def _epsilon(dtype: np.dtype[Any]) -> float:
+    return float(np.finfo(dtype).eps)
 
 
 def cast(x: Array, dtype: Any) -> Array:
@@ -162,19 +170,26 @@ def flags_at(indices: np.ndarray, like: Array) -> Array:
 
 
 def _numpy_name(dtype: Any) -> str:
-    return np.dtype(dtype).name if isinstance(dtype, type) else str(dtype).rpartition(".")[2]
+    return np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else str(dtype).rpartition(".")[2]
 
 
 def fetch(*values: Scalar | Array) -> list[np.ndarray]:
     """Bring scalars and short vectors to the host in one transfer, in double precision."""
-    if not (is_numpy(values[0]) or isinstance(values[0], float | complex)):
+    if not isinstance(values[0], (*_NUMPY, float, complex)):
         xp = namespace(values[0])
         dtype = xp.result_type(*values)
-        packed = to_host(xp.concat([xp.reshape(cast(v, dtype), (-1,)) for v in values]))
+        flat = [xp.reshape(cast(v, dtype), (-1,)) for v in values]
+        packed = to_host(xp.concat(flat) if len(flat) > 1 else flat[0])
         ends = np.cumsum([v.shape[0] if v.ndim else 1 for v in values])
         parts = np.split(packed, ends[:-1])
         values = tuple(part.reshape(v.shape) for part, v in zip(parts, values, strict=True))
-    return [np.asarray(v, np.promote_types(np.asarray(v).dtype, np.float64)) for v in values]
+    return [np.asarray(v, np.result_type(v, np.float64)) for v in values]
+
+
+def numbers(*values: Scalar) -> list[Any]:
+    """Bring scalars to the host in one transfer, as Python numbers."""
+    on_host = isinstance(values[0], (np.generic, float))
+    return [v if type(v) is float else v.item() for v in (values if on_host else fetch(*values))]
 
 
 def zeros(shape: int | tuple[int, ...], like: Array) -> Array:
@@ -193,9 +208,14 @@ def placement(x: Array) -> tuple[str, str, str]:
     return namespace(x).__name__, str(device(x)), str(x.dtype)
 
 
+def is_writable(x: Array) -> bool:
+    """Say whether the library of `x` can change an array in place; JAX cannot."""
+    return is_numpy(x) or is_cupy(x) or bool(compat.is_writeable_array(x))
+
+
 def assign(x: Array, key: Any, values: Any, *, add: bool = False) -> Array:
     """Return `x` with `values` put at `key`, or added there; in place where the library allows."""
-    if is_numpy(x) or is_cupy(x) or compat.is_writeable_array(x):
+    if is_writable(x):
         if add:
             x[key] += values
         else:

@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Scalar, fetch, is_complex, namespace
+from .arrays import Array, Scalar, fetch, is_complex, namespace, numbers
 from .dispatch import kernels
 from .stopwatch import counts_as
 from .vectors import combine, inner, scale
 
 ORTHOGONALIZATIONS = ("block", "mgs")
+#: One pass of Gram-Schmidt leaves an error of about eps ‖w‖. A remainder that is smaller than ‖w‖
+#: by more than this factor needs its second pass at once.
+MAX_CANCELLATION = 16.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Storage:
 
     def basis(self, like: Array) -> Basis:
         """Return an empty basis for vectors such as `like`."""
+        if self.window == 1:
+            return Latest(self)
         # The CPU's kernels for a basis are real.
         module = kernels("basis", like, compiled=not is_complex(like))
         basis: Basis = module.Rows(self)
@@ -91,6 +96,38 @@ class Basis(ABC):
     def stacked(self) -> Array:
         """Return a copy of the vectors, as the columns of a matrix."""
         return namespace(self[0]).stack([self[j] for j in range(len(self))], axis=1)
+
+
+class Latest(Basis):
+    """A window of one vector, which needs no matrix and no copy."""
+
+    _vector: Array = None
+
+    def __len__(self) -> int:
+        return int(self._vector is not None)
+
+    def __getitem__(self, index: int) -> Array:
+        return self._vector
+
+    def append(self, x: Array, factor: float = 1.0) -> None:
+        """Replace the vector."""
+        self._vector = None  # Its memory may serve the new one.
+        self._vector = x if factor == 1 else scale(factor, x)
+
+    def expand(self, y: np.ndarray, a: float, x: Array) -> Array:
+        """Return a x + y[0] times the vector."""
+        return combine(a, x, y[0].item(), self._vector) if len(y) else scale(a, x)
+
+    def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
+        total, rest = 0.0, list[complex]()
+        for first in (True, False):
+            h = inner(self._vector, w)
+            w = combine(1.0, w, -h, self._vector)
+            h, square, *others = numbers(h, inner(w, w), *riders[: first * len(riders)])
+            total, rest = total + h, rest + others
+            if not abs(h) ** 2 > MAX_CANCELLATION**2 * square.real:
+                break
+        return Remainder(w, np.array([total]), square.real**0.5, rest)
 
 
 def remainder(w: Array, h: np.ndarray, square: Scalar, riders: list[np.ndarray]) -> Remainder:

@@ -15,6 +15,7 @@ from .arrays import Array, is_cupy, is_numpy
 MIN_COMPILED_SIZE = 1 << 14
 
 _compile_from: ContextVar[int] = ContextVar("compile_from", default=MIN_COMPILED_SIZE)
+compiled_from = _compile_from.get
 
 
 @contextmanager

@@ -6,7 +6,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from .dispatch import kernels
+import numpy as np
+
+from .dispatch import compiled_from, kernels
+from .plain.fusion import Namespace
+
+_NUMPY = Namespace(np.empty(0))
 
 
 def fused(formula: Callable[..., Any]) -> Callable[..., Any]:
@@ -20,6 +25,9 @@ def fused(formula: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(formula)
     def apply(*arguments: Any) -> Any:
-        return kernels("fusion", arguments[0]).apply(formula, arguments)
+        first = arguments[0]
+        if type(first) is np.ndarray and first.size < compiled_from():
+            return formula(_NUMPY, *arguments)  # On a short vector, every call counts.
+        return kernels("fusion", first).apply(formula, arguments)
 
     return apply

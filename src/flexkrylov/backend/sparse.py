@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import sys
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .arrays import Array, host_dtype, is_complex, is_cupy, to_host, to_like
+from .threads import split, thread_count
 
 Product = Callable[[Array], Array]
+
+#: With fewer entries than this, a product takes no longer than waking a thread.
+MIN_THREADED = 1 << 18
+#: Each thread adds up a whole result of the adjoint, which pays only with this many entries for each.
+MIN_ENTRIES_A_COLUMN = 4
 
 
 def _belongs_to(module: str, matrix: object) -> bool:
@@ -44,8 +54,39 @@ def sparse_products(matrix: Any, like: Array) -> tuple[Product, Product]:
     if is_cupy(like):
         adjoint = adjoint.tocsr()  # cuSPARSE's transposed product is not deterministic.
         return (lambda x: forward @ x), (lambda y: adjoint @ y)
+    products = _threaded(forward) if forward.nnz >= MIN_THREADED else (forward.dot, adjoint.dot)
     # The standard has no sparse matrices, so other libraries' vectors visit the host.
     return (
-        lambda x: to_like(forward @ to_host(x), x),
-        lambda y: to_like(adjoint @ to_host(y), y),
+        lambda x: to_like(products[0](to_host(x)), x),
+        lambda y: to_like(products[1](to_host(y)), y),
     )
+
+
+def _threaded(matrix: Any) -> tuple[Product, Product]:
+    """Give each thread some rows. For the adjoint their results are added, so nothing is transposed."""
+    count = max(min(thread_count(), matrix.nnz // (MIN_ENTRIES_A_COLUMN * matrix.shape[1])), 2)
+    edges = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, count + 1)[1:-1]).tolist()
+    rows = [slice(*ends) for ends in itertools.pairwise([0, *edges, matrix.shape[0]])]
+    blocks = [_view(matrix, part, transposed=False) for part in rows]
+    transposes = [_view(matrix, part, transposed=True) for part in rows]
+
+    def each(product: Callable[[int], np.ndarray]) -> list[np.ndarray]:
+        results: dict[int, np.ndarray] = {}
+        split(lambda i, j: results.update({n: product(n) for n in range(i, j)}), count, matrix.nnz)
+        return [results[n] for n in range(count)]
+
+    return (
+        lambda x: np.concatenate(each(lambda n: blocks[n] @ x)),
+        lambda y: functools.reduce(np.add, each(lambda n: transposes[n] @ y[rows[n]].conj())).conj(),
+    )
+
+
+def _view(matrix: Any, rows: slice, *, transposed: bool) -> Any:
+    """Return some rows of a CSR matrix on its own memory, which SciPy's constructors would copy."""
+    import scipy.sparse
+
+    starts, shape = matrix.indptr[rows.start : rows.stop + 1], (rows.stop - rows.start, matrix.shape[1])
+    kind, shape = (scipy.sparse.csc_array, shape[::-1]) if transposed else (scipy.sparse.csr_array, shape)
+    view, entries = kind(shape, dtype=matrix.dtype), slice(starts[0], starts[-1])
+    view.data, view.indices, view.indptr = matrix.data[entries], matrix.indices[entries], starts - starts[0]
+    return view

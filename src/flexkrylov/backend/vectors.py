@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Scalar, fetch, is_complex, is_cupy, namespace
-from .dispatch import is_compiled
+from .arrays import Array, Scalar, is_complex, is_cupy, namespace, numbers
+from .dispatch import compiled_from, is_compiled
 from .fusion import fused
 
 
@@ -47,7 +47,7 @@ def at_most(m: Any, x: Array, ceiling: Array) -> Array:
 
 def divide_by_root(x: Array, square: Scalar) -> Array:
     """Return x / √Re(square) for a `square` still on the device; a copy of x unless it is > 0."""
-    if isinstance(square, float | complex | np.generic):
+    if isinstance(square, (float, complex, np.generic)):
         return scale(float(square.real) ** -0.5 if square.real > 0 else 1.0, x)
     return _divide_by_root(x, namespace(x).real(square) if is_complex(x) else square)
 
@@ -69,6 +69,8 @@ def _magnitudes(m: Any, x: Array, floor: float) -> Array:
 
 def inner(x: Array, y: Array) -> Scalar:
     """Return xᴴy, left on the device."""
+    if type(x) is np.ndarray and x.size < compiled_from():
+        return np.vdot(x, y)
     if is_cupy(x):
         import cupy.cublas
 
@@ -76,7 +78,7 @@ def inner(x: Array, y: Array) -> Scalar:
         x, y = cupy.ascontiguousarray(x), cupy.ascontiguousarray(y)
         return (cupy.cublas.dotc if is_complex(x) else cupy.cublas.dot)(x, y)
     if is_complex(x):
-        return namespace(x).conj(x) @ y
+        return np.vdot(x, y) if type(x) is np.ndarray else namespace(x).conj(x) @ y
     if is_compiled(x):
         from .cpu.row_kernels import project
 
@@ -87,8 +89,7 @@ def inner(x: Array, y: Array) -> Scalar:
 
 def norm(x: Array) -> float:
     """Return ‖x‖ on the host, also where its square would leave the range of the dtype."""
-    with np.errstate(over="ignore"):
-        square = float(fetch(inner(x, x))[0].real)
+    square = numbers(inner(x, x))[0].real
     if 1e-30 < square < 1e30:
         return math.sqrt(square)
     xp = namespace(x)
@@ -96,4 +97,4 @@ def norm(x: Array) -> float:
     if not 0 < largest < math.inf:
         return largest
     x = x / largest
-    return largest * math.sqrt(fetch(inner(x, x))[0].real)
+    return largest * math.sqrt(numbers(inner(x, x))[0].real)

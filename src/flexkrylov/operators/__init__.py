@@ -2,6 +2,6 @@
 
 from .blur import Blur
 from .dottest import dot_test
-from .protocol import Operator
+from .protocol import Operator, from_functions
 
-__all__ = ["Blur", "Operator", "dot_test"]
+__all__ = ["Blur", "Operator", "dot_test", "from_functions"]

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
+from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.sparse import is_sparse, sparse_products
@@ -29,11 +33,58 @@ class Operator(Protocol):
 
 @dataclass(frozen=True)
 class Products:
-    """An operator made of two functions."""
+    """An operator made of two functions on flat vectors."""
 
     shape: tuple[int, int]
     matvec: Product
     rmatvec: Product
+    #: The shapes of a result and of an argument before flattening, where they are known.
+    image_shape: tuple[int, ...] | None = None
+    scene_shape: tuple[int, ...] | None = None
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.matvec(x)
+
+
+def from_functions(
+    forward: Product, adjoint: Product, output_shape: int | Sequence[int], input_shape: int | Sequence[int]
+) -> Operator:
+    """Return the operator of a pair of functions, for the solvers.
+
+    Parameters
+    ----------
+    forward
+        Takes an array of `input_shape`, and returns one of `output_shape`.
+    adjoint
+        Its conjugate transpose, from `output_shape` to `input_shape`; `dot_test` checks that.
+    output_shape, input_shape
+        The shapes of b and of x, or their lengths. A `b` of the first gives an x of the second.
+    """
+    if not (callable(forward) and callable(adjoint)):
+        raise TypeError("forward and adjoint must both be functions of one array")
+    shapes = [
+        tuple(checks.whole_number(name, n, 1) for n in (shape if isinstance(shape, Sequence) else [shape]))
+        for name, shape in (("output_shape", output_shape), ("input_shape", input_shape))
+    ]
+    rows, columns = map(math.prod, shapes)
+
+    def on_vectors(function: Product, name: str, shape: tuple[int, ...], length: int) -> Product:
+        return lambda x: _flat(function(arrays.namespace(x).reshape(x, shape)), length, name)
+
+    return Products(
+        (rows, columns),
+        on_vectors(forward, "forward", shapes[1], rows),
+        on_vectors(adjoint, "adjoint", shapes[0], columns),
+        *shapes,
+    )
+
+
+def shapes_of(A: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the shapes that an operator of ours or of PyLops gives a result and an argument."""
+    for names in (("image_shape", "scene_shape"), ("dimsd", "dims")):
+        if all(shapes := [getattr(A, name, None) for name in names]):
+            return tuple(shapes[0]), tuple(shapes[1])  # type: ignore[arg-type]
+    return (int(A.shape[0]),), (int(A.shape[1]),)
 
 
 class ComplexResultError(TypeError):
@@ -51,7 +102,8 @@ def as_matrix(A: Any, name: str = "A") -> Any:
         except TypeError:
             raise TypeError(
                 f"{name} is a {type(A).__name__}; pass a dense or sparse matrix, "
-                "or an object with shape, matvec and rmatvec"
+                "an object with shape, matvec and rmatvec, or for a pair of functions "
+                "flexkrylov.operators.from_functions(forward, adjoint, b.shape, x_shape)"
             ) from None
     if len(A.shape) != 2 or 0 in A.shape:
         raise ValueError(f"{name} has shape {tuple(A.shape)}; pass one with rows and columns")
@@ -85,17 +137,23 @@ def as_operator(A: Any, like: Array, name: str = "A") -> Products:
 
 def as_vector(result: Any, length: int, like: Array, source: str) -> Array:
     """Return what `source` gave as a flat vector that matches `like`."""
+    if type(result) is type(like) is np.ndarray and (result.shape, result.dtype) == ((length,), like.dtype):
+        return result
+    vector = _flat(result, length, source)
+    if arrays.is_complex(vector) and not arrays.is_complex(like):
+        raise ComplexResultError(f"{source} gave complex numbers for real ones; make b complex")
+    return arrays.to_like(vector, like)
+
+
+def _flat(result: Any, length: int, source: str) -> Array:
     if result is None:
         raise TypeError(f"{source} returned None; it must return a vector of length {length}")
     result = arrays.as_array(result, f"the result of {source}")
-    if arrays.is_complex(result) and not arrays.is_complex(like):
-        raise ComplexResultError(f"{source} gave complex numbers for real ones; make b complex")
-    vector = arrays.namespace(result).reshape(result, (-1,))
-    if vector.shape[0] != length:
+    if math.prod(result.shape) != length:
         raise ValueError(
             f"{source} returned shape {tuple(result.shape)}; it must return {length} numbers"
         )
-    return arrays.to_like(vector, like)
+    return arrays.namespace(result).reshape(result, (-1,))
 
 
 def _dense_products(matrix: Array) -> tuple[Product, Product]:

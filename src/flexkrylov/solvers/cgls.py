@@ -33,7 +33,7 @@ class Cgls(Recurrence):
 
         check_step(ss, zs, rho, exhausted=ss == 0)
         self._norm_estimate = max(self._norm_estimate, math.sqrt(ss.real))
-        self.task.check_gradient(math.sqrt(ss.real), self._norm_estimate, 1.0)
+        self.near_rounding = self.task.check_gradient(math.sqrt(ss.real), self._norm_estimate, 1.0)
         if negligible(rho, math.hypot(*abs(theta)), q):
             raise Breakdown
         p = self._P.expand(-theta / rho, 1 / rho, z)

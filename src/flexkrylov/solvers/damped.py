@@ -17,10 +17,11 @@ from .result import Breakdown
 class Damped(Recurrence):
     """Updates x along D = Z G⁻¹, where Gᴴ G = Nᴴ N + λ² I is banded because N is."""
 
-    def __init__(self, process: type[Process], lam: float, task: Task, start: Start) -> None:
+    def __init__(self, process: type[Process], task: Task, start: Start) -> None:
         super().__init__(task, start)
         storage = task.settings.storage
-        self.regularization = lam
+        assert isinstance(task.settings.regularization, float)
+        self.regularization = task.settings.regularization
         self._process = process(task.A, start.r, start.residual_norm, storage)
         self._D, self._AD = storage.basis(start.x), storage.basis(start.r)
         self._r, self._beta = start.r, start.residual_norm

@@ -2,34 +2,62 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..backend import pool
-from ..backend.vectors import scale
-from ..operators.protocol import ComplexResultError
+from ..backend import arrays, devices, pool
+from ..backend.arrays import Array
+from ..backend.vectors import combine, norm, scale
+from ..operators.blur import Blur
+from ..operators.protocol import ComplexResultError, Products
 from ..preconditioners.protocol import inverse_at
+from .bounded import Bounded
+from .first_steps import OutOfRange, Watched
 from .inputs import prepare
-from .nonnegative import Nonnegative
 from .recurrence import Method, Recurrence, Task
 from .result import Breakdown, Iterate, Result, StopReason
 from .settings import Settings
 from .stopping import Stopping
 
+#: From a solution to working accuracy, a true step moves x by no more than this many roundings.
+#: A larger one runs along a direction that A has only by rounding.
+LAST_STEP = 1000
+
 
 def solve(method: Method, A: object, b: object, settings: Settings) -> Result:
     """Check the problem and run `method` on it."""
-    # The recurrences look for NaN themselves, and name its source.
-    with pool.recycling(), np.errstate(all="ignore"):
+    home_made = hasattr(A, "matvec") and not isinstance(A, Blur)
+
+    def attempt(task: Task) -> Result:
         try:
-            return _iterate(method, prepare(A, b, settings))
+            return _iterate(method, replace(task, A=Watched(task.A, check_scale=True, check_adjoint=home_made)))
+        except OutOfRange as extreme:
+            return _iterate(method, _scaled(task, extreme.factor))
+
+    # The recurrences look for NaN themselves, and name its source.
+    with devices.current(b), pool.recycling(), np.errstate(all="ignore"):
+        try:
+            return attempt(prepare(A, b, settings))
         except ComplexResultError:  # An operator with no dtype shows it at its first product.
-            return _iterate(method, prepare(A, b, settings, complex_valued=True))
+            return attempt(prepare(A, b, settings, complex_valued=True))
+
+
+def _scaled(task: Task, factor: float) -> Task:
+    """Return the task with A and b both times `factor`, which has the same solution."""
+    A, settings = task.A, task.settings
+    scaled = Products(A.shape, lambda x: scale(factor, A.matvec(x)), lambda y: scale(factor, A.rmatvec(y)))
+    if settings.noise_norm is not None:
+        settings = replace(settings, noise_norm=factor * settings.noise_norm)
+    if isinstance(settings.regularization, float):
+        settings = replace(settings, regularization=factor * settings.regularization)
+    return replace(task, A=scaled, b=scale(factor, task.b), settings=settings, factor=factor)
 
 
 def _iterate(method: Method, task: Task) -> Result:
-    settings = task.settings
-    if settings.nonnegative:
-        method, start = Nonnegative.wrap(method, task)
+    settings, xp = task.settings, arrays.namespace(task.b)
+    if settings.bounds is not None:
+        method, start = Bounded.wrap(method, task)
     else:
         start = task.start()
     stopping = Stopping(task)
@@ -55,22 +83,31 @@ def _iterate(method: Method, task: Task) -> Result:
             forgetful = settings.window is not None and settings.preconditioner is not None
             cycle, reason = None, (None if forgetful and age else breakdown.reason)
             continue
+        if cycle.near_rounding and _is_leap(x, cycle.x, task.accuracy):
+            reason = StopReason.CONVERGED
+            break
         age += 1
-        residual_norms.append(cycle.residual_norm)
-        regularizations.append(cycle.regularization)
+        residual_norms.append(cycle.residual_norm / task.factor)
+        regularizations.append(cycle.regularization / task.factor)
         reason, x = stopping.after_step(k, x, cycle), cycle.x
         if settings.callback is not None:
-            iterate = Iterate(k, scale(1.0, x), cycle.residual_norm, cycle.regularization)
-            answer = settings.callback(iterate)
-            del iterate
+            copy = xp.reshape(scale(1.0, x), task.shape)
+            answer = settings.callback(Iterate(k, copy, residual_norms[-1], regularizations[-1]))
+            del copy
             if _is_true(answer) and reason in (None, StopReason.MAX_ITERATIONS):
                 reason = StopReason.CALLBACK
         if age == settings.restart:
             cycle = None
-    x = x if residual_norms else scale(1.0, x)  # Never the caller's own x0.
+    if isinstance(settings.regularization, str) and regularizations[-1:] == [0]:
+        reason = StopReason.NO_PARAMETER if reason is StopReason.MAX_ITERATIONS else reason
+    x = xp.reshape(x if residual_norms else scale(1.0, x), task.shape)  # Never the caller's own x0.
     return Result(
         x, len(residual_norms), reason, np.array(residual_norms), np.array(regularizations)
     )
+
+
+def _is_leap(x: Array, following: Array, accuracy: float) -> bool:
+    return norm(combine(1.0, following, -1.0, x)) > LAST_STEP * accuracy * norm(x)
 
 
 def _is_true(answer: object) -> bool:

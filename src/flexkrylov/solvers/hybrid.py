@@ -15,7 +15,7 @@ from .projected import ProjectedProblem
 from .recurrence import Recurrence, Start, Task
 from .result import Breakdown
 from .rotations import Rotations
-from .rules import Rule
+from .rules import rule_for
 
 #: A rule needs an SVD, which at every step would cost O(k⁴) in all. Beyond this k, where λ has
 #: long stopped moving fast, it is asked again only once k has grown by `RENEWAL_GROWTH`.
@@ -26,11 +26,13 @@ RENEWAL_GROWTH = 1.05
 class Hybrid(Recurrence):
     """x_k = x_0 + Z y_k. Every entry of y changes with λ, so all of Z is kept."""
 
-    def __init__(self, process: type[Process], rule: Rule, task: Task, start: Start) -> None:
+    def __init__(self, process: type[Process], task: Task, start: Start) -> None:
         super().__init__(task, start)
         storage = task.settings.storage
         self._process = process(task.A, start.r, start.residual_norm, storage)
-        self._rule, self._asked_at = rule, 0
+        assert task.settings.regularization is not None
+        self._rule = rule_for(task.settings.regularization, task.settings.noise_norm)
+        self._asked_at = 0
         self._penalty = penalty_for(task.settings.penalty, start.x, storage)
         self._x0, self._beta = start.x, start.residual_norm
         self._Z = storage.basis(start.x)

@@ -33,6 +33,7 @@ class Lsmr(Recurrence):
             self._s = self._lsqr_s = scale(1 / size, process.adjoint_product())
             self._unit = size * self.residual_norm
         self._lsqr.step(precondition)
+        self.near_rounding = self._lsqr.near_rounding
         if process.beta == 0:
             self.x, self.residual_norm = self._lsqr.x, 0.0
             return

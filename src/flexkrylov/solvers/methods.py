@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
+from dataclasses import fields
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, TypeVar, Unpack
 
 from ..backend.arrays import Array
 from ..operators.protocol import Operator
@@ -19,7 +22,27 @@ from .result import Result
 from .rules import rule_for
 from .settings import Keywords, Settings
 
+F = TypeVar("F", bound=Callable[..., Result])
 
+
+def _with_keywords(*refused: str) -> Callable[[F], F]:
+    """Show a solver's keywords, but for those `refused`, in its signature and so in `help`."""
+
+    def show(solver: F) -> F:
+        signature = inspect.signature(solver)
+        keywords = (
+            inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default)
+            for f in fields(Settings)
+            if f.name not in refused
+        )
+        own = [p.replace(annotation=p.empty) for p in signature.parameters.values()][:-1]
+        solver.__signature__ = signature.replace(parameters=[*own, *keywords])  # type: ignore[attr-defined]
+        return solver
+
+    return show
+
+
+@_with_keywords()
 def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     """Minimise ‖b − A x‖ by Fast Flexible LSQR.
 
@@ -30,9 +53,11 @@ def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     ----------
     A
         A dense matrix, a SciPy or CuPy sparse matrix, or an object with `shape`, `matvec` and
-        `rmatvec` on flat vectors.
+        `rmatvec` on flat vectors; `operators.from_functions` makes one of two functions.
     b
-        The data. It decides the array library, the device and the precision.
+        The data. It decides the array library, the device and the precision. In the operator's
+        own shape, such as that of an image, it gives an x in the shape of the operator's argument.
+        Masked entries are left out.
 
     Other Parameters
     ----------------
@@ -62,7 +87,9 @@ def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     restart : int, optional
         Start again from the current x after this many steps.
     nonnegative : bool, default False
-        Keep every x_k at or above 0.
+        Keep every x_k at or above 0: the same as `bounds=(0, None)`.
+    bounds : (low, high), optional
+        Keep every x_k within them. Each is a number, an array like x, or None.
     orthogonalization : {"block", "mgs"}
         "mgs" is the vector-by-vector loop of modified Gram-Schmidt, kept as a reference.
     callback : callable, optional
@@ -75,6 +102,7 @@ def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     return _lsqr(FaFGK, A, b, Settings.parse("faflsqr", keywords, {}))
 
 
+@_with_keywords()
 def flsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     """Minimise ‖b − A x‖ by flexible LSQR.
 
@@ -84,6 +112,7 @@ def flsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     return _lsqr(FGK, A, b, Settings.parse("flsqr", keywords, {}))
 
 
+@_with_keywords("regularization", "penalty")
 def fcgls(A: Any, b: Any, *, modified: bool = False, **keywords: Unpack[Keywords]) -> Result:
     """Minimise ‖b − A x‖ by flexible CGLS, whose iterates are those of `faflsqr`.
 
@@ -94,13 +123,14 @@ def fcgls(A: Any, b: Any, *, modified: bool = False, **keywords: Unpack[Keywords
     return solve(partial(Cgls, modified=modified), A, b, Settings.parse("fcgls", keywords, refused))
 
 
+@_with_keywords("regularization", "penalty", "nonnegative", "bounds")
 def faflsmr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     """Minimise ‖b − A x‖ by Fast Flexible LSMR, in which ‖Aᴴ r‖ never rises.
 
-    The arguments are those of `faflsqr`, without `regularization`, `penalty` and `nonnegative`.
+    The arguments are those of `faflsqr`, without `regularization`, `penalty` and the bounds.
     """
     reason = "that would let ‖Aᴴ r‖ rise"
-    refused = dict.fromkeys(("regularization", "penalty", "nonnegative"), reason)
+    refused = dict.fromkeys(("regularization", "penalty", "nonnegative", "bounds"), reason)
     return solve(Lsmr, A, b, Settings.parse("faflsmr", keywords, refused))
 
 
@@ -110,9 +140,10 @@ def _lsqr(process: type[Process], A: Any, b: Any, settings: Settings) -> Result:
     if regularization is None:
         method = partial(Lsqr, process)
     elif settings.window is not None and isinstance(regularization, float):
-        method = partial(Damped, process, regularization)
+        method = partial(Damped, process)
     else:
-        method = partial(Hybrid, process, rule_for(regularization, settings.noise_norm))
+        rule_for(regularization, settings.noise_norm)  # Refuses a rule that cannot work.
+        method = partial(Hybrid, process)
     return solve(method, A, b, settings)
 
 

@@ -71,11 +71,12 @@ class Process(ABC):
 
     def _extend(self, rest: Remainder) -> np.ndarray:
         """Append u_{k+1} and return column k of N. At an exact solution both u and β are 0."""
-        solved = negligible(rest.norm, math.hypot(*abs(rest.coefficients)), rest.vector)
+        column = rest.coefficients.tolist()
+        solved = negligible(rest.norm, math.hypot(*map(abs, column)), rest.vector)
         self.beta = 0.0 if solved else rest.norm
         self.U.append(rest.vector, 0.0 if solved else 1 / self.beta)
         self._adjoint_product = None
-        return np.append(rest.coefficients, self.beta)
+        return np.array([*column, self.beta])
 
 
 class FaFGK(Process):

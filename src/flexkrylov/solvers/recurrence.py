@@ -14,6 +14,9 @@ from .processes import Precondition
 from .result import Breakdown, StopReason
 from .settings import Settings
 
+#: ‖Aᴴ r‖ may be all rounding error below this many roundings of ‖A‖ ‖r‖.
+NEAR_ROUNDING = 30
+
 
 @dataclass(frozen=True)
 class Task:
@@ -23,6 +26,12 @@ class Task:
     b: Array
     settings: Settings
     rtol: float
+    #: The rounding of A's entries and of the vectors, whichever is coarser.
+    accuracy: float = 0.0
+    #: The shape in which the user gets x.
+    shape: tuple[int, ...] = (-1,)
+    #: What the user's A and b have been multiplied by.
+    factor: float = 1.0
 
     def start(self) -> Start:
         """Return the start of the solve."""
@@ -37,10 +46,11 @@ class Task:
         require_finite(size, "the product with A (matvec)")
         return Start(x, r, size)
 
-    def check_gradient(self, gradient: float, norm_of_A: float, residual: float) -> None:
-        """End the solve if ‖Aᴴ r‖ ≤ rtol ‖A‖ ‖r‖, or if rounding is all that is left of it."""
+    def check_gradient(self, gradient: float, norm_of_A: float, residual: float) -> bool:
+        """End the solve if ‖Aᴴ r‖ ≤ rtol ‖A‖ ‖r‖; else say whether it is near its rounding error."""
         if gradient / norm_of_A <= max(self.rtol, epsilon(self.b) / 2) * residual:
             raise Breakdown(StopReason.CONVERGED)
+        return gradient / norm_of_A <= NEAR_ROUNDING * self.accuracy * residual
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,8 @@ class Recurrence(ABC):
     """One cycle of a method, from a start to the next restart."""
 
     regularization = 0.0
+    #: Whether the last step began at what may be the solution to working accuracy.
+    near_rounding = False
 
     def __init__(self, task: Task, start: Start) -> None:
         self.task = task

@@ -19,6 +19,10 @@ class StopReason(Enum):
     BREAKDOWN = "no new search direction is left, so no step can improve the solution"
     STALLED = "the residual stalled above the noise level; check the model (the PSF) and the noise"
     MAX_ITERATIONS = "the iteration limit was reached; raise max_iterations to go on"
+    NO_PARAMETER = (
+        "the rule found no λ within the iteration limit, so x is not regularised; "
+        "raise max_iterations, or choose another rule"
+    )
     CALLBACK = "the callback asked to stop"
     PRECONDITIONER_NOT_POSITIVE = (
         "the preconditioner is negative or singular on the search direction; "
@@ -36,7 +40,8 @@ class Result:
     Attributes
     ----------
     x
-        The solution, in the library and on the device of `b`.
+        The solution, in the library and on the device of `b`. It is flat, unless `b` has the
+        operator's own shape.
     iterations
         The number of steps taken.
     stop_reason

@@ -27,6 +27,7 @@ class Keywords(TypedDict, total=False):
     window: int | None
     restart: int | None
     nonnegative: bool
+    bounds: tuple[Any, Any] | None
     orthogonalization: str
     callback: Callable[[Iterate], object] | None
 
@@ -47,6 +48,7 @@ class Settings:
     nonnegative: bool = False
     orthogonalization: str = "block"
     callback: Callable[[Iterate], object] | None = None
+    bounds: tuple[Any, Any] | None = None
 
     def __post_init__(self) -> None:
         self.max_iterations = checks.whole_number("max_iterations", self.max_iterations, 0)
@@ -59,6 +61,10 @@ class Settings:
         checks.choice("orthogonalization", self.orthogonalization, ORTHOGONALIZATIONS)
         if self.nonnegative not in (True, False):
             raise TypeError(f"nonnegative is {self.nonnegative!r}; pass True or False")
+        if hasattr(self.bounds, "lb"):  # SciPy's `Bounds`, which makes a number an array of one.
+            self.bounds = (self.bounds.lb.squeeze(), self.bounds.ub.squeeze())  # type: ignore[union-attr]
+        if self.bounds is not None and (not hasattr(self.bounds, "__len__") or len(self.bounds) != 2):
+            raise TypeError(f"bounds is {self.bounds!r}; pass (low, high), each a number, an array or None")
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError(
                 f"preconditioner is a {type(self.preconditioner).__name__}; pass a function "

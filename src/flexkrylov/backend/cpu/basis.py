@@ -14,13 +14,10 @@ from collections import deque
 import numpy as np
 
 from ..arrays import Array, Scalar
-from ..basis import Basis, Remainder, Storage
+from ..basis import MAX_CANCELLATION, Basis, Remainder, Storage
 from ..threads import split
 from . import row_kernels
 
-#: One pass leaves an error of about eps ‖w‖; a remainder smaller than ‖w‖ by more than this
-#: factor is too far from orthogonal to wait for its second pass.
-MAX_CANCELLATION = 16.0
 
 
 class Rows(Basis):

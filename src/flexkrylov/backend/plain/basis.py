@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, Scalar, device, fetch, is_complex, namespace, to_like
+from ..arrays import Array, Scalar, assign, device, fetch, is_complex, is_writable, namespace, to_like
 from ..basis import Basis, Remainder, Storage, remainder
 from ..vectors import inner, scale
 
@@ -21,6 +21,7 @@ class Rows(Basis):
         self._matrix: Array = None
         self._count = 0
         self._oldest = 0
+        self._writable = True
 
     def __len__(self) -> int:
         return self._count
@@ -40,7 +41,9 @@ class Rows(Basis):
     def expand(self, y: np.ndarray, a: float, x: Array) -> Array:
         if not len(y):
             return scale(a, x)
-        return self._add(to_like(np.roll(y, self._oldest), x), 1.0, scale(a, x))
+        y = np.roll(y, self._oldest)
+        y = y if self._writable else np.pad(y, (0, self._used - len(y)))
+        return self._add(to_like(y, x), 1.0, scale(a, x))
 
     def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
         first = self._project(w)
@@ -48,22 +51,29 @@ class Rows(Basis):
         second = self._project(w)
         w = self._add(second, -1.0, w)
         h, correction, square, *rest = fetch(first, second, inner(w, w), *riders)
-        return remainder(w, np.roll(h + correction, -self._oldest), square, rest)
+        return remainder(w, np.roll((h + correction)[: self._count], -self._oldest), square, rest)
 
     def _grow(self, x: Array) -> None:
         bounds = [n for n in (self.storage.window, self.storage.limit) if n and n > self._count]
         capacity = min([max(FIRST_CAPACITY, int(GROWTH * self._count)), *bounds])
-        matrix = namespace(x).empty((capacity, x.shape[0]), dtype=x.dtype, device=device(x))
+        xp, self._writable = namespace(x), is_writable(x)
+        new = xp.empty if self._writable else xp.zeros
+        matrix = new((capacity, x.shape[0]), dtype=x.dtype, device=device(x))
         if self._count:
-            matrix[: self._count, :] = self._matrix
+            matrix = assign(matrix, (slice(0, self._count), ...), self._matrix)
         self._matrix = matrix
 
+    @property
+    def _used(self) -> int:
+        """The rows in a product. JAX compiles for each shape, so there the empty ones count too."""
+        return self._count if self._writable else int(self._matrix.shape[0])
+
     def _store(self, row: int, x: Array, factor: float) -> None:
-        self._matrix[row, :] = factor * x
+        self._matrix = assign(self._matrix, (row, ...), factor * x)
 
     def _project(self, w: Array) -> Array:
         """Return the inner product of each row with `w`."""
-        rows, xp = self._matrix[: self._count, :], namespace(w)
+        rows, xp = self._matrix[: self._used, :], namespace(w)
         return xp.conj(rows @ xp.conj(w)) if is_complex(w) else rows @ w
 
     def _add(self, h: Array, sign: float, w: Array) -> Array:

@@ -26,6 +26,9 @@ class Constants:
     #: The thresholds of the prior's two parts, relative to the pass's.
     edges: float = 0.82
     texture: float = 0.68
+    #: The last pass on the edges has one more level, with this share of its threshold. It calms a
+    #: sky, whose noise would count as a faint star's light.
+    coarsest: float = 1.0
     #: The last pass has a threshold this much higher, since no later one cleans up after it.
     finish: float = 1.65
     #: A band's threshold follows this power of the noise that the fit lets into it.

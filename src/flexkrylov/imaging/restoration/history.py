@@ -14,6 +14,7 @@ UNEXPLAINED = 1.5
 SEVERITY = (
     StopReason.STALLED,
     StopReason.PRECONDITIONER_NOT_POSITIVE,
+    StopReason.NO_PARAMETER,
     StopReason.MAX_ITERATIONS,
     StopReason.SETTLED,
     StopReason.DISCREPANCY,

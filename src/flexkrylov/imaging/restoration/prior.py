@@ -55,7 +55,7 @@ class Prior:
         taps = TEXTURE_TAPS[ndim]
         # The power of the noise that the solve lets in, as a share of the most that it could.
         noise = 4 * this.damping * self._power / (self._power + this.damping) ** 2
-        frame = (taps,) if this.texture else (2,) * EDGE_LEVELS[ndim]
+        frame = (taps,) if this.texture else (2,) * (EDGE_LEVELS[ndim] + (this.left == 1 and not volume))
         levels = [
             self._sigma
             * this.threshold
@@ -68,6 +68,7 @@ class Prior:
         else:  # One threshold for a level: that of its bands that differ along one axis alone.
             firsts = [2**axis for axis in range(ndim)]
             thresholds = np.array(levels)[:, firsts].mean(axis=1) * c.edges * c.volume_edges**volume
+            thresholds[EDGE_LEVELS[ndim] :] *= c.coarsest
 
         def shrunk(sources: list[Array], factor: float) -> Array:
             guide, sizes = sources[1] if len(sources) > 1 else None, (factor * thresholds).tolist()

@@ -1,0 +1,121 @@
+"""The preconditioner for signals, images and volumes that are flat but for sharp edges."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..backend import arrays, stencils
+from ..backend.arrays import Array, Scalar
+from ..backend.fusion import fused
+from ..backend.stencils import along
+
+#: So many steps of the inner solve are one stencil, by the number of axes.
+STEPS_AT_ONCE = {1: 8, 2: 4, 3: 1}
+#: With n steps, the inner solve is accurate for eigenvalues down to (this / n)² of the largest.
+RESOLVED = 1.0
+
+
+class TotalVariation:
+    """M_k = Dᵀ W D + mass I, with D the differences and W = 1 / (|D x| / max |D x| + floor).
+
+    A step is smoothed within the flat regions of x, and not across its edges. M_k⁻¹ is a fixed
+    number of Chebyshev steps, which need no inner product, so a GPU never waits for the host. The
+    units of x do not matter, and x = 0 is a valid start.
+
+    Parameters
+    ----------
+    shape
+        The shape of x before flattening: one, two or three axes. For a `Blur`, pass its
+        `scene_shape`.
+    floor
+        A smaller one gives a more sharply piecewise constant x, and needs more steps.
+    mass
+        A larger one smooths over a shorter distance.
+    steps
+        The steps of the inner solve; rounded up to a power of 2.
+    """
+
+    def __init__(
+        self, shape: int | Sequence[int], *, floor: float = 1e-4, mass: float = 0.05, steps: int = 128
+    ) -> None:
+        self.shape = checks.grid_shape("shape", shape)
+        self._floor = checks.nonnegative_number("floor", floor, zero=False)
+        self._mass = checks.nonnegative_number("mass", mass, zero=False)
+        self._lengths = _step_lengths(max(checks.whole_number("steps", steps, 1), 8))
+        self._inside: dict[object, list[Array]] = {}
+
+    def __call__(self, x: Array, k: int) -> Callable[[Array], Array]:
+        """Return the function that applies M_k⁻¹."""
+        if x.shape[0] != math.prod(self.shape):
+            raise ValueError(
+                f"the TotalVariation has shape {self.shape} but x has {x.shape[0]} entries; "
+                "pass the shape of x (for a Blur, its scene_shape)"
+            )
+        xp, shape = arrays.namespace(x), tuple(n for n in self.shape if n > 1) or (1,)
+        links = self._links(xp.reshape(x, shape))
+        per_diagonal = stencils.run(_per_diagonal, links, [self._mass])
+
+        def apply(v: Array) -> Array:
+            v, z, count = xp.reshape(v, shape), arrays.zeros(shape, v), STEPS_AT_ONCE[len(shape)]
+            for first in range(0, len(self._lengths), count):
+                numbers = [self._mass, *self._lengths[first : first + count]]
+                z = stencils.run(_relaxed, [z, v, per_diagonal, *links], numbers)
+            return xp.reshape(z, (-1,))
+
+        return apply
+
+    def _links(self, x: Array) -> list[Array]:
+        """Return for each axis the weight between each point and the next, 0 after the last."""
+        xp, key = arrays.namespace(x), arrays.placement(x)
+        size = xp.max(xp.abs(x))
+        x = x / xp.where(size > 0, size, xp.ones_like(size))
+        if key not in self._inside:
+            places = zip(np.indices(x.shape), x.shape, strict=True)
+            self._inside[key] = [arrays.to_like(i < n - 1, size) for i, n in places]
+        slope = stencils.run(_slope, [x, *self._inside[key]], [])
+        steepest = xp.max(slope)
+        return [_link(slope, inside, steepest, self._floor) for inside in self._inside[key]]
+
+
+@functools.cache
+def _step_lengths(least: int) -> list[float]:
+    """Return the reciprocal Chebyshev nodes on (0, 2], in an order that keeps rounding from growing."""
+    order = [1]
+    while len(order) < least:
+        order = [n for i in order for n in (i, 4 * len(order) - i)]
+    low = 2 * (RESOLVED / len(order)) ** 2
+    return [1 / (low + (2 - low) * math.cos(math.pi * i / (4 * len(order))) ** 2) for i in order]
+
+
+def _slope(m: Any, inputs: list[Array], _: list[Scalar]) -> Array:
+    x, *inside = inputs
+    first, *others = (m.power(m.at(x, *along(a, 1)) - x) * w for a, w in enumerate(inside))
+    return m.sqrt(sum(others, first))
+
+
+@fused
+def _link(m: Any, slope: Array, inside: Array, steepest: Scalar, floor: float) -> Array:
+    return inside / (slope / m.maximum(steepest, 1e-6) + floor)
+
+
+def _per_diagonal(m: Any, links: list[Array], numbers: list[Scalar]) -> Array:
+    return 1 / sum((w + m.at(w, *along(a, -1)) for a, w in enumerate(links)), numbers[0])
+
+
+def _relaxed(m: Any, inputs: list[Array], numbers: list[Scalar]) -> Array:
+    """Return z after Jacobi steps of the given lengths toward M z = v."""
+    (z, v, per_diagonal, *links), (mass, *lengths) = inputs, numbers
+    for n, length in enumerate(lengths):
+        (z,) = m.keep(z) if n else (z,)
+        residual = v - mass * z
+        for axis, w in enumerate(links):
+            ahead, behind = along(axis, 1), along(axis, -1)
+            residual = residual + w * (m.at(z, *ahead) - z) + m.at(w, *behind) * (m.at(z, *behind) - z)
+        z = z + residual * (per_diagonal * length)
+    return z

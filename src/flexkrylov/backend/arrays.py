@@ -170,7 +170,11 @@ def flags_at(indices: np.ndarray, like: Array) -> Array:
 
 
 def _numpy_name(dtype: Any) -> str:
-    return np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else str(dtype).rpartition(".")[2]
+    return (
+        np.dtype(dtype).name
+        if isinstance(dtype, type | np.dtype)
+        else str(dtype).rpartition(".")[2]
+    )
 
 
 def fetch(*values: Scalar | Array) -> list[np.ndarray]:

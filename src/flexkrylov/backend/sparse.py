@@ -77,7 +77,9 @@ def _threaded(matrix: Any) -> tuple[Product, Product]:
 
     return (
         lambda x: np.concatenate(each(lambda n: blocks[n] @ x)),
-        lambda y: functools.reduce(np.add, each(lambda n: transposes[n] @ y[rows[n]].conj())).conj(),
+        lambda y: functools.reduce(
+            np.add, each(lambda n: transposes[n] @ y[rows[n]].conj())
+        ).conj(),
     )
 
 
@@ -85,8 +87,17 @@ def _view(matrix: Any, rows: slice, *, transposed: bool) -> Any:
     """Return some rows of a CSR matrix on its own memory, which SciPy's constructors would copy."""
     import scipy.sparse
 
-    starts, shape = matrix.indptr[rows.start : rows.stop + 1], (rows.stop - rows.start, matrix.shape[1])
-    kind, shape = (scipy.sparse.csc_array, shape[::-1]) if transposed else (scipy.sparse.csr_array, shape)
+    starts, shape = (
+        matrix.indptr[rows.start : rows.stop + 1],
+        (rows.stop - rows.start, matrix.shape[1]),
+    )
+    kind, shape = (
+        (scipy.sparse.csc_array, shape[::-1]) if transposed else (scipy.sparse.csr_array, shape)
+    )
     view, entries = kind(shape, dtype=matrix.dtype), slice(starts[0], starts[-1])
-    view.data, view.indices, view.indptr = matrix.data[entries], matrix.indices[entries], starts - starts[0]
+    view.data, view.indices, view.indptr = (
+        matrix.data[entries],
+        matrix.indices[entries],
+        starts - starts[0],
+    )
     return view

@@ -1,1 +1,81 @@
-"""x"""
+"""A PSF that is named by a way to find it: in the image itself, or from the microscope's optics."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..backend import arrays, devices
+from ..backend.arrays import Array
+from ..psfs.optics import microscope
+from ..psfs.sources import Source
+from ..psfs.view import Box, View
+from .subject import Subject
+
+Sides = tuple[int, ...] | None
+NEEDED = {"na": "numerical aperture", "wavelength": "wavelength", "index": "immersion"}
+
+
+def find(
+    source: Source, subject: Subject, channels: Sequence[int], size: Sides, grid: Sides
+) -> tuple[list[Any], str]:
+    """Return one PSF for all of `channels` or one for each, and in words how they were found."""
+    layout, ndim = subject.layout, len(subject.layout.spatial)
+    if grid and (source.finder != "points" or len(grid) != ndim):
+        raise ValueError(
+            f"psf_grid (--psf-grid) is {grid}; it is for points, or for a file that holds a field, "
+            f"and needs a number for each of the image's {ndim} axes"
+        )
+    if ndim != 2 and (source.finder == "auto" or ndim == 1):
+        raise ValueError(
+            f"{source.finder!r} cannot find a PSF with {ndim} axes, for an image of shape "
+            f"{layout.shape}; for colours pass channel_axis (-1 for RGB), for frames axes=, and for "
+            "a volume 'points' or 'widefield'"
+        )
+    if source.finder == "auto":
+        from ..psfs import blind
+
+        found = [blind.find(_view(subject, channels), size)]
+    elif source.finder == "points":
+        from ..psfs import points
+
+        found = [points.find(_view(subject, [channel]), size, grid) for channel in channels]
+    else:
+        found = [_from_optics(source, subject, channel, size) for channel in channels]
+    psfs, notes = zip(*found, strict=True)
+    frames = any(
+        n > 1 for a, n in enumerate(layout.shape) if a not in (*layout.spatial, layout.channel)
+    )
+    once = " (found once, in the middle frame)" * (frames and source.finder in ("auto", "points"))
+    return list(psfs), "; ".join(dict.fromkeys(notes)) + once
+
+
+def _view(subject: Subject, channels: Sequence[int]) -> View:
+    def read(box: Box) -> Array:
+        first, *others = (subject.read(channel, box) for channel in channels)
+        grey = sum(others, first) / len(channels)
+        if subject.device is None:
+            return grey
+        return arrays.to_like(grey, devices.choose(subject.device)[0].like())
+
+    return View(subject.layout.frame_shape, read)
+
+
+def _from_optics(source: Source, subject: Subject, channel: int, size: Sides) -> tuple[Any, str]:
+    stated = subject.optics[min(channel, len(subject.optics) - 1)] if subject.optics else {}
+    keywords = stated | source.keywords
+    remedies = []
+    if missing := [words for key, words in NEEDED.items() if key not in keywords]:
+        form = f"--psf {source.finder}:NA,NM,INDEX, such as {source.finder}:1.4,520,1.515"
+        remedies.append(f"its {' or '.join(missing)}; pass {form}")
+    steps = [step for step in subject.steps if step]
+    if len(steps) != len(subject.layout.spatial):
+        letters = ",".join("ZYX"[-len(subject.layout.spatial) :])
+        remedies.append(f"its voxel size; pass spacing (--spacing {letters}) in µm")
+    if remedies:
+        raise ValueError(f"the image does not state {'. Nor '.join(remedies)}")
+    psf = microscope(size, spacing=steps, kind=source.finder, **keywords)
+    return psf, (
+        f"{source.finder}, NA {keywords['na']:g}, {keywords['wavelength']:g} nm, index "
+        f"{keywords['index']:g}, voxels of {' × '.join(f'{step:.3g}' for step in steps)} µm"
+    )

@@ -47,7 +47,10 @@ class Products:
 
 
 def from_functions(
-    forward: Product, adjoint: Product, output_shape: int | Sequence[int], input_shape: int | Sequence[int]
+    forward: Product,
+    adjoint: Product,
+    output_shape: int | Sequence[int],
+    input_shape: int | Sequence[int],
 ) -> Operator:
     """Return the operator of a pair of functions, for the solvers.
 
@@ -63,7 +66,10 @@ def from_functions(
     if not (callable(forward) and callable(adjoint)):
         raise TypeError("forward and adjoint must both be functions of one array")
     shapes = [
-        tuple(checks.whole_number(name, n, 1) for n in (shape if isinstance(shape, Sequence) else [shape]))
+        tuple(
+            checks.whole_number(name, n, 1)
+            for n in (shape if isinstance(shape, Sequence) else [shape])
+        )
         for name, shape in (("output_shape", output_shape), ("input_shape", input_shape))
     ]
     rows, columns = map(math.prod, shapes)
@@ -137,7 +143,10 @@ def as_operator(A: Any, like: Array, name: str = "A") -> Products:
 
 def as_vector(result: Any, length: int, like: Array, source: str) -> Array:
     """Return what `source` gave as a flat vector that matches `like`."""
-    if type(result) is type(like) is np.ndarray and (result.shape, result.dtype) == ((length,), like.dtype):
+    if type(result) is type(like) is np.ndarray and (result.shape, result.dtype) == (
+        (length,),
+        like.dtype,
+    ):
         return result
     vector = _flat(result, length, source)
     if arrays.is_complex(vector) and not arrays.is_complex(like):

@@ -42,7 +42,12 @@ class TotalVariation:
     """
 
     def __init__(
-        self, shape: int | Sequence[int], *, floor: float = 1e-4, mass: float = 0.05, steps: int = 128
+        self,
+        shape: int | Sequence[int],
+        *,
+        floor: float = 1e-4,
+        mass: float = 0.05,
+        steps: int = 128,
     ) -> None:
         self.shape = checks.grid_shape("shape", shape)
         self._floor = checks.nonnegative_number("floor", floor, zero=False)
@@ -116,6 +121,8 @@ def _relaxed(m: Any, inputs: list[Array], numbers: list[Scalar]) -> Array:
         residual = v - mass * z
         for axis, w in enumerate(links):
             ahead, behind = along(axis, 1), along(axis, -1)
-            residual = residual + w * (m.at(z, *ahead) - z) + m.at(w, *behind) * (m.at(z, *behind) - z)
+            residual = (
+                residual + w * (m.at(z, *ahead) - z) + m.at(w, *behind) * (m.at(z, *behind) - z)
+            )
         z = z + residual * (per_diagonal * length)
     return z

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..checks import nonnegative_number, whole_number
+from ..checks import finite_number, nonnegative_number, whole_number
 
 __all__ = ["airy", "disk", "gaussian", "moffat", "motion", "shake"]
 
@@ -15,11 +15,19 @@ __all__ = ["airy", "disk", "gaussian", "moffat", "motion", "shake"]
 _MAX_ENTRIES = 1 << 25
 #: Moffat and Airy wings are cut off at this many half-widths at the most.
 _MAX_WING = 12
+#: The full width at half the maximum, for a σ of 1 and for a dark ring at 1.
+FWHM_OF_GAUSSIAN, _FWHM_OF_AIRY = math.sqrt(8 * math.log(2)), 0.8436
 
 
-def gaussian(*sigma: float) -> np.ndarray:
-    """Return a Gaussian. One σ, in pixels, gives a round 2-D one; two or three give σ by axis."""
-    widths = [nonnegative_number("sigma", s, zero=False) for s in sigma]
+def gaussian(*sigma: float, fwhm: float | Sequence[float] | None = None) -> np.ndarray:
+    """Return a Gaussian. One σ, in pixels, gives a round 2-D one; two or three give σ by axis.
+
+    In place of σ, `fwhm` gives the full width at half the maximum, likewise.
+    """
+    if fwhm is None:
+        widths = [nonnegative_number("sigma", s, zero=False) for s in sigma]
+    else:
+        widths = [_fwhm(w, bool(sigma)) / FWHM_OF_GAUSSIAN for w in np.ravel(fwhm).tolist()]
     if not 1 <= len(widths) <= 3:
         raise ValueError(f"gaussian got {len(widths)} widths; pass 1, 2 or 3")
     widths *= 2 if len(widths) == 1 else 1
@@ -51,19 +59,39 @@ def motion(length: float, degrees: float = 0.0) -> np.ndarray:
     return _trace(np.outer(along, (-math.sin(angle), math.cos(angle))).round(12))
 
 
-def moffat(alpha: float, beta: float = 2.5) -> np.ndarray:
-    """Return (1 + r²/α²)^−β, the usual model of a star seen through the atmosphere."""
-    alpha = nonnegative_number("alpha", alpha, zero=False)
+def moffat(
+    alpha: float | None = None,
+    beta: float = 2.5,
+    ratio: float = 1.0,
+    degrees: float = 0.0,
+    *,
+    fwhm: float | None = None,
+) -> np.ndarray:
+    """Return (1 + r²/α²)^−β, the usual model of a star seen through the atmosphere.
+
+    In place of α, `fwhm` gives the full width at half the maximum. That is the width along the axis
+    `degrees` anticlockwise from the horizontal; across it, the star is `ratio` times as wide.
+    """
     beta = nonnegative_number("beta", beta, zero=False)
-    reach = alpha * min(math.sqrt(1e4 ** min(1 / beta, 1) - 1), _MAX_WING)
+    ratio = nonnegative_number("ratio", ratio, zero=False)
+    if fwhm is not None:
+        alpha = _fwhm(fwhm, alpha is not None) / 2 / math.sqrt(2 ** (1 / max(beta, 0.01)) - 1)
+    alpha = nonnegative_number("alpha", alpha, zero=False)
+    reach = alpha * max(ratio, 1) * min(math.sqrt(1e4 ** min(1 / beta, 1) - 1), _MAX_WING)
     y, x = _axes(reach, reach)
-    return _unit_sum((1 + (x**2 + y**2) / alpha**2) ** -beta)
+    turned = (x - 1j * y) * np.exp(-1j * math.radians(finite_number("degrees", degrees)))
+    return _unit_sum((1 + (turned.real**2 + (turned.imag / ratio) ** 2) / alpha**2) ** -beta)
 
 
-def airy(radius: float) -> np.ndarray:
-    """Return the diffraction pattern of a round aperture, with a dark ring at `radius`."""
+def airy(radius: float | None = None, *, fwhm: float | None = None) -> np.ndarray:
+    """Return the diffraction pattern of a round aperture, with a dark ring at `radius`.
+
+    In place of that, `fwhm` gives the full width at half the maximum.
+    """
     from scipy.special import j1, jn_zeros
 
+    if fwhm is not None:
+        radius = _fwhm(fwhm, radius is not None) / _FWHM_OF_AIRY
     radius = nonnegative_number("radius", radius, zero=False)
     y, x = _axes(*[_MAX_WING * radius / 2] * 2)
     r = np.maximum(np.hypot(x, y) * jn_zeros(1, 1)[0] / radius, 1e-12)
@@ -83,6 +111,12 @@ def shake(size: int, seed: int = 0) -> np.ndarray:
     path = np.sum(rng.standard_normal((4, 2)) / cycles[:, None] * np.sin(phases), axis=1)
     path -= path.mean(axis=0)
     return _trace(path * (half - 1e-9) / abs(path).max())
+
+
+def _fwhm(value: float, twice: bool) -> float:
+    if twice:
+        raise TypeError("the width is given twice; leave out fwhm, or the first number")
+    return nonnegative_number("fwhm", value, zero=False)
 
 
 def _axes(*reaches: float) -> tuple[np.ndarray, ...]:

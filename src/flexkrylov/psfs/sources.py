@@ -117,7 +117,10 @@ def _worded(name: str, word: str, rest: str) -> Source:
             raise TypeError
         inspect.signature(MODELS[word]).bind(*numbers, **keywords)
     except (TypeError, ValueError):
-        form = f"{word}:{','.join(names).upper()}".rstrip(":")
+        listed = [n.upper() for n in names if n != "fwhm"][: 3 if word in FINDERS else None]
+        form = f"{word}:{','.join([*listed, *(f'[{n}=N]' for n in names[len(listed) :])])}".rstrip(
+            ":"
+        )
         raise ValueError(f"cannot read the PSF {name!r}; write {form}, as in {EXAMPLES}") from None
     try:
         return Source(name, MODELS[word](*numbers, **keywords), bottom_up=False)

@@ -47,7 +47,11 @@ class Bounded(Recurrence):
     def __init__(self, method: Method, task: Task, start: Start) -> None:
         super().__init__(task, start)
         assert task.settings.bounds is not None
-        self._method, self._xp, self._bounds = method, arrays.namespace(start.x), task.settings.bounds
+        self._method, self._xp, self._bounds = (
+            method,
+            arrays.namespace(start.x),
+            task.settings.bounds,
+        )
         self._begin(start)
 
     def _begin(self, start: Start) -> None:
@@ -124,7 +128,9 @@ def _nearness(
     """Return the distance to the nearer bound, as a share of `size` up to 1; and the least weight."""
     below, above = x - low, high - x
     ahead, behind = m.where(gradient > 0, above, below), m.where(gradient > 0, below, above)
-    return m.minimum(m.minimum(below, above) / size, 1.0), m.where(ahead > behind, ESCAPE + 0 * x, tiny)
+    return m.minimum(m.minimum(below, above) / size, 1.0), m.where(
+        ahead > behind, ESCAPE + 0 * x, tiny
+    )
 
 
 def _best_multiple(task: Task, r: Array, direction: Array) -> float:

@@ -31,7 +31,9 @@ def solve(method: Method, A: object, b: object, settings: Settings) -> Result:
 
     def attempt(task: Task) -> Result:
         try:
-            return _iterate(method, replace(task, A=Watched(task.A, check_scale=True, check_adjoint=home_made)))
+            return _iterate(
+                method, replace(task, A=Watched(task.A, check_scale=True, check_adjoint=home_made))
+            )
         except OutOfRange as extreme:
             return _iterate(method, _scaled(task, extreme.factor))
 
@@ -46,7 +48,9 @@ def solve(method: Method, A: object, b: object, settings: Settings) -> Result:
 def _scaled(task: Task, factor: float) -> Task:
     """Return the task with A and b both times `factor`, which has the same solution."""
     A, settings = task.A, task.settings
-    scaled = Products(A.shape, lambda x: scale(factor, A.matvec(x)), lambda y: scale(factor, A.rmatvec(y)))
+    scaled = Products(
+        A.shape, lambda x: scale(factor, A.matvec(x)), lambda y: scale(factor, A.rmatvec(y))
+    )
     if settings.noise_norm is not None:
         settings = replace(settings, noise_norm=factor * settings.noise_norm)
     if isinstance(settings.regularization, float):

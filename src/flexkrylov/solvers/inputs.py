@@ -63,11 +63,18 @@ def _vector(name: str, value: Any, A: Any, axis: int) -> Array:
 def _bounds(settings: Settings, A: Any, b: Array) -> tuple[Array, Array] | None:
     """Return the lower and the upper bound on the device of `b`; None if nothing is bounded."""
     low, high = (
-        _bound(value, default, A) for value, default in zip((None, None) if settings.bounds is None else settings.bounds, (-math.inf, math.inf), strict=True)
+        _bound(value, default, A)
+        for value, default in zip(
+            (None, None) if settings.bounds is None else settings.bounds,
+            (-math.inf, math.inf),
+            strict=True,
+        )
     )
     low = np.maximum(low, 0) if settings.nonnegative else low
     if not np.all((low <= high) & (low < math.inf) & (high > -math.inf)):
-        raise ValueError("bounds has NaN, or a low above its high; pass (low, high) with low <= high")
+        raise ValueError(
+            "bounds has NaN, or a low above its high; pass (low, high) with low <= high"
+        )
     if np.isinf(low).all() and np.isinf(high).all():
         return None
     if arrays.is_complex(b):

@@ -32,9 +32,13 @@ class Lsqr(Recurrence):
     def step(self, precondition: Precondition) -> None:
         step = self.process.step(precondition)
         gradient = self.process.gradient_norm(step, *self.rotations.residual_update)
-        self.near_rounding = self.task.check_gradient(gradient, self.process.norm_estimate, self.residual_norm)
+        self.near_rounding = self.task.check_gradient(
+            gradient, self.process.norm_estimate, self.residual_norm
+        )
         g, rho, f = self.rotations.push(step.n)
-        if negligible(rho, math.hypot(*map(abs, step.n.tolist())), step.z):  # A z is in the span of A Z.
+        if negligible(
+            rho, math.hypot(*map(abs, step.n.tolist())), step.z
+        ):  # A z is in the span of A Z.
             raise Breakdown
         d = self._D.expand(-g / rho, 1 / rho, step.z)
         del step

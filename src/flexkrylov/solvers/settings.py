@@ -63,8 +63,12 @@ class Settings:
             raise TypeError(f"nonnegative is {self.nonnegative!r}; pass True or False")
         if hasattr(self.bounds, "lb"):  # SciPy's `Bounds`, which makes a number an array of one.
             self.bounds = (self.bounds.lb.squeeze(), self.bounds.ub.squeeze())  # type: ignore[union-attr]
-        if self.bounds is not None and (not hasattr(self.bounds, "__len__") or len(self.bounds) != 2):
-            raise TypeError(f"bounds is {self.bounds!r}; pass (low, high), each a number, an array or None")
+        if self.bounds is not None and (
+            not hasattr(self.bounds, "__len__") or len(self.bounds) != 2
+        ):
+            raise TypeError(
+                f"bounds is {self.bounds!r}; pass (low, high), each a number, an array or None"
+            )
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError(
                 f"preconditioner is a {type(self.preconditioner).__name__}; pass a function "

@@ -19,7 +19,6 @@ from ..threads import split
 from . import row_kernels
 
 
-
 class Rows(Basis):
     """Each vector keeps the memory that it came in, so growing copies nothing."""
 

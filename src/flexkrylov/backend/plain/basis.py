@@ -4,7 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, Scalar, assign, device, fetch, is_complex, is_writable, namespace, to_like
+from ..arrays import (
+    Array,
+    Scalar,
+    assign,
+    device,
+    fetch,
+    is_complex,
+    is_writable,
+    namespace,
+    to_like,
+)
 from ..basis import Basis, Remainder, Storage, remainder
 from ..vectors import inner, scale
 

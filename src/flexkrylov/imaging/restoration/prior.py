@@ -55,7 +55,11 @@ class Prior:
         taps = TEXTURE_TAPS[ndim]
         # The power of the noise that the solve lets in, as a share of the most that it could.
         noise = 4 * this.damping * self._power / (self._power + this.damping) ** 2
-        frame = (taps,) if this.texture else (2,) * (EDGE_LEVELS[ndim] + (this.left == 1 and not volume))
+        frame = (
+            (taps,)
+            if this.texture
+            else (2,) * (EDGE_LEVELS[ndim] + (this.left == 1 and not volume))
+        )
         levels = [
             self._sigma
             * this.threshold

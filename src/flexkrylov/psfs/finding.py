@@ -1,0 +1,103 @@
+"""`estimate` and `from_points`: the PSF of an array, found in the array itself."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..backend import arrays, devices, foreign
+from ..backend.arrays import Array
+from .view import Box, View
+
+
+def estimate(image: Any, size: int | Sequence[int] | None = None) -> np.ndarray:
+    """Return the PSF of a photograph, from the photograph alone.
+
+    A free shape is weighed against a Gaussian, a disk, a streak and no blur at all, which is a PSF
+    of one pixel. `deblur(image, "auto")` does the same, and says which it chose in `psf_origin`.
+
+    Parameters
+    ----------
+    image
+        Grey, or with its colours along the first or the last axis. NaN and masked pixels are left out.
+    size
+        The side of the PSF, in all or along each axis. By default it is found, up to 101 pixels.
+
+    Warns
+    -----
+    DeblurWarning
+        If the image has too little detail to go on. The PSF is then one pixel.
+    """
+    from .blind import find
+
+    view = _view(image, volumes=False)
+    return find(view, _sides("size", size, 2))[0]
+
+
+def from_points(
+    image: Any, size: int | Sequence[int] | None = None, grid: Sequence[int] | None = None
+) -> Any:
+    """Return the PSF that the stars or beads of an image or a volume show, centred at `shape // 2`.
+
+    Saturated points, close pairs, galaxies and hot pixels are left out.
+
+    Parameters
+    ----------
+    image
+        Two or three axes. NaN and masked pixels are left out.
+    size
+        The side of the PSF, in all or along each axis. By default it holds what stands above the noise.
+    grid
+        The number of nodes along each axis, for a `Field` that varies smoothly.
+
+    Raises
+    ------
+    ValueError
+        If there are too few points.
+    """
+    from .points import find
+
+    view = _view(image, volumes=True)
+    ndim = len(view.shape)
+    return find(view, _sides("size", size, ndim), _sides("grid", grid, ndim))[0]
+
+
+def _sides(name: str, given: Any, ndim: int) -> tuple[int, ...] | None:
+    if given is None:
+        return None
+    sides = checks.grid_shape(name, given)
+    if len(sides) not in (1, ndim):
+        raise ValueError(f"{name} is {given!r}; pass one number, or one for each of {ndim} axes")
+    return (sides * ndim)[:ndim]
+
+
+def _view(image: Any, *, volumes: bool) -> View:
+    """Return `image` as one grey picture, or as a volume."""
+    values, mask = foreign.unwrapped(image)
+    values = values if arrays.is_dask(values) else arrays.as_array(values, "image")
+    shape = tuple(values.shape)
+    colors = [a for a in ((2,) if volumes else (2, 0)) if len(shape) == 3 and shape[a] <= 4][:1]
+    if len(shape) - len(colors) not in (2, 2 + volumes) or 0 in shape or arrays.is_complex(values):
+        wanted = "an image or a volume" if volumes else "one photograph, grey or in colour"
+        raise ValueError(
+            f"image is {values.dtype} of shape {shape}; pass {wanted}, of real numbers"
+        )
+
+    def read(box: Box) -> Array:
+        key = list(box)
+        for axis in colors:  # Without alpha.
+            key.insert(axis, slice(0, 3 if shape[axis] > 2 else 1))
+        piece = arrays.as_array(values[tuple(key)], "image")
+        xp = arrays.namespace(piece)
+        with devices.current(piece):
+            piece = arrays.cast(piece, xp.float32)
+            if mask is not None:
+                holes = arrays.to_like(mask[tuple(key)], piece, xp.bool)
+                piece = xp.where(holes, xp.full_like(piece, math.nan), piece)
+            return xp.mean(piece, axis=colors[0]) if colors else piece
+
+    return View(tuple(n for a, n in enumerate(shape) if a not in colors), read)

@@ -50,7 +50,7 @@ class History:
         self.residual_norms.append(iterate.residual_norm)
         self.regularizations.append(iterate.regularization)
         if self._truth is not None:
-            x = iterate.x
+            x = arrays.namespace(iterate.x).reshape(iterate.x, (-1,))
             self._truth = arrays.namespace(x).reshape(arrays.to_like(self._truth, x), (-1,))
             self.errors.append(norm(x - self._truth) / norm(self._truth))
 

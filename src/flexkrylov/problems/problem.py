@@ -45,6 +45,7 @@ class Problem:
 
     def error(self, x: Array) -> float:
         """Return the relative error of `x`."""
+        x = arrays.namespace(x).reshape(x, (-1,))
         return norm(x - arrays.to_like(self.x, x)) / norm(self.x)
 
 

@@ -31,6 +31,8 @@ def restore(
     observations: Sequence[Observation], options: Options, quality: Quality, progress: Progress
 ) -> tuple[list[Array], History]:
     """Restore one channel, or three colours together; return the scenes and how it went."""
+    if options.noise is None and all(o.channel.kernel.psfs.size == 1 for o in observations):
+        return [o.extended(o.data) for o in observations], History()  # There is no blur to undo.
     clarity = sum(o.channel.contrast for o in observations) / sum(
         o.channel.sigma for o in observations
     )

@@ -3,106 +3,93 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 
+from ...backend.fft import fast_size
 from .level import Level, resampling
 from .regions import Regions
 
-C = dict(
-    step=0.75,
-    rounds=5,
-    first=0.02,
-    fall=1.12,
-    last=5e-4,
-    ridge=0.01,
-    cut=0.03,
-    island=0.02,
-    margin=3,
-    tv=3e-4,
-    frounds=4,
-    fridge=1e-3,
-    fcut=0.01,
-    minside=40,
-    fista=40,
-    nz=0.0,
-    tvn=0.0,
-    fsm=0.0,
-    sm=0.0,
-    up=1.0,
-)
+#: From one level to the coarser one the scale falls by this factor, until the largest PSF has this
+#: side, or the regions together are as small as a square of this one.
+STEP, COARSEST_PSF, COARSEST_IMAGE = 0.75, 7, 40
+ROUNDS = 5
+#: The cost of an edge starts here, and falls by this factor each round, down to the last value.
+FIRST_COST, FALL, LAST_COST = 0.02, 1.12, 5e-4
+#: It stays above this many times the variance of the noise.
+NOISE_COST = 3.0
+#: With less noise than this, so many more rounds use total variation with this weight.
+CLEAN, FINE_ROUNDS, FINE_WEIGHT = 0.006, 2, 1.5e-4
+#: The pixels by which the PSF may grow on each side in a round.
+MARGIN = 3
+FIT_STEPS = 40
+
+
+class Strictness(NamedTuple):
+    """What keeps noise out of the PSF."""
+
+    #: As a share of the edges' energy.
+    ridge: float
+    #: Values below this share of the peak are dropped, and islands below this share of the light.
+    cut: float
+    island: float
+
+
+COARSE, FINE = Strictness(0.01, 0.03, 0.01), Strictness(1e-3, 3e-3, 3e-3)
 
 
 def free_shape(regions: Regions, largest: tuple[int, ...], noise: float) -> np.ndarray:
     """Return the PSF, centred on its light, with odd sides of at most `largest`."""
-    count = math.ceil(math.log(min(7 / max(largest), 1)) / math.log(C["step"]))
+    side = math.sqrt(math.prod(regions.pixels.shape))
     count = min(
-        count,
-        int(
-            math.log(min(C["minside"] / math.sqrt(math.prod(regions.pixels.shape)), 1))
-            / math.log(C["step"])
-        ),
+        math.ceil(math.log(min(COARSEST_PSF / max(largest), 1), STEP)),
+        int(math.log(min(COARSEST_IMAGE / side, 1), STEP)),
     )
-    psf, weight = np.ones((1, 1)), C["first"]
-    for scale in (C["step"] ** np.arange(count, -1, -1)).tolist():
-        limit = [max(math.ceil(n // 2 * scale), min(n // 2, 3)) for n in largest]
+    psf, cost = np.ones((1, 1)), FIRST_COST
+    for scale in (STEP ** np.arange(count, -1, -1)).tolist():
+        limit = [max(math.ceil(n // 2 * scale), min(n // 2, MARGIN)) for n in largest]
         if psf.size > 1:
             down, across = (
-                resampling(n, 2 * math.ceil(n / 2 / C["step"]) + 1, 1 / C["step"])
-                for n in psf.shape
+                resampling(n, 2 * math.ceil(n / 2 / STEP) + 1, 1 / STEP) for n in psf.shape
             )
-            psf = down @ psf ** C["up"] @ across.T
+            psf = down @ psf @ across.T
         psf = _framed(psf, limit)
         level = Level(regions, scale, max(psf.shape) + 8)
-        for _ in range(C["rounds"]):
-            G, c = level.correlations(
-                level.cartoon(psf, max(weight, C["nz"] * (noise * scale) ** 2)), psf.shape
-            )
-            psf = _framed(_pruned(_fitted(G, c, psf, C["ridge"], C["sm"]), C["cut"]), limit)
-            weight = max(weight / C["fall"], C["last"])
-    for _ in range(C["frounds"] * (noise < 0.006 or C["tvn"] > 0)):
-        G, c = level.correlations(
-            level.cartoon(psf, max(C["tv"], C["tvn"] * noise**1.5), soft=True), psf.shape
-        )
-        psf = _framed(_pruned(_fitted(G, c, psf, C["fridge"], C["fsm"]), C["fcut"]), limit)
+        for _ in range(ROUNDS):
+            edges = level.cartoon(psf, max(cost, NOISE_COST * (noise * scale) ** 2))
+            psf = _framed(_fitted(*level.correlations(edges, psf.shape), psf, COARSE), limit)
+            cost = max(cost / FALL, LAST_COST)
+    for _ in range(FINE_ROUNDS * (noise < CLEAN)):
+        edges = level.cartoon(psf, FINE_WEIGHT, soft=True)
+        psf = _framed(_fitted(*level.correlations(edges, psf.shape), psf, FINE), limit)
     return psf
 
 
-def _fitted(
-    G: np.ndarray, c: np.ndarray, psf: np.ndarray, ridge: float, smooth: float
-) -> np.ndarray:
+def _fitted(G: np.ndarray, c: np.ndarray, psf: np.ndarray, strictness: Strictness) -> np.ndarray:
     """Minimise kᵀ (G + ridge) k − 2 cᵀ k over k ≥ 0, by accelerated projected steps from `psf`."""
     if not (energy := G.max()) > 0:
         return psf
-    from ...backend.fft import fast_size
-    import scipy.fft
-
-    grid = [fast_size(n) for n in G.shape]
-    y, x = np.array(G.shape) // 2
-    G = G.copy()
-    G[y, x] += (ridge + 4 * smooth) * energy
-    if min(G.shape) > 1:
-        G[[y - 1, y + 1, y, y], [x, x, x - 1, x + 1]] -= smooth * energy
-    spectrum = scipy.fft.rfft2(
-        np.roll(np.pad(G, [(0, g - n) for g, n in zip(grid, G.shape)]), (-y, -x), (0, 1))
-    ).real
+    grid, (rows, columns) = [fast_size(n) for n in G.shape], psf.shape
+    lags = np.pad(G, [(0, size - n) for size, n in zip(grid, G.shape, strict=True)])
+    lags = np.roll(lags, (1 - rows, 1 - columns), (0, 1))
+    spectrum = scipy.fft.rfft2(lags).real + strictness.ridge * energy
     step, ahead, found = 1 / abs(spectrum).max(), psf, psf
-    for n in range(C["fista"]):
-        product = scipy.fft.irfft2(scipy.fft.rfft2(ahead, grid) * spectrum, grid)[
-            : len(psf), : psf.shape[1]
-        ]
+    for n in range(FIT_STEPS):
+        product = scipy.fft.irfft2(scipy.fft.rfft2(ahead, grid) * spectrum, grid)[:rows, :columns]
         found, before = np.maximum(ahead - step * (product - c), 0), found
         ahead = found + n / (n + 3) * (found - before)
-    return found if found.any() else psf
+    return _pruned(found, strictness.cut, strictness.island) if found.any() else psf
 
 
-def _pruned(psf: np.ndarray, cut: float) -> np.ndarray:
+def _pruned(psf: np.ndarray, cut: float, island: float) -> np.ndarray:
     """Return `psf` without its faintest values and its small islands."""
     psf = np.where(psf > cut * psf.max(), psf, 0)
     islands = scipy.ndimage.label(psf, np.ones((3, 3)))[0]
     masses = np.bincount(islands.ravel(), psf.ravel())
-    return np.where(masses[islands] >= min(C["island"] * masses.sum(), masses.max()), psf, 0)
+    return np.where(masses[islands] >= min(island * masses.sum(), masses.max()), psf, 0)
 
 
 def _framed(psf: np.ndarray, limit: list[int]) -> np.ndarray:
@@ -110,7 +97,7 @@ def _framed(psf: np.ndarray, limit: list[int]) -> np.ndarray:
     for axis, most in enumerate(limit):
         light = psf.sum(axis=1 - axis)
         middle = round(np.average(range(len(light)), weights=light))
-        half = min(int(abs(np.flatnonzero(light) - middle).max()) + C["margin"], most)
+        half = min(int(abs(np.flatnonzero(light) - middle).max()) + MARGIN, most)
         padded = np.pad(psf, [(half * (a == axis),) * 2 for a in (0, 1)])
         psf = padded.take(range(middle, middle + 2 * half + 1), axis)
     return (

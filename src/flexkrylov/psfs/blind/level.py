@@ -14,8 +14,8 @@ from ...backend.fft import fast_size, from_spectrum, to_spectrum
 from ...backend.fusion import fused
 from .regions import Regions
 
-#: The splitting ends at this weight of the edges against the image.
-LAST_WEIGHT = 3.0
+#: The weight of the edges against the image grows by this factor, up to the last value.
+GROWTH, LAST_WEIGHT = 2.0, 3.0
 
 
 class Level:
@@ -23,7 +23,7 @@ class Level:
 
     def __init__(self, regions: Regions, scale: float, margin: int) -> None:
         pixels, sound = (_resized(x, scale) for x in regions)
-        xp, (count, rows, columns) = arrays.namespace(pixels), pixels.shape
+        count, rows, columns = pixels.shape
         self.grid = fast_size(count * (rows + margin)), fast_size(columns + margin)
         self._size = math.prod(self.grid)
         self._pixels = _laid_out(pixels, self.grid, 1.0)
@@ -34,7 +34,6 @@ class Level:
             2 - 2 * np.cos(2 * np.pi * np.fft.rfftfreq(self.grid[1])),
         )
         self._roughness = arrays.to_like(down[:, None], pixels) + arrays.to_like(across, pixels)
-        self._xp = xp
 
     def _transfer(self, psf: np.ndarray) -> Array:
         center = tuple(n // 2 for n in psf.shape)
@@ -48,18 +47,16 @@ class Level:
 
         It minimises ‖psf * x − image‖² plus `weight` for each edge, or if `soft` for each unit of one.
         """
-        H, beta = self._transfer(psf), 2 * weight * (10 if soft else 1)
-        x, spectrum = self._pixels, self._image
+        H, beta = self._transfer(psf), min(2 * weight * (10 if soft else 1), LAST_WEIGHT / 2)
+        x = self._pixels
         while beta < LAST_WEIGHT:
             threshold = weight / (2 * beta) if soft else math.sqrt(weight / beta)
             pull = to_spectrum(stencils.run(_pull, [x], [threshold], soft), self.grid)
             spectrum, blurred = _solved(pull, self._image, H, self._roughness, beta, 1 / self._size)
-            x, beta = self._back(spectrum), 2 * beta
+            x, beta = self._back(spectrum), GROWTH * beta
         refilled = _refilled(self._pixels, self._back(blurred), self._sound)
         self._image = to_spectrum(refilled, self.grid)
-        # An edge tells of the PSF as far as its blur falls on sound pixels.
-        seen = self._back(_correlated(to_spectrum(self._sound, self.grid), H, 1 / self._size))
-        down, across = (stencils.run(_edges, [x, seen], [threshold], soft, axis) for axis in (0, 1))
+        down, across = (stencils.run(_edges, [x], [threshold], soft, axis) for axis in (0, 1))
         return down, across
 
     def correlations(
@@ -147,11 +144,6 @@ def _solved(
 @fused
 def _refilled(_: Any, pixels: Array, blurred: Array, sound: Array) -> Array:
     return blurred + sound * (pixels - blurred)
-
-
-@fused
-def _correlated(m: Any, spectrum: Array, H: Array, scale: float) -> Array:
-    return spectrum * m.conj(H) * scale
 
 
 @fused

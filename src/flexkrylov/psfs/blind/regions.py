@@ -13,7 +13,7 @@ from ...backend.arrays import Array
 from ..view import Box, View
 
 #: Up to this many regions of this side are used. An image that has no more pixels is used whole.
-COUNT, SIDE = 4, 420
+COUNT, SIDE = 3, 370
 #: So many places along each axis are looked at, at a quarter of the resolution.
 CANDIDATES, STEP = 5, 4
 #: Pixels within this share of the brightest one may be saturated, if enough of them are.

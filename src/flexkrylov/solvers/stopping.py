@@ -14,6 +14,9 @@ from .settings import Settings
 #: Where a rule or a changing M keeps moving the problem, x never converges: it drifts. A drift
 #: below this share of x a step is small beside the error of any regularised solution.
 DRIFT = 2e-3
+#: Clean data allows a smaller error, so under a rule the drift must also be below this share of
+#: ‖r‖ / ‖b‖; and the residual must fall by less than this share a step.
+DRIFT_OF_RESIDUAL, FALLING = 0.2, 0.01
 #: Krylov methods often make one or two small steps between large ones.
 QUIET_STEPS = 3
 
@@ -32,8 +35,9 @@ class Stopping:
 
     def __init__(self, task: Task) -> None:
         self._settings, self._rtol = task.settings, task.rtol
-        self._solved = 0.0 if task.settings.hybrid else task.rtol * norm(task.b)
-        self._quiet = 0
+        self._b_norm = norm(task.b)
+        self._solved = 0.0 if task.settings.hybrid else task.rtol * self._b_norm
+        self._quiet, self._residual_norm = 0, math.inf
 
     def at_start(self, start: Start) -> StopReason | None:
         """Return the reason to take no step at all, if there is one."""
@@ -63,7 +67,12 @@ class Stopping:
         moved, size = (math.sqrt(v.real) for v in fetch(inner(change, change), inner(x, x)))
         if not 1e-10 < size < 1e15:  # The squares may have left the range of float32.
             moved, size = norm(change), norm(x)
-        # A rule that still says λ = 0 has not found the noise yet, however slow the progress.
-        waiting = cycle.regularization == 0 and isinstance(self._settings.regularization, str)
-        self._quiet = self._quiet + 1 if moved <= self._rtol * size and not waiting else 0
+        rtol, waiting, now = self._rtol, False, cycle.residual_norm
+        if isinstance(self._settings.regularization, str):
+            # A rule that still says λ = 0 has not found the noise yet, however slow the progress.
+            waiting = cycle.regularization == 0 or now < (1 - FALLING) * self._residual_norm
+            if self._settings.rtol is None:
+                rtol = min(rtol, max(DRIFT_OF_RESIDUAL * now / self._b_norm, epsilon(x) ** 0.625))
+        self._residual_norm = now
+        self._quiet = self._quiet + 1 if moved <= rtol * size and not waiting else 0
         return self._quiet >= QUIET_STEPS

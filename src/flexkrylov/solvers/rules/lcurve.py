@@ -5,17 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from ..projected import ProjectedProblem
-from .search import minimize
+from .search import at_residual, minimize, plausible
+
+#: For a smooth x the corner is known to lie at too small a λ, on the curve's steep leg. So λ is
+#: raised from there until the residual has grown by this factor, and by the noise that was fitted.
+BEYOND = 1.03
 
 
 def choose(problem: ProjectedProblem) -> float:
-    """Maximise the curvature of (log ‖r‖, log ‖J y‖) for λ between the extreme singular values.
+    """Return a λ just beyond the greatest curvature of (log ‖r‖, log ‖J y‖).
 
-    While the curve bends the wrong way throughout, it has no corner yet, and λ is 0.
+    While the curve has no corner near its least residual, λ is 0.
     """
-    s = problem.singular_values
-    lam = minimize(lambda lam: -_curvature(problem, lam), s[-1], s[0])
-    return lam if _curvature(problem, np.array([lam]))[0] > 0 else 0.0
+    low, high = problem.singular_values[-1], plausible(problem)
+    if high <= low:
+        return 0.0
+    lam = minimize(lambda lam: -_curvature(problem, lam), low, high)
+    if not _curvature(problem, np.array([lam]))[0] > 0:
+        return 0.0
+    left = max(1 - problem.filter_factors(lam).sum() / problem.rows, 0.25)
+    return at_residual(problem, BEYOND * float(problem.residual_norm(lam)) / left**0.5)
 
 
 def _curvature(problem: ProjectedProblem, lam: np.ndarray) -> np.ndarray:

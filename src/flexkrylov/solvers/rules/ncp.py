@@ -7,12 +7,14 @@ import numpy as np
 from ...backend import arrays
 from ...backend.arrays import Array
 from ..projected import ProjectedProblem
-from .search import minimize
+from .search import minimize, plausible
 
 #: Each candidate costs a pass over U and an FFT, so the grids are small.
 GRIDS = (13, 7, 7, 7)
 #: Below the smallest singular value by this factor, λ moves no filter factor by more than 0.1 %.
 MARGIN = 30.0
+#: What is fitted of the noise leaves the rest coloured, and so the rule leans toward a large λ.
+MAX_EXCESS = 1.6
 
 
 def choose(problem: ProjectedProblem) -> float:
@@ -22,8 +24,9 @@ def choose(problem: ProjectedProblem) -> float:
         misfits = (problem.misfit(problem.solution(lam)) / problem.beta for lam in grid)
         return np.array(arrays.fetch(*(_distance(problem.lift(t)) for t in misfits)))
 
-    s = problem.singular_values
-    return minimize(distances, s[-1] / MARGIN, s[0], GRIDS) if problem.rows > 1 else 0.0
+    high = plausible(problem, MAX_EXCESS)
+    low = min(problem.singular_values[-1], high) / MARGIN
+    return minimize(distances, low, high, GRIDS) if problem.rows > 1 else 0.0
 
 
 def _distance(r: Array) -> Array:

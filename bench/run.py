@@ -9,7 +9,7 @@ from flexkrylov.backend import devices
 
 from record import Record
 
-BENCH = ("pictures", "levin", "speed", "large")
+BENCH = ("pictures", "wide", "levin", "instruments", "lens", "finding", "solvers", "speed", "large")
 PAPER = ("processes", "timing", "heat", "blur", "tomography", "extensions")
 GROUPS = {"bench": BENCH, "paper": tuple(f"paper.{name}" for name in PAPER)}
 

@@ -41,6 +41,7 @@ def pytest_configure(config):
         import hostcupy
 
         hostcupy.install()
+        hostcupy.set_device_count(2)
 
 
 def pytest_generate_tests(metafunc):

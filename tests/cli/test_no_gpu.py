@@ -21,10 +21,12 @@ def reason(run):
     return found
 
 
-def test_auto_takes_the_cpu_and_says_why(run, reason):
+@pytest.mark.parametrize("card", [False, True])
+def test_auto_takes_the_cpu_and_speaks_only_of_an_idle_card(run, reason, monkeypatch, card):
+    monkeypatch.setattr(devices, "has_nvidia_card", lambda: card)
     outcome = run("deblur", "in.npy", "--psf", "disk:2", "-o", "out.npy")
     assert outcome.code == 0
-    assert outcome.err.splitlines()[0] == f"using the CPU: {reason}"
+    assert (len(outcome.err.splitlines()), reason in outcome.err) == (1 + card, card)
     expected = fk.deblur(np.load("in.npy"), fk.psfs.disk(2)).image
     np.testing.assert_allclose(np.load("out.npy"), expected)
 

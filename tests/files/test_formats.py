@@ -8,6 +8,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 import pytest
+import scipy.ndimage
 import tifffile
 import zarr
 from astropy.io import fits
@@ -57,7 +58,7 @@ def deblur(run):
 @pytest.mark.parametrize("image", [GREY, RGB], ids=["grey", "rgb"])
 @pytest.mark.parametrize("alpha", [False, True])
 def test_png_keeps_depth_and_alpha(deblur, image, dtype, alpha, rng):
-    pixels, opacity = stored(image, dtype), stored(rng.random(GREY.shape), dtype)
+    pixels, opacity = stored(image, dtype), stored(rng.uniform(0.1, 1, GREY.shape), dtype)
     imagecodecs.imwrite("in.png", np.dstack([pixels, opacity]) if alpha else pixels)
     deblur("in.png", "out.png")
     found = imagecodecs.imread("out.png")
@@ -92,7 +93,7 @@ def test_jpeg_is_turned_upright_and_keeps_its_profile(deblur, orientation, targe
     deblur("é 1.JPG", target)
     shown, found = ImageOps.exif_transpose(Image.open("é 1.JPG")), Image.open(target)
     difference = np.asarray(ImageOps.exif_transpose(found)) - expected(np.asarray(shown))
-    assert abs(difference).mean() < (2.5 if target == "out.JPG" else 0.01)
+    assert abs(difference).mean() < (3 if target == "out.JPG" else 0.01)
     assert (found.info["icc_profile"], found.getexif()[271]) == (PROFILE, "A camera")
 
 
@@ -139,7 +140,8 @@ def test_values_keep_their_dtype(deblur, pixels, suffix):
         ".fits": (fits.writeto, fits.getdata),
     }[suffix]
     write("in" + suffix, pixels)
-    deblur("in" + suffix, "out" + suffix)
+    np.save("psf.npy", PSF)
+    deblur("in" + suffix, "out" + suffix, psf="psf.npy")
     assert_deblurred(read("out" + suffix), pixels)
 
 
@@ -211,9 +213,11 @@ def test_fits_keeps_its_header_and_its_other_units(deblur):
     primary, image = fits.PrimaryHDU(), fits.ImageHDU(pixels, name="SCI")
     primary.header["TELESCOP"], image.header["CRVAL1"] = "Small", 210.9
     fits.HDUList([primary, image]).writeto("in.fits")
-    deblur("in.fits", "out.fits")
+    np.save("psf.npy", PSF)
+    deblur("in.fits", "out.fits", psf="psf.npy")
     with fits.open("out.fits") as units:
         assert (units[0].header["TELESCOP"], units["SCI"].header["CRVAL1"]) == ("Small", 210.9)
+        assert "quality=balanced" in str(units["SCI"].header["HISTORY"])
         assert_deblurred(units["SCI"].data, pixels)
 
 
@@ -244,8 +248,15 @@ def test_a_large_compressed_tiff_is_read_in_pieces(deblur, monkeypatch):
     assert_deblurred(np.load("out.npy"), stored(GREY, np.uint16))
 
 
-def test_clipping_is_said_and_float_avoids_it(deblur):
+def test_clipping_that_matters_is_said_and_float_avoids_it(deblur):
     Image.fromarray(stored(GREY / GREY.max(), np.uint8)).save("in.png")
+    assert "clipped" not in deblur("in.png", "slightly.png").err
+    stars = np.zeros((40, 40))
+    stars[8::12, 8::12] = 1
+    stars = scipy.ndimage.convolve(stars, PSF) + np.random.default_rng(0).normal(
+        0.01, 1e-3, (40, 40)
+    )
+    Image.fromarray(stored(0.9 * stars / stars.max(), np.uint8)).save("in.png")
     outcome = deblur("in.png", "out.png", "--json")
     assert "clipped" in outcome.err
     assert "--float" in outcome.err

@@ -9,6 +9,7 @@ import scipy.sparse
 import flexkrylov as fk
 
 from helpers import SOLVERS, difference, observed
+from skies import psf_error, seeing, sky
 
 pytestmark = pytest.mark.cupy
 
@@ -119,3 +120,20 @@ def test_next_to_no_memory_leads_to_the_cpu(capped):
     record, said = capped(100_000)
     assert record["device"] == "cpu"
     assert "the CPU is used" in said
+
+
+def test_vectors_that_start_at_odd_addresses(cupy):
+    frames = np.stack([BLURRED] * 2).astype(np.float32)
+    keywords = {"axes": (1, 2), "boundary": "periodic"}
+    found = fk.deblur(cupy.asarray(frames), PSF, **keywords).image
+    assert difference(found.get(), fk.deblur(frames, PSF, **keywords).image) < 1e-3
+    A = fk.operators.Blur(PSF, BLURRED.shape, "periodic")
+    x = fk.flsqr(A, cupy.asarray(BLURRED), max_iterations=4).x
+    assert difference(x.get(), fk.flsqr(A, BLURRED, max_iterations=4).x) < 1e-10
+
+
+def test_finding_a_psf(cupy):
+    blurred = observed((96, 96), fk.psfs.disk(3))[1]
+    assert psf_error(fk.psfs.estimate(cupy.asarray(blurred), 9), fk.psfs.disk(3)) < 0.1
+    stars = sky(seeing(), 200, 30)
+    assert difference(fk.psfs.from_points(cupy.asarray(stars)), fk.psfs.from_points(stars)) < 1e-6

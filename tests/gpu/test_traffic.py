@@ -63,6 +63,13 @@ def test_a_step_of_deblur(quality):
     launches, calls, *_, fetched = (
         counted(lambda: solve(steps)) - counted(lambda: solve(0))
     ) / steps
-    print(launches, calls)
     assert 0 < launches + calls <= 50
     assert fetched < image.nbytes / 20
+
+
+def test_an_image_on_the_card_stays_there():
+    import cupy
+
+    image = cupy.asarray(observed((768, 768), PSF)[1].astype(np.float32))
+    *_, up, down = counted(lambda: fk.deblur(image, PSF, quality="fast"))
+    assert up + down < 0.1 * image.nbytes

@@ -87,12 +87,14 @@ def test_a_psf_that_is_too_wide_warns_and_does_not_ring():
     assert np.ptp(image) < 2 * np.ptp(truth)
 
 
-def test_a_few_hot_pixels_do_not_hold_the_rest_back():
+def test_hot_pixels_and_cosmic_rays_are_left_out_and_counted():
     truth, blurred = observed((200, 200), PSF, 0.003)
-    blurred[[20, 25, 30], [20, 30, 22]] = 3
-    with pytest.warns(fk.DeblurWarning, match="stalled"):
-        image = fk.deblur(blurred, PSF).image
-    assert psnr(image[60:], truth[60:]) > psnr(blurred[60:], truth[60:]) + 3
+    clean = fk.deblur(blurred, PSF)
+    blurred[[20, 25, 30], [20, 30, 22]] = 3, -1, 2
+    blurred[np.arange(100, 112), np.arange(60, 72)] += 1.5
+    result = fk.deblur(blurred, PSF)
+    assert (clean.defects, result.defects) == (0, 15)
+    assert psnr(result.image, truth) > psnr(clean.image, truth) - 0.1
 
 
 def test_a_measured_psf_loses_its_pedestal_and_is_centred(rng):

@@ -87,6 +87,7 @@ def test_a_boundary_that_is_known_is_used(boundary, mode, prior, rng):
     assert psnr(image, truth) > psnr(blurred, truth) + 5
 
 
+@pytest.mark.filterwarnings("ignore::flexkrylov.DeblurWarning")
 def test_light_that_was_blurred_is_best_deblurred_as_light(xp):
     truth, _ = observed((48, 52), SHAKE)
     blurred = scipy.ndimage.convolve(((truth + 0.055) / 1.055) ** 2.4, SHAKE)
@@ -134,7 +135,7 @@ def test_progress_rises_to_one():
     assert shares[-1] == 1
 
 
-@pytest.mark.parametrize(("quality", "least"), [("balanced", 33.6), ("best", 34.1)])
+@pytest.mark.parametrize(("quality", "least"), [("balanced", 34.1), ("best", 34.3)])
 def test_real_camera_shake(data, quality, least):
     from levin import scores
 

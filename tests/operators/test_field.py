@@ -62,14 +62,12 @@ def test_it_is_pylops_operator(rng):
     assert difference(Blur(Field(psfs, (rows, columns)), (26, 30), "zero") @ x, theirs @ x) < 1e-12
 
 
-def test_the_local_inverse_does_in_a_few_steps_what_takes_many(xp):
-    psfs = np.array(
-        [[fk.psfs.motion(7, 45 * i + 20 * j + 10)[:7, :7] for j in range(2)] for i in range(2)]
-    )
+def test_the_local_inverse_saves_steps(xp):
+    psfs = np.array([[fk.psfs.shake(9, 2 * i + j) for j in range(2)] for i in range(2)])
     A = Blur(Field(psfs), (100, 100))
     b = xp(A @ scene(A.scene_shape).ravel())
-    quick = fk.faflsqr(A, b, preconditioner=fk.preconditioners.LocalInverse(A), max_iterations=8)
-    assert quick.residual_norms[-1] < fk.faflsqr(A, b, max_iterations=20).residual_norms[-1]
+    quick = fk.faflsqr(A, b, preconditioner=fk.preconditioners.LocalInverse(A), max_iterations=12)
+    assert quick.residual_norms[-1] < fk.faflsqr(A, b, max_iterations=15).residual_norms[-1]
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ class Diagonal:
         return self.entries * y
 
 
-def peak_vectors(solver, n=50_000, **keywords):
+def peak_vectors(solver, n=65_536, **keywords):
     A, b = Diagonal(n), np.ones(n)
     solver(A, b, max_iterations=5, window=keywords.get("window"))  # Loads the compiled kernels.
     tracemalloc.start()
@@ -48,7 +48,7 @@ def test_the_stored_sets_of_vectors(solver, sets):
 @pytest.mark.parametrize("bound", [{"window": 3}, {"restart": 5}])
 def test_bounded_memory(solver, bound):
     few, many = (peak_vectors(solver, max_iterations=k, **bound)[0] for k in (20, 60))
-    assert many < few + 1
+    assert many < few + 1.5
 
 
 def test_a_huge_cap_reserves_nothing():

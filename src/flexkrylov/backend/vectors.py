@@ -89,7 +89,8 @@ def inner(x: Array, y: Array) -> Scalar:
 
 def norm(x: Array) -> float:
     """Return ‖x‖ on the host, also where its square would leave the range of the dtype."""
-    square = numbers(inner(x, x))[0].real
+    with np.errstate(over="ignore"):
+        square = numbers(inner(x, x))[0].real
     if 1e-30 < square < 1e30:
         return math.sqrt(square)
     xp = namespace(x)

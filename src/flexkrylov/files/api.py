@@ -14,7 +14,7 @@ from ..imaging.tiling.cluster import connect
 from . import outputs
 from .deblurring import DeblurredFile, deblur_one
 from .opening import Name
-from .session import Session
+from .batch import Batch
 
 #: Files up to this size are done two at a time, so that one is read or written while the other is
 #: restored. Larger ones would need twice the memory.
@@ -57,7 +57,7 @@ def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> De
     -------
     DeblurredFile
     """
-    ((_, outcome),) = _each([str(Path(source))], destination, Session("deblur_file", psf, options))
+    ((_, outcome),) = _each([str(Path(source))], destination, Batch("deblur_file", psf, options))
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
@@ -77,22 +77,22 @@ def deblur_files(
         stop the others.
     """
     names = outputs.expanded([sources] if isinstance(sources, str | Path) else sources)
-    return _each(names, destination, Session("deblur_files", psf, options))
+    return _each(names, destination, Batch("deblur_files", psf, options))
 
 
 def _each(
-    names: list[str], destination: Name, session: Session
+    names: list[str], destination: Name, batch: Batch
 ) -> Iterator[tuple[str, DeblurredFile | Exception]]:
-    f, targets = session.files, outputs.planned(names, destination)
+    f, targets = batch.files, outputs.planned(names, destination)
     inputs = [reading.split_name(name)[0] for name in names]
-    keep = (*inputs, *session.inputs)
+    keep = (*inputs, *batch.inputs)
     if f.report:
         from . import report
 
         if len(names) > 1:
             raise ValueError("--report draws one image; pass one input, or leave it out")
         report.check(Path(f.report), targets[0], force=f.force, keep=keep)
-    session.find_device()
+    batch.find_device()
     cancelled, shares = threading.Event(), [0.0] * len(names)
 
     def attempt(n: int) -> tuple[str, DeblurredFile | Exception]:
@@ -108,10 +108,11 @@ def _each(
             # Only an output that exists, or lies in a Zarr folder, can be another file of the batch.
             near = keep if targets[n].exists() else (inputs[n], *filter(Path.is_dir, inputs[:1]))
             atomic.check_target(targets[n], force=f.force, keep=near)
-            return names[n], deblur_one(session, names[n], targets[n], progress, cluster)
+            return names[n], deblur_one(batch, names[n], targets[n], progress, cluster, len(names))
         except Exception as error:
             progress(1.0)
             if isinstance(error, OSError):
+                error.strerror = error.strerror or str(error)
                 error.filename = str(targets[n])
             return names[n], error
 
@@ -125,7 +126,7 @@ def _each(
             else None
         )
         stack.callback(cancelled.set)
-        at_once = cluster.size if cluster else 1 + (small and session.max_memory is None)
+        at_once = cluster.size if cluster else 1 + (small and batch.max_memory is None)
         if min(at_once, len(names)) > 1:
             yield from pools.enter_context(ThreadPoolExecutor(at_once)).map(
                 attempt, range(len(names))

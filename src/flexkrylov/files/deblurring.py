@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..backend import devices
+from ..backend import devices, dispatch
 from ..formats import writing
 from ..formats.picture import Draft, FileError, Picture
 from ..imaging import psf_choice
@@ -26,13 +27,15 @@ from ..psfs.kernel import Kernel
 from ..solvers.result import StopReason
 from . import mosaic, opening, outputs
 from .opening import Name
-from .session import Session
+from .batch import Batch
 
 #: What the compiler comes to take after the memory is first measured, and a margin for what the
 #: allocator holds back; and the same for a whole worker process.
 LIBRARY_BYTES, WORKER_BYTES = 130_000_000, 260_000_000
 #: A compressed TIFF is decoded whole if it takes at most this share of the memory.
 DECODED_SHARE = 0.1
+#: With fewer values than this in all the files, compiling the kernels takes longer than it saves.
+SMALL_JOB = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,53 +90,53 @@ class Image:
 
 
 def images_in(
-    stack: ExitStack, session: Session, name: Name
+    stack: ExitStack, batch: Batch, name: Name
 ) -> tuple[Path, list[tuple[Picture, Subject]]]:
     """Open the images of a file."""
-    f, memory = session.files, session.max_memory or devices.free_memory(np.empty(0))
+    f, memory = batch.files, batch.max_memory or devices.free_memory(np.empty(0))
     path, pictures = opening.open_all(stack, name, f.image, f.max_pixels, DECODED_SHARE * memory)
-    opened = (opening.subject_of(path, p, session.rank, f.axes, f.channel_axis) for p in pictures)
+    opened = (opening.subject_of(path, p, batch.rank, f.axes, f.channel_axis) for p in pictures)
     return path, [
         (
             picture,
-            replace(opening.masked(stack, subject, f.mask, f.max_pixels), device=session.device),
+            replace(opening.masked(stack, subject, f.mask, f.max_pixels), device=batch.device),
         )
         for picture, subject in opened
     ]
 
 
-def with_psf(session: Session, path: Path, picture: Picture, subject: Subject) -> Image:
+def with_psf(batch: Batch, path: Path, picture: Picture, subject: Subject) -> Image:
     """Match the PSF to an image, or find it there."""
-    finds = any(source.finder for source in session.sources)
+    finds = any(source.finder for source in batch.sources)
     try:
         seen = mosaic.balanced(subject) if picture.mosaic and finds else subject
-        return Image(
-            picture, subject, *psf_choice.kernels_for(session.sources, seen, session.choices)
-        )
+        return Image(picture, subject, *psf_choice.kernels_for(batch.sources, seen, batch.choices))
     except (ValueError, TypeError) as error:
         raise error if isinstance(error, FileError) else FileError(path, str(error)) from None
 
 
 def deblur_one(
-    session: Session, name: Name, output: Path, progress: Progress, cluster: Cluster | None
+    batch: Batch, name: Name, output: Path, progress: Progress, cluster: Cluster | None, count: int
 ) -> DeblurredFile:
-    """Deblur the file `name` into `output`."""
-    f, start = session.files, time.perf_counter()
+    """Deblur the file `name`, one of `count`, into `output`."""
+    f, start = batch.files, time.perf_counter()
     with ExitStack() as stack:
-        path, opened = images_in(stack, session, name)
+        path, opened = images_in(stack, batch, name)
         drafts = [Draft(p, writing.output_dtype(output, p, floating=f.floating)) for p, _ in opened]
         held = sum(writing.bytes_held(output, *draft) for draft in drafts)
         paths, sinks = outputs.create(
-            stack, output, drafts, force=f.force, keep=(path, *session.inputs)
+            stack, output, drafts, force=f.force, keep=(path, *batch.inputs)
         )
-        images, outcomes = [with_psf(session, path, *pair) for pair in opened], list[Outcome]()
+        if count * sum(math.prod(subject.layout.shape) for _, subject in opened) < SMALL_JOB:
+            stack.enter_context(dispatch.compile_from(sys.maxsize))
+        images, outcomes = [with_psf(batch, path, *pair) for pair in opened], list[Outcome]()
         for image, sink in zip(images, sinks, strict=True):
 
             def report_share(share: float) -> None:
                 progress((len(outcomes) + share) / len(images))
 
-            outcomes.append(_restore(session, image, sink, held, report_share, cluster))
-            image.picture.history.extend(_settings(session, image, outcomes[-1]))
+            outcomes.append(_restore(batch, image, sink, held, report_share, cluster))
+            image.picture.history.extend(_settings(batch, image, outcomes[-1]))
         if f.report:
             from . import report
 
@@ -152,7 +155,7 @@ def deblur_one(
 
 
 def _restore(
-    session: Session,
+    batch: Batch,
     image: Image,
     sink: Any,
     held: int,
@@ -160,24 +163,24 @@ def _restore(
     cluster: Cluster | None,
 ) -> Outcome:
     picture, subject, kernels, target = image.picture, image.subject, image.kernels, sink
-    noise = opening.noise_in_units(session.files.noise, picture)
+    noise = opening.noise_in_units(batch.files.noise, picture)
     options = replace(
-        session.options,
+        batch.options,
         noise=noise,
-        linear_light=session.options.linear_light and not picture.linear,
+        linear_light=batch.options.linear_light and not picture.linear,
     )
     if picture.mosaic:
         subject, kernels = mosaic.planes(subject, kernels)
         target = mosaic.Woven(np.empty(subject.layout.shape, precision(picture.dtype)))
-    worker = Worker(options, picture.dtype, picture.limits[1], session.device, picture.step)
+    worker = Worker(options, picture.dtype, picture.limits[1], batch.device, picture.step)
     job = Job(
         subject.pixels,
         subject.layout,
         kernels,
         worker,
         subject.mask,
-        session.tile,
-        _budget(session, held),
+        batch.tile,
+        _budget(batch, held),
     )
     outcome = job.run(target, progress, cluster)
     if picture.mosaic:
@@ -185,10 +188,10 @@ def _restore(
     return outcome
 
 
-def _budget(session: Session, held: int) -> int | None:
+def _budget(batch: Batch, held: int) -> int | None:
     """Return the memory for one tile, when the output holds `held` bytes."""
-    workers, most = session.files.workers, session.max_memory
-    if session.files.scheduler or (most is None and not workers):
+    workers, most = batch.files.workers, batch.max_memory
+    if batch.files.scheduler or (most is None and not workers):
         return most
     free = (
         devices.free_memory(np.empty(0)) // 2 if most is None else most - devices.resident_memory()
@@ -198,24 +201,20 @@ def _budget(session: Session, held: int) -> int | None:
     return free - held - LIBRARY_BYTES * ("llvmlite" not in sys.modules)
 
 
-def _settings(session: Session, image: Image, outcome: Outcome) -> Sequence[str]:
+def _settings(batch: Batch, image: Image, outcome: Outcome) -> Sequence[str]:
     """Return the lines that record in the output how it was made."""
     given = {
         field.name: getattr(chosen, field.name)
-        for chosen in (session.options, session.choices)
+        for chosen in (batch.options, batch.choices)
         for field in fields(chosen)
         if getattr(chosen, field.name) != field.default or field.name in ("quality", "prior")
     }
-    names = (Path(source.name).name for source in session.sources)
-    found = "found" if session.files.noise is None else "given"
+    names = (Path(source.name).name for source in batch.sources)
+    found = "found" if batch.files.noise is None else "given"
     return [
         f"Deblurred by flexkrylov {__version__}",
         f"psf={', '.join(dict.fromkeys(names))}" + f" ({image.origin})" * bool(image.origin),
         f"noise={outcome.noise:.4g} ({found}), iterations={len(outcome.history.residuals)}",
         *(f"{name}={getattr(value, '__name__', value)}" for name, value in given.items()),
-        *[
-            f"mask={Path(mask).name}"
-            for mask in [session.files.mask]
-            if isinstance(mask, str | Path)
-        ],
+        *[f"mask={Path(mask).name}" for mask in [batch.files.mask] if isinstance(mask, str | Path)],
     ]

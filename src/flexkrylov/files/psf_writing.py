@@ -14,7 +14,7 @@ from ..imaging import psf_choice
 from ..operators.field import Field, side_by_side
 from .deblurring import images_in, with_psf
 from .opening import Name
-from .session import Session
+from .batch import Batch
 
 
 def write_psf(source: Name, psf: Any, destination: Name, **options: Any) -> tuple[Any, str]:
@@ -28,12 +28,12 @@ def write_psf(source: Name, psf: Any, destination: Name, **options: Any) -> tupl
     psf, origin
         As `psf` and `psf_origin` of `Deblurred`.
     """
-    session, target = Session("write_psf", psf, options), Path(destination)
-    f, kind = session.files, registry.to_write(target)
-    session.find_device()
+    batch, target = Batch("write_psf", psf, options), Path(destination)
+    f, kind = batch.files, registry.to_write(target)
+    batch.find_device()
     with ExitStack() as stack:
-        path, opened = images_in(stack, session, source)
-        keep = (path, *session.inputs)
+        path, opened = images_in(stack, batch, source)
+        keep = (path, *batch.inputs)
         atomic.check_target(target, force=f.force, keep=keep)
         if f.report:
             from . import report
@@ -41,14 +41,14 @@ def write_psf(source: Name, psf: Any, destination: Name, **options: Any) -> tupl
             report.check(Path(f.report), target, force=f.force, keep=keep)
         if len(opened) > 1:
             raise FileError(path, f"has {len(opened)} images; choose one with --image")
-        image = with_psf(session, path, *opened[0])
+        image = with_psf(batch, path, *opened[0])
     used, subject = psf_choice.as_used(image.kernels), image.subject
     bare = target.suffix.lower() == ".npy"
     pixels = _stacked(
         [_laid_out(one, bare) for one in (used if isinstance(used, list) else [used])]
     )
     letters = "ZYX"[-len(subject.layout.spatial) :]
-    steps = session.choices.spacing or subject.steps
+    steps = batch.choices.spacing or subject.steps
     spacing = {
         a: (step, "µm")
         for a, step in zip("XYZ", steps[::-1], strict=False)

@@ -15,13 +15,16 @@ from ..backend.arrays import Array
 from ..backend.blocks import Blocks, Cuts
 from ..backend.fft import fast_size, from_spectrum, to_spectrum
 from ..backend.fusion import fused
-from ..backend.vectors import combine, multiply
+from ..backend.vectors import multiply
 from .field import interpolated
 
 #: A block's side is worth up to about this many pixels, by the number of axes: it stays in cache.
 BLOCK_SIDES = {1: 1 << 14, 2: 512, 3: 128}
 #: A block of the inverse is this many PSFs long, and at least and at most this many pixels.
 INVERSE_WIDTHS, INVERSE_SIDES = 5, {1: (64, 4096), 2: (48, 192), 3: (24, 96)}
+#: The weight of the inverse at points that are hardly seen. The diagonal that stands for it there
+#: is a cautious bound, so it is well above 1.
+FREEDOM = 8.0
 
 
 class Axis(NamedTuple):
@@ -64,34 +67,40 @@ class VaryingBlur:
         self._sides, self._full = (tuple(c.side for c in cuts) for cuts in (sources, targets))
         self._grid = tuple(map(fast_size, self._full))
         self._ramps = [self._sources.along(a, arrays.to_like(t, like)) for a, t in ramps.items()]
-        self._corners = {}
-        for corner in itertools.product((0, 1), repeat=len(ramps)):
-            steps = dict(zip(ramps, corner, strict=True))
-            chosen = psfs[np.ix_(*(left + steps.get(a, 0) for a, left in enumerate(lefts)))]
-            kernels = arrays.to_like(chosen / math.prod(self._grid), like)
-            self._corners[corner] = to_spectrum(kernels, self._grid)
+        # Between the corners the PSF is a sum over the products of the ramps, with these factors.
+        corners = np.array(
+            [
+                psfs[
+                    np.ix_(
+                        *(
+                            left + dict(zip(ramps, far, strict=True)).get(a, 0)
+                            for a, left in enumerate(lefts)
+                        )
+                    )
+                ]
+                for far in itertools.product((0, 1), repeat=len(ramps))
+            ]
+        )
+        differences = functools.reduce(np.kron, [[[1, 0], [-1, 1]]] * len(ramps), np.ones((1, 1)))
+        factors = np.tensordot(differences / math.prod(self._grid), corners, 1)
+        self._transfers = [to_spectrum(arrays.to_like(x, like), self._grid) for x in factors]
 
     def forward(self, scene: Array) -> Array:
         """Return the image of `scene`."""
-        blocks, total = self._sources.cut(scene), None
-        for corner, transfer in self._corners.items():
-            part = to_spectrum(_weighted(blocks, *self._hat(corner)), self._grid, transfer)
-            total = part if total is None else combine(1.0, total, 1.0, part)
+        parts = [arrays.contiguous(self._sources.cut(scene))]
+        parts += _ramped(parts[0], *self._ramps) if self._ramps else ()
+        spectra = [to_spectrum(parts.pop(0), self._grid) for _ in self._transfers]
+        total = _sum_of_products(*spectra, *self._transfers)
+        del spectra
         return self._targets.add(from_spectrum(total, self._grid, self._full))
 
     def adjoint(self, image: Array) -> Array:
         """Apply the transpose of `forward`."""
-        spectrum, total = to_spectrum(self._targets.cut(image), self._grid), None
-        for corner, transfer in self._corners.items():
-            part = from_spectrum(_correlated(spectrum, transfer), self._grid, self._sides)
-            hat = self._hat(corner)
-            total = _weighted(part, *hat) if total is None else _added(total, part, *hat)
-        return self._sources.add(total)
-
-    def _hat(self, corner: tuple[int, ...]) -> list[Any]:
-        """Return the arguments of `_hat_function` for the weight of a corner."""
-        parts = zip(self._ramps, corner, strict=True)
-        return [x for ramp, far in parts for x in (ramp, 1.0 - far, 2.0 * far - 1)]
+        spectra = list(
+            _correlated(to_spectrum(self._targets.cut(image), self._grid), *self._transfers)
+        )
+        parts = [from_spectrum(spectra.pop(0), self._grid, self._sides) for _ in self._transfers]
+        return self._sources.add(_unramped(*parts, *self._ramps) if self._ramps else parts[0])
 
 
 def _pieces(axis: Axis, width: int, most: int) -> tuple[list[int], list[int], np.ndarray]:
@@ -114,25 +123,35 @@ def _pieces(axis: Axis, width: int, most: int) -> tuple[list[int], list[int], np
     return starts, lengths, np.array(nodes)
 
 
-def _hat_function(x: Array, hat: Sequence[Any]) -> Array:
-    for ramp, start, slope in zip(hat[::3], hat[1::3], hat[2::3], strict=True):
-        x = x * (start + slope * ramp)
-    return x
+@fused
+def _ramped(_: Any, x: Array, *ramps: Array) -> tuple[Array, ...]:
+    """Return `x` times each product of some of the ramps, in the order of binary numbers."""
+    parts = [x]
+    for ramp in reversed(ramps):
+        parts += [part * ramp for part in parts]
+    return tuple(parts[1:])
 
 
 @fused
-def _weighted(_: Any, x: Array, *hat: Any) -> Array:
-    return _hat_function(x * 1.0, hat)
+def _unramped(_: Any, *arguments: Array) -> Array:
+    """Return the sum of the parts, each times its product of the ramps that follow them."""
+    count = len(arguments).bit_length() - 1
+    parts = list(arguments[:-count])
+    for ramp in reversed(arguments[-count:]):
+        parts = [near + far * ramp for near, far in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
 
 
 @fused
-def _added(_: Any, total: Array, x: Array, *hat: Any) -> Array:
-    return total + _hat_function(x, hat)
+def _sum_of_products(_: Any, *arguments: Array) -> Array:
+    half = len(arguments) // 2
+    first, *others = (a * b for a, b in zip(arguments[:half], arguments[half:], strict=True))
+    return sum(others, first)
 
 
 @fused
-def _correlated(m: Any, spectrum: Array, transfer: Array) -> Array:
-    return spectrum * m.conj(transfer)
+def _correlated(m: Any, spectrum: Array, *transfers: Array) -> tuple[Array, ...]:
+    return tuple(spectrum * m.conj(transfer) for transfer in transfers)
 
 
 class VaryingInverse:
@@ -158,13 +177,17 @@ class VaryingInverse:
                 )
         self._power = abs(to_spectrum(arrays.to_like(local, like), self._grid)) ** 2
 
-    def __call__(self, scene: Array, damping: float) -> Array:
-        """Apply it to `scene`, with μ = `damping`."""
+    def __call__(self, scene: Array, damping: float, seen: Array = None) -> Array:
+        """Apply it to `scene`, with μ = `damping`.
+
+        `seen` is the share of each point's light that falls on known pixels: Aᵀ applied to ones.
+        """
         spectra = to_spectrum(multiply(self._blocks.cut(scene), self._window), self._grid)
         spectra = _inverted(spectra, self._power, damping, 1 / math.prod(self._grid))
-        return self._blocks.add(
-            multiply(from_spectrum(spectra, self._grid, self._grid), self._window)
-        )
+        blocks = multiply(from_spectrum(spectra, self._grid, self._grid), self._window)
+        del spectra
+        result = self._blocks.add(blocks)
+        return result if seen is None else _freed(result, scene, seen, damping)
 
 
 def _windows(axis: Axis, width: int, ndim: int) -> tuple[Cuts, np.ndarray, np.ndarray]:
@@ -192,3 +215,10 @@ def _windows(axis: Axis, width: int, ndim: int) -> tuple[Cuts, np.ndarray, np.nd
 @fused
 def _inverted(_: Any, spectrum: Array, power: Array, damping: float, scale: float) -> Array:
     return spectrum * (scale / (power + damping))
+
+
+@fused
+def _freed(m: Any, z: Array, v: Array, seen: Array, damping: float) -> Array:
+    """Add what the filters miss at points that are hardly seen, which only the damping holds."""
+    seen = m.minimum(m.maximum(seen, 0.0), 1.0)
+    return z + FREEDOM * v * (1 / (seen + damping) - 1 / (1 + damping))

@@ -15,7 +15,7 @@ from ..operators.varying import VaryingInverse
 class LocalInverse:
     """M_k⁻¹ ≈ (AᵀA + μ_k)⁻¹, from the Fourier transform of each region's own PSF.
 
-    A step then does what dozens do without it. μ_k falls from step to step, so that coarse detail
+    It about halves the steps of a solve. μ_k falls from step to step, so that coarse detail
     comes first; stop the solve in time, for example with `noise_norm`.
 
     Parameters
@@ -31,11 +31,11 @@ class LocalInverse:
     """
 
     def __init__(
-        self, blur: Blur, *, damping: float = 0.1, decay: float = 0.5, least: float = 1e-3
+        self, blur: Blur, *, damping: float = 0.3, decay: float = 0.5, least: float = 0.03
     ) -> None:
         if not isinstance(blur, Blur):
             raise TypeError(f"blur is a {type(blur).__name__}; pass a flexkrylov.operators.Blur")
-        self._blur, self._inverses = blur, dict[object, VaryingInverse]()
+        self._blur, self._inverses = blur, dict[object, tuple[VaryingInverse, Array]]()
         self._damping = checks.nonnegative_number("damping", damping, zero=False)
         self._decay = min(checks.nonnegative_number("decay", decay), 1.0)
         self._least = checks.nonnegative_number("least", least, zero=False)
@@ -44,11 +44,13 @@ class LocalInverse:
         """Return the function that applies M_k⁻¹."""
         xp, damping = arrays.namespace(x), max(self._damping * self._decay ** (k - 1), self._least)
 
+        blur = self._blur
+
         def apply(v: Array) -> Array:
             if (key := arrays.placement(v)) not in self._inverses:
-                self._inverses[key] = self._blur._inverse(v)
-            return xp.reshape(
-                self._inverses[key](xp.reshape(v, self._blur.scene_shape), damping), (-1,)
-            )
+                seen = blur.rmatvec(arrays.zeros(blur.shape[0], v) + 1)
+                self._inverses[key] = blur._inverse(v), xp.reshape(seen, blur.scene_shape)
+            inverse, seen = self._inverses[key]
+            return xp.reshape(inverse(xp.reshape(v, blur.scene_shape), damping, seen), (-1,))
 
         return lambda v: apply_by_parts(apply, v)

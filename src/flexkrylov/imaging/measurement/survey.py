@@ -158,7 +158,7 @@ def _channel(
     usual = math.sqrt(max(np.median(activity), 0))
     if options.noise is None:
         # Noise that the PSF's inverse does not amplify is left as it is.
-        sigma *= math.sqrt(max(1 - bands.flat[-1], 0))
+        sigma *= max(1 - bands.flat[-1], 0)
     rounding = 16 * eps * (max(abs(low), abs(high)) or 1.0)
     sigma = max(sigma, MAX_ACCURACY * usual, MAX_ACCURACY**1.5 * contrast, rounding)
 

@@ -56,6 +56,7 @@ def defects(image: Array, channel: Channel) -> np.ndarray:
         bad = windows[:, 0] < channel.saturation
         bad |= (windows[:, 1:9] < channel.saturation).all(axis=1)
         excesses, spreads = _sharpness(windows)
+        spreads = np.maximum(spreads, channel.measured_noise)  # Rounding may have made them 0.
         bad &= (excesses > allowed + limits[:, None] * spreads).any(axis=0)
         found, values = np.append(found, places[bad]), np.append(values, middle[bad])
         found, values = found[order := np.argsort(found)], values[order]

@@ -17,6 +17,7 @@ import numpy as np
 
 from ...psfs.kernel import Kernel
 from ...solvers.result import StopReason
+from ..measurement import turns
 from ..measurement.patch_spectra import laplacian, power_on
 from ..measurement.sampling import Box
 from ..measurement.survey import Channel, Survey
@@ -44,10 +45,12 @@ EXACT, EXACT_NOISE = 0.5, 0.9
 SHOWN, HALF_SHOWN, LEAST_SHOWN = 0.8, 4e-3, 0.1
 #: A misfit of this share of the contrast, and this many times the noise, calls for a warning.
 WRONG, WRONG_SIGMAS = 0.055, 3.0
+#: The fit hides ever more of so large a misfit, which therefore counts up to this many times.
+MAX_DISTRUST = 4.0
 #: No more of a misfit than this is laid to the detail around a place. The rest is like noise.
 MAX_LOCAL = 0.04
-#: A turned PSF is the better one if it leaves less than this share of the residual's excess.
-BETTER = 0.6
+#: A turned PSF is the better one if it lowers the edges, times a root of the residual, to this share.
+BETTER = 0.95
 
 
 def excerpt(shape: tuple[int, ...], kernels: Sequence[Kernel]) -> Box:
@@ -78,6 +81,7 @@ def tried(found: Survey, images: list[np.ndarray], box: Box, options: Options) -
             error = uniform = 0.0
         else:
             error, uniform = min(share, MAX_LOCAL), share * evenness * channel.contrast
+            uniform *= min(max(share / WRONG, 1), MAX_DISTRUST)
         sigma = math.hypot(channel.sigma, uniform)
         channels[i] = replace(channel, sigma=sigma, misfit=share, psf_error=error, better_turn=turn)
     return replace(found, channels=tuple(channels))
@@ -98,7 +102,12 @@ def _tried(image: np.ndarray, channel: Channel, options: Options) -> tuple[float
     residual = _residual(image, channel)
     excess = residual.empty - EXACT - EXACT_NOISE * (noise / channel.sigma) ** 2
     misfit = math.sqrt(max(excess, 0) / residual.shown) * channel.sigma
-    return misfit / channel.contrast, residual.evenness, ""
+    turn = ""
+    if found := turns.likelier(image, kernel, channel.sigma / channel.contrast, every=misfit > 0):
+        other = _residual(image, replace(channel, kernel=found[1]))
+        if other.edges * other.overall**0.25 < BETTER * residual.edges * residual.overall**0.25:
+            turn = found[0]
+    return misfit / channel.contrast, residual.evenness, turn
 
 
 class Residual(NamedTuple):
@@ -111,6 +120,8 @@ class Residual(NamedTuple):
     shown: float
     #: Its typical size over its RMS: 1 if it is all over the image, near 0 if at a few points.
     evenness: float
+    #: The total variation of the restored image, to which echoes add.
+    edges: float
 
 
 def _residual(image: np.ndarray, channel: Channel) -> Residual:
@@ -131,19 +142,27 @@ def _residual(image: np.ndarray, channel: Channel) -> Residual:
     frequency, passed = np.sqrt(sum(laplacian(o.shape))), power_on(channel.kernel.values, o.shape)
     band = (frequency > LOWEST) & (frequency < HIGHEST)
     if not band.any() or not window.any():
-        return Residual(0.0, 0.0, 1.0, 1.0)
+        return Residual(0.0, 0.0, 1.0, 1.0, 1.0)
     power = abs(np.fft.rfftn(residual * window)) ** 2 / np.sum(window**2)
     empty = band & (passed <= max(np.quantile(passed[band], EMPTIEST), EMPTY))
     shown = SHOWN * float(np.mean((HALF_SHOWN / (passed[empty] + HALF_SHOWN)) ** 2))
+    slopes = (np.diff(scene, axis=a, append=scene.take([0], a)) for a in range(scene.ndim))
+    edges = float(np.sum(o.crop(np.sqrt(sum(x * x for x in slopes))) * window)) or 1.0
     sizes = abs(residual[known])
     evenness = min(float(np.median(sizes) / 0.6745 / (np.sqrt(np.mean(sizes**2)) or 1.0)), 1.0)
     return Residual(
-        float(power[empty].mean()), float(power[band].mean()), max(shown, LEAST_SHOWN), evenness
+        float(power[empty].mean()),
+        float(power[band].mean()),
+        max(shown, LEAST_SHOWN),
+        evenness,
+        edges,
     )
 
 
 def advice(channels: Sequence[Channel], history: History) -> str:
     """Return what the user should do about the PSF or the noise, if anything."""
+    if turn := next((channel.better_turn for channel in channels if channel.better_turn), ""):
+        return f"the PSF seems to be turned or mirrored: it explains the image better if you {turn}"
     worst = max(channels, key=lambda channel: channel.misfit)
     if worst.misfit > WRONG and worst.misfit * worst.contrast > WRONG_SIGMAS * worst.measured_noise:
         return (

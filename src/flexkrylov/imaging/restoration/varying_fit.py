@@ -19,8 +19,6 @@ from .annealing import Pass, Quality
 from .fit import Fit
 from .observation import Observation
 
-#: The inverse is only approximate here, so a solve may take this many times the steps.
-MORE_STEPS = 3
 #: With no weight at all, a saturated pixel that a pass has overshot would never come back.
 SATURATED_WEIGHT = 0.05
 
@@ -29,10 +27,12 @@ class VaryingFit(Fit):
     """Keeps the last solution and the force with which the data held it from its anchor."""
 
     def __init__(self, observation: Observation, quality: Quality, method: str) -> None:
-        super().__init__(observation, quality._replace(steps=MORE_STEPS * quality.steps), method)
+        super().__init__(observation, quality, method)
         o = observation
         parts = o.channel.kernel.psfs, o.axes(), o.data
+        known = arrays.namespace(o.data).ones_like(o.data) if o.holes is None else ~o.holes
         self._blur, self._inverse = VaryingBlur(*parts), VaryingInverse(*parts)
+        self._seen = self._blur.adjoint(arrays.cast(known, o.data.dtype))
         self._x = self._last = o.extended(o.data)
         self._force: Array = None
 
@@ -76,7 +76,7 @@ class VaryingFit(Fit):
         step = arrays.zeros(size, x)
 
         def precondition(v: Array) -> Array:
-            return xp.reshape(self._inverse(xp.reshape(v, o.grid), damping), (-1,))
+            return xp.reshape(self._inverse(xp.reshape(v, o.grid), damping, self._seen), (-1,))
 
         for solver in self._steps(A, b, precondition, most):
             step = solver.x

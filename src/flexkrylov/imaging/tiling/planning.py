@@ -20,7 +20,7 @@ from .tiles import FADE, Tiling
 #: channel, and what each further channel of the frame adds.
 ARRAYS, ARRAYS_PER_CHANNEL = 22, 9
 #: What a field adds for each channel, by the number of axes: its blocks' spectra and weights.
-FIELD_ARRAYS = {1: 24, 2: 44, 3: 90}
+FIELD_ARRAYS = {1: 24, 2: 36, 3: 90}
 #: On a GPU, the stages of a volume's shrinkage are arrays of their own.
 STAGE_ARRAYS = 8
 #: A tile's edge disturbs its result over the PSF's width and this many pixels more, by the
@@ -33,6 +33,8 @@ MIN_CELL = 2 * FADE
 MAX_HOST_PIXELS = 7_000_000
 #: Unless the user allows more, so are those whose work would take more than this: it gains nothing.
 FRUGAL_BYTES = 520_000_000
+#: A field may take this many times as much: its blocks fill small tiles badly.
+FIELD_ALLOWANCE = 2.5
 
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
@@ -102,11 +104,12 @@ class Planner:
 
     def within(self, budget: int, *, on_host: bool, frugal: bool = False) -> Tiling:
         """Return the coarsest tiling that takes at most `budget` bytes; if `frugal`, no more than helps."""
-        tiling = self._whole
+        tiling, varies = self._whole, any(kernel.varies for kernel in self._kernels)
+        enough = FRUGAL_BYTES * (FIELD_ALLOWANCE if varies else 1)
         while (needed := self.bytes_for(tiling, on_host=on_host)) > budget or (
             on_host
             and self._options.boundary == "unknown"
-            and (math.prod(tiling.largest) > MAX_HOST_PIXELS or (frugal and needed > FRUGAL_BYTES))
+            and (math.prod(tiling.largest) > MAX_HOST_PIXELS or (frugal and needed > enough))
             and self._can_halve(tiling)
         ):
             finer = self._finer(tiling)

@@ -39,7 +39,7 @@ class FileOptions:
     progress: Callable[[float], object] | None = None
 
 
-class Session:
+class Batch:
     """Checks all that it can before any long work."""
 
     def __init__(self, function: str, psf: Any, keywords: dict[str, Any]) -> None:

@@ -177,13 +177,22 @@ def _numpy_name(dtype: Any) -> str:
     )
 
 
+def joined(vectors: list[Array]) -> Array:
+    """Return `vectors`, which have one dtype, one after the other."""
+    if len(vectors) > 1 and is_cupy(vectors[0]):
+        from .cuda import packing
+
+        return packing.joined(vectors)
+    return namespace(vectors[0]).concat(vectors) if len(vectors) > 1 else vectors[0]
+
+
 def fetch(*values: Scalar | Array) -> list[np.ndarray]:
     """Bring scalars and short vectors to the host in one transfer, in double precision."""
     if not isinstance(values[0], (*_NUMPY, float, complex)):
         xp = namespace(values[0])
         dtype = xp.result_type(*values)
         flat = [xp.reshape(cast(v, dtype), (-1,)) for v in values]
-        packed = to_host(xp.concat(flat) if len(flat) > 1 else flat[0])
+        packed = to_host(joined(flat))
         ends = np.cumsum([v.shape[0] if v.ndim else 1 for v in values])
         parts = np.split(packed, ends[:-1])
         values = tuple(part.reshape(v.shape) for part, v in zip(parts, values, strict=True))

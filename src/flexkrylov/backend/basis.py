@@ -11,7 +11,7 @@ import numpy as np
 from .arrays import Array, Scalar, fetch, is_complex, namespace, numbers
 from .dispatch import kernels
 from .stopwatch import counts_as
-from .vectors import combine, inner, scale
+from .vectors import combine, inner, less, scale
 
 ORTHOGONALIZATIONS = ("block", "mgs")
 #: One pass of Gram-Schmidt leaves an error of about eps ‖w‖. A remainder that is smaller than ‖w‖
@@ -122,7 +122,7 @@ class Latest(Basis):
         total, rest = 0.0, list[complex]()
         for first in (True, False):
             h = inner(self._vector, w)
-            w = combine(1.0, w, -h, self._vector)
+            w = less(w, h, self._vector)
             h, square, *others = numbers(h, inner(w, w), *riders[: first * len(riders)])
             total, rest = total + h, rest + others
             if not abs(h) ** 2 > MAX_CANCELLATION**2 * square.real:

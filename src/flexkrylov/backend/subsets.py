@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 
 import numpy as np
 
 from . import pool
-from .arrays import Array, assign, device, is_cupy, is_numpy, namespace, to_like, zeros
+from .arrays import Array, assign, device, is_cupy, is_numpy, joined, namespace, to_like, zeros
 
 
 class Subset:
@@ -35,6 +37,26 @@ class Subset:
         flags = np.zeros(math.prod(shape), bool)
         flags[indices] = True
         return cls(shape, to_like(flags, like, xp.bool), len(indices))
+
+    @classmethod
+    def margins(cls, corner: tuple[int, ...], shape: tuple[int, ...], like: Array) -> Subset:
+        """Return the entries outside the first `corner` of `shape`, with no search for them."""
+        if not (is_numpy(like) or is_cupy(like)):
+            flags = np.pad(
+                np.zeros(corner, bool),
+                [(0, n - k) for k, n in zip(corner, shape, strict=True)],
+                constant_values=True,
+            )
+            return cls.at(np.flatnonzero(flags), shape, like)
+        xp, parts = namespace(like), []
+        for axis, (first, n) in enumerate(zip(corner, shape, strict=True)):
+            spans = [*map(range, corner[:axis]), range(first, n), *map(range, shape[axis + 1 :])]
+            steps = [
+                np.array(span, np.intp) * math.prod(shape[a + 1 :]) for a, span in enumerate(spans)
+            ]
+            parts.append(functools.reduce(operator.add, map(xp.asarray, np.ix_(*steps))).ravel())
+        key = joined(parts)
+        return cls(shape, key, len(key))
 
     def take(self, x: Array) -> Array:
         """Return these entries of `x`."""

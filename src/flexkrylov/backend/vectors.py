@@ -17,6 +17,12 @@ def combine(a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
     return _combine(x, y, a, b)
 
 
+@fused
+def less(_: Any, x: Array, a: Scalar, y: Array) -> Array:
+    """Return x − a y. On a card, negating `a` would be a launch of its own."""
+    return x - a * y
+
+
 def scale(a: Scalar, x: Array) -> Array:
     """Return a x."""
     return multiply(x, a)

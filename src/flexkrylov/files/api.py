@@ -12,9 +12,9 @@ from typing import Any
 from ..formats import atomic, reading
 from ..imaging.tiling.cluster import connect
 from . import outputs
+from .batch import Batch
 from .deblurring import DeblurredFile, deblur_one
 from .opening import Name
-from .batch import Batch
 
 #: Files up to this size are done two at a time, so that one is read or written while the other is
 #: restored. Larger ones would need twice the memory.

@@ -12,9 +12,9 @@ from ..formats import writing
 from ..formats.picture import Draft
 from ..operators import Blur
 from . import opening, outputs
+from .batch import Batch
 from .deblurring import images_in, with_psf
 from .opening import Name
-from .batch import Batch
 
 
 def blur_file(source: Name, psf: Any, destination: Name, *, seed: int = 0, **options: Any) -> float:

@@ -26,8 +26,8 @@ from ..imaging.tiling.worker import Worker, precision
 from ..psfs.kernel import Kernel
 from ..solvers.result import StopReason
 from . import mosaic, opening, outputs
-from .opening import Name
 from .batch import Batch
+from .opening import Name
 
 #: What the compiler comes to take after the memory is first measured, and a margin for what the
 #: allocator holds back; and the same for a whole worker process.

@@ -12,9 +12,9 @@ from ..formats import atomic, registry, writing
 from ..formats.picture import Draft, FileError, Picture
 from ..imaging import psf_choice
 from ..operators.field import Field, side_by_side
+from .batch import Batch
 from .deblurring import images_in, with_psf
 from .opening import Name
-from .batch import Batch
 
 
 def write_psf(source: Name, psf: Any, destination: Name, **options: Any) -> tuple[Any, str]:

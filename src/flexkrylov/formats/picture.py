@@ -17,8 +17,16 @@ MAX_STREAMED_PIXELS = 5_000_000_000
 
 UNITS = {
     **dict.fromkeys(("micron", "um", "micrometer", "âµm"), "µm"),
-    **{"nanometer": "nm", "millimeter": "mm", "centimeter": "cm", "meter": "m", "inch": "in"},
-    **{"angstrom": "Å", "sec": "s", "second": "s", "millisecond": "ms", "minute": "min"},
+    "nanometer": "nm",
+    "millimeter": "mm",
+    "centimeter": "cm",
+    "meter": "m",
+    "inch": "in",
+    "angstrom": "Å",
+    "sec": "s",
+    "second": "s",
+    "millisecond": "ms",
+    "minute": "min",
 }
 MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 

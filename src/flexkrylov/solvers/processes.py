@@ -12,7 +12,7 @@ import numpy as np
 from ..backend.arrays import Array, zeros
 from ..backend.basis import Remainder, Storage
 from ..backend.vectors import combine, divide_by_root, inner, scale
-from ..operators.protocol import Operator
+from ..operators.protocol import Fresh, Operator
 from .health import check_step, negligible
 from .result import Breakdown
 
@@ -95,7 +95,8 @@ class FaFGK(Process):
     def step(self, precondition: Precondition) -> Step:
         beta, v = self.beta, self.adjoint_product()
         if self._v is None:
-            v, beta = scale(1.0, v), 0.0  # A copy, since A may reuse the array it returned.
+            # A copy, since a user's A may reuse the array that it returned.
+            v, beta = v if isinstance(self.A, Fresh) else scale(1.0, v), 0.0
         else:
             v = combine(1.0, v, -beta / self._alpha, self._v)
         self._v, self._adjoint_product = v, None

@@ -6,11 +6,13 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
+from ...backend.fusion import fused
 from ...backend.vectors import at_least
 from .patch_spectra import Bands
 
@@ -79,9 +81,8 @@ def sample(
         if boxes:
             # Squares of the pixels themselves might not fit their dtype.
             unit = 2.0 ** math.frexp(high - low if low < high else 1.0)[1]
-            patches = _gathered(piece, list(boxes.values())) / unit
-            table, previous = _summed_up(patches, its_bands, previous, holes=holes)
-            table[:, LEVEL:CLIPPED] *= unit
+            patches = _gathered(piece, list(boxes.values()))
+            table, previous = _summed_up(patches, its_bands, previous, unit, holes=holes)
             table[:, ACTIVITY:] *= unit**2
             rows = dict(zip(boxes, table, strict=True))
         negatives = int(xp.count_nonzero(piece < 0)) if low < 0 else 0
@@ -92,13 +93,18 @@ def sample(
 def block_means(x: Array, first_axis: int = 0) -> Array:
     """Return the means of blocks of about `BLOCK_SIZE` pixels, over the axes from `first_axis`."""
     xp, wide = arrays.namespace(x), [a for a in range(first_axis, x.ndim) if x.shape[a] >= 8]
-    for axis in wide:
-        side = min(round(BLOCK_SIZE ** (1 / len(wide))), x.shape[axis] // 2)
-        count = x.shape[axis] // side
-        whole = x[(*[slice(None)] * axis, slice(0, count * side), ...)]
-        split = xp.reshape(whole, (*x.shape[:axis], count, side, *x.shape[axis + 1 :]))
-        x = xp.mean(split, axis=axis + 1)
-    return x
+    key, shape, inner = [], [], []
+    for axis, n in enumerate(x.shape):
+        side = min(round(BLOCK_SIZE ** (1 / len(wide))), n // 2) if axis in wide else 1
+        key.append(slice(0, n - n % side))
+        shape += [n // side, side]
+        inner.append(2 * axis + 1)
+    split = xp.reshape(x[tuple(key)], tuple(shape))
+    if not arrays.is_numpy(x):
+        return xp.mean(split, axis=tuple(inner))
+    for done, axis in enumerate(inner):  # NumPy is several times as quick with one axis at a time.
+        split = xp.mean(split, axis=axis - done)
+    return split
 
 
 def _gathered(piece: Array, boxes: list[Box]) -> Array:
@@ -114,59 +120,86 @@ def _gathered(piece: Array, boxes: list[Box]) -> Array:
 
 
 def _summed_up(
-    patches: Array, bands: Bands, previous: Array, *, holes: bool
+    patches: Array, bands: Bands, previous: Array, unit: float, *, holes: bool
 ) -> tuple[np.ndarray, Array]:
     """Return a row for each patch, and the patches' detail, which the next channel is set against."""
     xp, count = arrays.namespace(patches), patches.shape[0]
-    known = xp.ones(count, dtype=patches.dtype, device=arrays.device(patches))
+    shares = []
     if holes:
         patches, known = _filled(patches)
-    window = arrays.to_like(bands.window.ravel(), patches)
+        shares.append(known)
+    window, squares = (arrays.to_like(bands.window.ravel() ** n, patches) for n in (1, 2))
     flat = xp.reshape(patches, (count, -1))
-    level, top, bottom = flat @ (window * window), xp.max(flat, axis=1), xp.min(flat, axis=1)
-    extreme = (flat == top[:, None]) | (flat == bottom[:, None])
-    detail = (flat - level[:, None]) * window
+    level, top, bottom = flat @ squares, xp.max(flat, axis=1), xp.min(flat, axis=1)
+    limits = (x[:, None] for x in (level, top, bottom))
+    centred, detail, energy, extreme = _parts(flat, *limits, window, 1 / unit)
     spectra = xp.fft.rfftn(xp.reshape(detail, patches.shape), axes=tuple(range(1, patches.ndim)))
-    power = xp.reshape(xp.abs(spectra), (count, -1)) ** 2
+    power = _power(xp.reshape(spectra, (count, -1)))
     banded = xp.take(power, arrays.indices_like(bands.members.ravel(), power), axis=1)
     # The median of a band passes over the few frequencies that stripes fill.
     size = bands.members.shape[1]
     medians = xp.sort(xp.reshape(banded, (count, -1, size)), axis=2)[:, :, size // 2]
     blocks = xp.sort(xp.reshape(block_means(patches, 1), (count, -1)), axis=1)
-    variance = xp.sum(detail * detail, axis=1)
-    other, its_variance = (detail, variance) if previous is None else previous
-    columns = (
-        known, level, blocks[:, blocks.shape[1] // 4], blocks[:, 0],
-        xp.mean(arrays.cast(extreme, flat.dtype), axis=1), _skews(patches),
-        power @ arrays.to_like(bands.contrast, power), variance,
-        xp.sum(detail * other, axis=1) * xp.sqrt(variance / at_least(its_variance, 1e-30)),
-    )  # fmt: skip
-    table = arrays.to_host(xp.concat([xp.stack(columns, axis=1), medians], axis=1)).astype(float)
+    cubes = _cubes(*(_smoothed(xp.reshape(centred, patches.shape), w) for w in DETAIL_WIDTHS))
+    products = [energy] if previous is None else [energy, detail * previous[0]]
+    columns = [
+        level, blocks[:, blocks.shape[1] // 4], blocks[:, 0], power @ arrays.to_like(bands.contrast, power),
+        *(xp.sum(x, axis=1) for x in (extreme, *cubes, *products)), *shares,
+    ]  # fmt: skip
+    found = arrays.fetch(*columns)
+    table = np.ones((count, POWER + medians.shape[1]))
+    table[:, [LEVEL, GROUND, DARKEST, ACTIVITY]] = np.transpose(found[:4])
+    extremes, signed, total, variance, *rest = found[4:]
+    table[:, CLIPPED], table[:, SKEW] = extremes / flat.shape[1], signed / (total + 1e-30)
+    table[:, VARIANCE] = table[:, SHARED] = variance
+    if previous is not None:
+        table[:, SHARED] = rest[0] * np.sqrt(variance / np.maximum(previous[1], 1e-30))
+    if holes:
+        table[:, KNOWN] = rest[-1]
     # Power is exponentially distributed, and this is the mean of its median over its own mean.
-    table[:, POWER:] /= np.sum(1 / np.arange(size - size // 2, size + 1))
+    table[:, POWER:] = arrays.to_host(medians) / np.sum(1 / np.arange(size - size // 2, size + 1))
     return table, (detail, variance)
 
 
-def _skews(patches: Array) -> Array:
-    """Return for each patch 1 if its detail is all bright, −1 if all dark, and 0 for edges."""
-    xp, shape = arrays.namespace(patches), tuple(patches.shape[1:])
-    flat = xp.reshape(patches, (patches.shape[0], -1))
-    flat = flat - flat[:, :1]
-    fine, coarse = (_smoothed(xp.reshape(flat, patches.shape), width) for width in DETAIL_WIDTHS)
-    inside = (slice(n // 8, n - n // 8) for n in shape)
-    detail = xp.reshape((fine - coarse)[(slice(None), *inside)], (patches.shape[0], -1))
-    cubes = detail * detail * detail
-    return xp.sum(cubes, axis=1) / (xp.sum(xp.abs(cubes), axis=1) + 1e-30)
+@fused
+def _parts(
+    m: Any, x: Array, level: Array, top: Array, bottom: Array, window: Array, scale: float
+) -> tuple[Array, ...]:
+    """Return the patches less their level, that under the window and its square, and the extremes."""
+    centred = (x - level) * scale
+    return (
+        centred,
+        centred * window,
+        m.power(centred * window),
+        m.where(m.minimum(top - x, x - bottom) > 0, 0 * x, 1.0),
+    )
+
+
+@fused
+def _power(m: Any, z: Array) -> Array:
+    return m.power(z)
+
+
+@fused
+def _cubes(_: Any, fine: Array, coarse: Array) -> tuple[Array, Array]:
+    """Return the cubes of the detail and their sizes. Their sums are equal if it is all bright."""
+    cubes = (fine - coarse) * (fine - coarse) * (fine - coarse)
+    return cubes, abs(cubes)
 
 
 def _smoothed(patches: Array, width: float) -> Array:
-    """Apply a Gaussian as a small matrix on each axis."""
-    xp = arrays.namespace(patches)
-    for n in reversed(patches.shape[1:]):
-        matrix = np.exp(-((np.subtract.outer(range(n), range(n)) / width) ** 2) / 2)
+    """Return a row for the inside of each patch under a Gaussian, which is a matrix on each axis."""
+    xp, count = arrays.namespace(patches), patches.shape[0]
+    for done, n in enumerate(reversed(patches.shape[1:])):
+        matrix = np.exp(
+            -((np.subtract.outer(range(n), range(n // 8, n - n // 8)) / width) ** 2) / 2
+        )
         matrix = np.where(matrix > 1e-9, matrix, 0)
-        patches = xp.moveaxis(patches @ arrays.to_like(matrix / matrix.sum(0), patches), -1, 1)
-    return patches
+        if done:
+            patches = xp.permute_dims(patches, (0, 2, 1))
+        patches = xp.reshape(patches, (-1, n)) @ arrays.to_like(matrix / matrix.sum(0), patches)
+        patches = xp.reshape(patches, (count, -1, matrix.shape[1]))
+    return xp.reshape(patches, (count, -1))
 
 
 def _filled(patches: Array) -> tuple[Array, Array]:

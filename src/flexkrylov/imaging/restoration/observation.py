@@ -15,6 +15,7 @@ from ...backend.arrays import Array
 from ...backend.convolution import apply_transfer, transfer_function
 from ...backend.fft import corner, fast_size
 from ...backend.fusion import fused
+from ...backend.subsets import Subset
 from ...backend.vectors import at_least
 from ...operators.mirror import Mirror
 from ...operators.varying import Axis, VaryingBlur
@@ -174,12 +175,13 @@ class Observation:
         """Return a scene that has `flags` under the image, and is false elsewhere."""
         return arrays.assign(arrays.zeros(self.grid, flags), corner(self.shape), flags)
 
-    def missing(self) -> Array:
+    def missing(self) -> Subset:
         """Return where on the scene the blurred value is not known."""
+        if not (parts := [part for part in (self.holes, self.saturated) if part is not None]):
+            return Subset.margins(self.shape, self.grid, self.data)
         flags = self._xp.ones(self.grid, dtype=self._xp.bool, device=arrays.device(self.data))
-        parts = [part for part in (self.holes, self.saturated) if part is not None]
-        return arrays.assign(
-            flags, corner(self.shape), functools.reduce(operator.or_, parts) if parts else False
+        return Subset.where(
+            arrays.assign(flags, corner(self.shape), functools.reduce(operator.or_, parts))
         )
 
     def _variance(self) -> Array | None:

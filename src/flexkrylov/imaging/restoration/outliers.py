@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import arrays
+from ...backend import arrays, stencils
 from ...backend.arrays import Array
-from ...backend.fusion import fused
 from ..measurement.survey import Channel
 
 #: A defect stands out from its neighbours by this many σ, beyond what the PSF explains.
@@ -41,7 +40,7 @@ def defects(image: Array, channel: Channel) -> np.ndarray:
     if image.ndim < 2 or min(image.shape[-2:]) < 8:
         return np.zeros(0, int)
     limits, found, values = _limits(channel), np.zeros(0, int), np.zeros(0)
-    places = _rough(image, SIGMAS * channel.sigma * 0.5)
+    places = _rough(image, SIGMAS * channel.sigma)
     for _ in range(ROUNDS):
         if not len(places):
             break
@@ -101,22 +100,22 @@ def _neighbourhoods(places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _rough(image: Array, least: float) -> np.ndarray:
-    """Return the flat indices of the pixels that differ most from the mean of their neighbours."""
-    xp, size, columns = arrays.namespace(image), math.prod(image.shape), image.shape[-1]
-    # On the flat array the ends of rows have wrong neighbours, which only adds some candidates.
-    flat = xp.reshape(image, (-1,))
-    flat = xp.concat([flat[columns : 2 * columns], flat, flat[size - 2 * columns : size - columns]])
-    roughness = _roughness(
-        *(flat[columns + i : columns + i + size] for i in (0, -1, 1, -columns, columns))
-    )
-    while int(xp.count_nonzero(rough := roughness > least)) > max(MAX_SHARE * size, MIN_LOOKS):
+    """Return the flat indices of the pixels that stand out most from those on both sides."""
+    xp, most = arrays.namespace(image), max(MAX_SHARE * math.prod(image.shape), MIN_LOOKS)
+    roughness = xp.reshape(stencils.run(_roughness, [image], [], stencils.rank(image.shape)), (-1,))
+    while (places := xp.nonzero(roughness > least)[0]).shape[0] > most:
         least *= 1.6
-    return arrays.to_host(xp.nonzero(rough)[0])
+    return arrays.to_host(places)
 
 
-@fused
-def _roughness(_: Any, x: Array, left: Array, right: Array, up: Array, down: Array) -> Array:
-    return abs(x - 0.25 * (left + right + up + down))
+def _roughness(m: Any, inputs: list[Array], _: list[float], ndim: int) -> Array:
+    """Look two steps away, as a defect may be two pixels wide; but a smooth ridge is none."""
+    (x,), sizes, around = inputs, [], []
+    for axis in (ndim - 2, ndim - 1):
+        before, after = (abs(x - m.at(x, *stencils.along(axis, step))) for step in (-2, 2))
+        sizes.append(m.minimum(before, after))
+        around += [m.at(x, *stencils.along(axis, step)) for step in (-1, 1)]
+    return m.minimum(m.maximum(*sizes), 1.5 * abs(x - 0.25 * sum(around[1:], around[0])))
 
 
 def border(image: Array, channel: Channel) -> Array | None:
@@ -126,7 +125,7 @@ def border(image: Array, channel: Channel) -> Array | None:
         return None
     # A border reaches at least one corner.
     corners = image[tuple(slice(0, n, n - 1) for n in image.shape)]
-    if not xp.any(corners == 0):
+    if arrays.to_host(corners).all():
         return None
     lit = image != 0
     outside, steps = xp.zeros_like(lit), []

@@ -17,9 +17,8 @@ from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.fft import from_spectrum, pack, to_spectrum, unpack
 from ...backend.fusion import fused
-from ...backend.subsets import Subset
 from ...backend.vectors import at_least, combine, multiply, norm
-from ...operators.protocol import Products
+from ...operators.protocol import Fresh
 from .annealing import Pass, Quality
 from .fit import Fit
 from .observation import Observation
@@ -41,7 +40,7 @@ class SpectralFit(Fit):
         # Most columns of a half spectrum stand for two frequencies.
         columns = np.arange(o.grid[-1] // 2 + 1)
         self._count = arrays.to_like(1 + ((columns > 0) & (2 * columns < o.grid[-1])), o.data)
-        self._missing = Subset.where(o.missing())
+        self._missing = o.missing()
         #: How far each missing pixel may still fall, if any is saturated and so has a bound.
         self._slack: Array = None
         if o.saturated is not None:
@@ -84,7 +83,7 @@ class SpectralFit(Fit):
         def half(vector: Array) -> Array:
             return unpack(xp.reshape(vector, (*root.shape[:-1], -1)))
 
-        A = Products(
+        A = Fresh(
             (2 * math.prod(root.shape), missing.size),
             lambda x: flat(to_spectrum(missing.spread(x), o.grid, root)),
             lambda u: missing.take(from_spectrum(half(u), o.grid, o.grid, back)),

@@ -28,7 +28,7 @@ from .history import History
 from .observation import scene_shape
 
 #: The side of the excerpt, by the number of axes. A smaller image is taken whole up to a third more.
-SIDES = {1: 4096, 2: 192, 3: 48}
+SIDES = {1: 4096, 2: 176, 3: 48}
 #: Each of its sides must hold the PSF this many times, or its margins could explain anything.
 MIN_WIDTHS = 3
 QUALITY = Quality(1e-2, 1, 2.5, 5, 12)

@@ -13,7 +13,7 @@ from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.fusion import fused
 from ...backend.vectors import combine, multiply, norm, scale
-from ...operators.protocol import Products
+from ...operators.protocol import Fresh
 from ...operators.varying import VaryingBlur, VaryingInverse
 from .annealing import Pass, Quality
 from .fit import Fit
@@ -67,7 +67,7 @@ class VaryingFit(Fit):
             scene = self._blur.adjoint(weighted(xp.reshape(u[:rows], o.shape)))
             return combine(1.0, xp.reshape(scene, (-1,)), root, u[rows:])
 
-        A = Products(
+        A = Fresh(
             (rows + size, size),
             lambda v: stacked(self._blur.forward(xp.reshape(v, o.grid)), scale(root, v)),
             adjoint,

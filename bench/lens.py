@@ -39,9 +39,12 @@ def through(field: fk.psfs.Field, scene: np.ndarray, side: int) -> Case:
 def _best_step(case: Case, field: fk.psfs.Field) -> float:
     A, scores = fk.operators.Blur(field, case.blurred.shape), []
     fk.faflsqr(
-        A, case.blurred, preconditioner=fk.preconditioners.Wavelet(A.scene_shape), max_iterations=60,
+        A,
+        case.blurred,
+        preconditioner=fk.preconditioners.Wavelet(A.scene_shape),
+        max_iterations=60,
         callback=lambda it: scores.append(case.psnr(A.crop(it.x))),
-    )  # fmt: skip
+    )
     return max(scores)
 
 

@@ -180,7 +180,7 @@ def _numpy_name(dtype: Any) -> str:
 def joined(vectors: list[Array]) -> Array:
     """Return `vectors`, which have one dtype, one after the other."""
     if len(vectors) > 1 and is_cupy(vectors[0]):
-        from .cuda import packing
+        from . import packing
 
         return packing.joined(vectors)
     return namespace(vectors[0]).concat(vectors) if len(vectors) > 1 else vectors[0]

@@ -34,7 +34,7 @@ class Cuts:
         return np.where(real, places, self.size).ravel()
 
     def targets(self) -> np.ndarray:
-        """Return the transpose of `sources`: a row for each layer of overlap, filled up likewise."""
+        """Return the transpose of `sources`: a row for each layer of overlap, filled up too."""
         sources = self.sources()
         order = np.argsort(sources, kind="stable")
         order = order[sources[order] < self.size]

@@ -33,15 +33,16 @@ def is_compiled(x: Array, size: int | None = None) -> bool:
     return is_numpy(x) and x.dtype.char in "fdFD" and (size or x.size) >= _compile_from.get()
 
 
-def kernels(job: str, x: Array, *, compiled: bool = True) -> Any:
-    """Return the module that does `job` (such as "fusion") best for `x`."""
+def family(x: Array, *, compiled: bool = True) -> str:
+    """Return which kernels serve `x` best: "cuda", "cpu" or "plain"."""
     if is_cupy(x):
-        family = "cuda"
-    elif compiled and is_compiled(x):
-        family = "cpu"
-    else:
-        family = "plain"
-    return _module(family, job)
+        return "cuda"
+    return "cpu" if compiled and is_compiled(x) else "plain"
+
+
+def kernels(job: str, x: Array) -> Any:
+    """Return the module that does `job` (such as "fusion") best for `x`."""
+    return _module(family(x), job)
 
 
 @functools.cache

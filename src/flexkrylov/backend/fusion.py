@@ -18,7 +18,7 @@ def fused(formula: Callable[..., Any]) -> Callable[..., Any]:
     """Turn `formula(m, *arguments)` into a function of the arguments.
 
     They are numbers and arrays of one precision, which broadcast to the first, an array. The
-    formula may use arithmetic, < and >, and `maximum`, `minimum`, `sqrt` and `where` of `m`. Complex
+    formula may use arithmetic, <, >, and `maximum`, `minimum`, `sqrt` and `where` of `m`. Complex
     arrays may be added and multiplied, and have `m.conj` and `m.power`, which is |z|². The
     formula returns a new array, or a tuple of them.
     """

@@ -79,7 +79,7 @@ def aligned(size: int, dtype: Any, boundary: int = 64) -> np.ndarray:
     length = size * np.dtype(dtype).itemsize
     block = np.empty(length + boundary, np.uint8)
     start = -block.ctypes.data % boundary
-    return block[start : start + length].view(dtype)
+    return np.asarray(block[start : start + length].view(dtype))
 
 
 def _give_back(spare: dict[int, list[np.ndarray]], block: np.ndarray) -> None:

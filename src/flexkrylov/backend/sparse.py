@@ -17,7 +17,7 @@ Product = Callable[[Array], Array]
 
 #: With fewer entries than this, a product takes no longer than waking a thread.
 MIN_THREADED = 1 << 18
-#: Each thread adds up a whole result of the adjoint, which pays only with this many entries for each.
+#: Each thread adds up a whole result of the adjoint, which needs this many entries for each.
 MIN_ENTRIES_A_COLUMN = 4
 
 
@@ -63,7 +63,7 @@ def sparse_products(matrix: Any, like: Array) -> tuple[Product, Product]:
 
 
 def _threaded(matrix: Any) -> tuple[Product, Product]:
-    """Give each thread some rows. For the adjoint their results are added, so nothing is transposed."""
+    """Give each thread some rows. The adjoint adds their results, so nothing is transposed."""
     count = max(min(thread_count(), matrix.nnz // (MIN_ENTRIES_A_COLUMN * matrix.shape[1])), 2)
     edges = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, count + 1)[1:-1]).tolist()
     rows = [slice(*ends) for ends in itertools.pairwise([0, *edges, matrix.shape[0]])]

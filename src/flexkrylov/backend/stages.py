@@ -1,4 +1,4 @@
-"""A stencil as the compilers see it: stages, how far around a tile each is needed, and its buffer."""
+"""A stencil as the compilers see it: stages, how far around a tile each is needed, buffers."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Filters on a periodic array that are written once, and keep their stages in cache on each device."""
+"""Filters on a periodic array that are written once, and keep their stages in cache."""
 
 from __future__ import annotations
 

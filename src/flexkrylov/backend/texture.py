@@ -40,7 +40,7 @@ def gate(
     inputs, ndim = [y for y in (x, guide, variance) if y is not None], stencils.rank(x.shape)
     unit = 1 / float(max(thresholds))  # In which the squares stay within the range of float32.
     numbers = [unit, mix, *((unit * threshold) ** -2 / 3**ndim for threshold in thresholds)]
-    # Bands that are made together share their loads, but a GPU's shared memory has no room for them.
+    # Bands that are made together share their loads, but do not fit a GPU's shared memory.
     group = 1 if is_cupy(x) and ndim < 3 else taps
     return stencils.run(_gate, inputs, numbers, ndim, taps, 1 + (guide is not None), group)
 

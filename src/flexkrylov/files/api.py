@@ -105,7 +105,7 @@ def _each(
 
         try:
             progress(0.0)
-            # Only an output that exists, or lies in a Zarr folder, can be another file of the batch.
+            # Only an output that exists, or lies in a Zarr folder, can be a file of the batch.
             near = keep if targets[n].exists() else (inputs[n], *filter(Path.is_dir, inputs[:1]))
             atomic.check_target(targets[n], force=f.force, keep=near)
             return names[n], deblur_one(batch, names[n], targets[n], progress, cluster, len(names))

@@ -1,4 +1,4 @@
-"""A colour sensor's mosaic as four images of half the size, so that no colour leaks into another."""
+"""A colour sensor's mosaic as four images of half the size, so that the colours do not mix."""
 
 from __future__ import annotations
 

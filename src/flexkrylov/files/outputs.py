@@ -16,7 +16,7 @@ from .opening import Name
 def expanded(names: Sequence[Name]) -> list[str]:
     """Return `names` with their wildcards expanded, which the shells of Windows do not do."""
     found = []
-    for name in map(os.fspath, names):
+    for name in (os.fspath(given) for given in names):
         path, image = reading.split_name(name)
         wild = not path.exists() and any(mark in str(path) for mark in "*?")
         matches = sorted(glob.glob(str(path))) if wild else []  # noqa: PTH207
@@ -25,7 +25,7 @@ def expanded(names: Sequence[Name]) -> list[str]:
 
 
 def planned(names: Sequence[str], destination: Name) -> list[Path]:
-    """Return the output of each input. A destination that ends in a slash is a folder, and is made."""
+    """Return the output of each input. A destination that ends in a slash is made a folder."""
     target = Path(destination)
     if os.fspath(destination).endswith(("/", os.sep)) and target.suffix.lower() != ".zarr":
         try:
@@ -51,7 +51,7 @@ def planned(names: Sequence[str], destination: Name) -> list[Path]:
 def create(
     stack: ExitStack, path: Path, drafts: Sequence[Draft], *, force: bool, keep: tuple[Path, ...]
 ) -> tuple[tuple[Path, ...], list[writing.Output]]:
-    """Begin the files for `drafts`: one, or further ones with numbers if its format holds one image."""
+    """Begin the files for `drafts`: one, or numbered ones if its format holds one image."""
     files = {path: drafts}
     if not registry.to_write(path).several:
         files = {path: drafts[:1]}

@@ -63,9 +63,13 @@ def write_psf(source: Name, psf: Any, destination: Name, **options: Any) -> tupl
         dtype = np.dtype(kind.dtypes[-1])
         pixels = (pixels.clip(0) / pixels.max() * np.iinfo(dtype).max).round().astype(dtype)
     picture = Picture(
-        pixels, axes, "rgb" if "S" in axes else "grey", spacing=spacing, bottom_up=subject.bottom_up,
+        pixels,
+        axes,
+        "rgb" if "S" in axes else "grey",
+        spacing=spacing,
+        bottom_up=subject.bottom_up,
         history=[image.origin] * bool(image.origin),
-    )  # fmt: skip
+    )
     with writing.create_pictures(target, [Draft(picture, pixels.dtype)], force=f.force) as (sink,):
         sink[tuple(slice(0, n) for n in pixels.shape)] = pixels
     if f.report:

@@ -76,7 +76,9 @@ class View:
         boxes = (middle(ZOOM_SIDE), corner) if frame.kernels[0].varies else ()
         crops = [plane(images) for box in boxes for images in read(box)]
         return cls(
-            *map(plane, (before, after, residual)),
+            plane(before),
+            plane(after),
+            plane(residual),
             _drawn(frame.kernels[0], subject.bottom_up),
             crops,
         )

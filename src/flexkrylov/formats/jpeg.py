@@ -23,7 +23,7 @@ def _read(request: Request) -> Picture:
     from PIL.JpegImagePlugin import jpeg_factory
 
     # Not `Image.open`, whose own limit on the pixels cannot be set for one call.
-    with jpeg_factory(request.path) as image:
+    with jpeg_factory(request.path) as image:  # type: ignore[arg-type]
         # A stereo pair has two pictures. A phone's previews and gain maps are not pictures.
         entries = getattr(image, "mpinfo", {}).get(0xB002, ())
         views = ["Multi-Frame" in entry["Attribute"]["MPType"] for entry in entries]

@@ -115,6 +115,6 @@ def with_notes(xml: str, notes: Sequence[str]) -> str:
 
 def _text(root: Any) -> str:
     ElementTree.register_namespace("", root.tag[1:].partition("}")[0])
-    return (
+    return str(
         '<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "us-ascii").decode()
     )

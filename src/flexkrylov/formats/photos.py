@@ -1,4 +1,4 @@
-"""What the formats of photographs share: orientation, metadata, and pixels laid out as rows of samples."""
+"""What the formats of photographs share: orientation, metadata, and rows of samples."""
 
 from __future__ import annotations
 

@@ -145,7 +145,7 @@ def _stored(request: Request, file: tifffile.TiffFile, series: tifffile.TiffPage
     if absent := [name for name in names if not (request.path.parent / name).exists()]:
         raise FileError(
             request.path,
-            f"keeps some of its planes in the file {absent[0]}, which is missing; put that beside it",
+            f"keeps some of its planes in the file {absent[0]}, which is missing; put it back",
         )
     for page in pages:
         if (

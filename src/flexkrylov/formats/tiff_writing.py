@@ -33,8 +33,8 @@ def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
     exif = {} if big else tiff_exif.entries(drafts[0].picture.exif)
 
     def write(contents: Sequence[Any]) -> list[Any]:
-        kinds = {"imagej": flavour == "imagej", "ome": flavour == "new ome"}
-        with tifffile.TiffWriter(path, bigtiff=big, **kinds) as file:
+        imagej, ome = flavour == "imagej", flavour == "new ome"
+        with tifffile.TiffWriter(path, bigtiff=big, imagej=imagej, ome=ome) as file:
             return [
                 file.write(
                     data, shape=shape, dtype=draft.dtype, returnoffset=data is None,
@@ -74,7 +74,7 @@ def _options(draft: Draft, flavour: str, exif: dict[int, Any]) -> dict[str, Any]
     """Return the keywords with which tifffile writes a draft."""
     picture, dtype = draft
     native, shape = picture.native.get("tiff", {}), picture.pixels.shape
-    options = {"software": "flexkrylov", "photometric": PHOTOMETRICS[picture.color]}
+    options: dict[str, Any] = {"software": "flexkrylov", "photometric": PHOTOMETRICS[picture.color]}
     options |= {
         "iccprofile": picture.icc,
         "extratags": _tags(picture, exif | native.get("tags", {})),
@@ -133,7 +133,7 @@ def _describe(path: Path, drafts: Sequence[Draft], flavour: str) -> None:
         math.prod(n for axis, n in zip(p.axes, p.pixels.shape, strict=True) if axis not in "YXS")
         for p, _ in drafts
     ]
-    with tifffile.TiffFile(path, mode="r+b") as file:
+    with tifffile.TiffFile(path, mode="r+") as file:
         for n, note in enumerate(notes if flavour == "shaped" else notes[:1]):
             tag = file.pages[sum(planes[:n])].aspage().tags["ImageDescription"]
             text = tag.value

@@ -58,10 +58,11 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
         picture = replace(picture, axes=picture.axes[1:])
     rows = (without_cmyk(as_rows(x, picture), picture) for x in (pixels if timing else [pixels]))
     (first, picture), *others = ((Image.fromarray(x), described) for x, described in rows)
-    keywords = pillow_keywords(picture) | {"lossless": True, "exact": True}
+    keywords: dict[str, Any] = pillow_keywords(picture) | {"lossless": True, "exact": True}
     if timing:
         keywords |= timing | {"save_all": True, "append_images": [image for image, _ in others]}
-    first.save(path, **keywords, **({"disposal": 2} if suffix == ".gif" and timing else {}))
+        keywords |= {"disposal": 2} if suffix == ".gif" else {}
+    first.save(path, **keywords)
 
 
 FORMAT = Format(_read, _create, ("uint8",), streams=False, only_srgb=True)

@@ -123,7 +123,7 @@ def create_pictures(path: Path, drafts: Sequence[Draft], *, force: bool) -> Iter
         if output.lost > MAX_LOST * size * span or (measured and output.worst > MAX_CUT * span):
             warnings.warn(
                 f"{path}: {output.clipped} values ({output.clipped / size:.2%}) were clipped to "
-                f"fit {dtype}, by up to {output.worst:.0f}; to keep them, pass --float and write a .tif",
+                f"fit {dtype}, by up to {output.worst:.0f}; to keep them, pass --float with a .tif",
                 stacklevel=1,
             )
 
@@ -143,7 +143,7 @@ class _UpsideDown:
         self.store[self._key(key)] = np.flip(values, self.axis)
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        return np.flip(self.store[self._key(key)], self.axis)
+        return np.flip(np.asarray(self.store[self._key(key)]), self.axis)
 
 
 def _turned(store: Any, picture: Picture, kind: Format) -> Any:

@@ -44,7 +44,7 @@ class Deblurred:
     psf_origin
         How the PSF was found, in words; empty if it was given.
     defects, border
-        How many values were left out of the fit as hot pixels or cosmic rays, and as a black border.
+        How many values were left out as hot pixels or cosmic rays, and as a black border.
     """
 
     image: Array

@@ -29,7 +29,8 @@ def subject_of(
             (masks[1] != 0)
             | ((masks[0] if arrays.is_dask(masks[0]) else arrays.to_host(masks[0])) != 0)
         ]
-    subject = Subject(image, layout, *masks, alpha=len(bands) - 1 if "A" in bands[-1:] else None)
+    alpha = len(bands) - 1 if "A" in bands[-1:] else None
+    subject = Subject(image, layout, masks[0] if masks else None, alpha)
     return subject if subject.alpha is None else replace(subject, mask=Transparent(subject))
 
 

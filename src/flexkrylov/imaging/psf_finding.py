@@ -29,7 +29,7 @@ def find(
     if ndim != 2 and (source.finder == "auto" or ndim == 1):
         raise ValueError(
             f"{source.finder!r} cannot find a PSF with {ndim} axes, for an image of shape "
-            f"{layout.shape}; for colours pass channel_axis (-1 for RGB), for frames axes=, and for "
+            f"{layout.shape}; for colours pass channel_axis (-1 for RGB), for frames axes=, for "
             "a volume 'points' or 'widefield'"
         )
     if source.finder == "auto":

@@ -48,7 +48,7 @@ class Subject:
         )
 
     def read(self, channel: int, box: Box) -> Array:
-        """Return a part of a channel of the middle frame in float32, with NaN where it is masked."""
+        """Return a part of a channel of the middle frame in float32, with NaN where masked."""
         layout, inside = self.layout, dict(zip(self.layout.spatial, box, strict=True))
         starts = [channel if a == layout.channel else n // 2 for a, n in enumerate(layout.shape)]
         key = tuple(inside.get(axis, slice(i, i + 1)) for axis, i in enumerate(starts))

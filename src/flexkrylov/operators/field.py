@@ -35,7 +35,7 @@ class Field:
         host = arrays.to_host(arrays.as_array(psfs, "psfs"))
         if host.ndim not in (2, 4, 6) or not host.size or host.dtype.kind == "c":
             raise ValueError(
-                f"psfs is {host.dtype} of shape {host.shape}; pass real PSFs of shape (*grid, *psf), "
+                f"psfs is {host.dtype} of shape {host.shape}; pass real ones as (*grid, *psf), "
                 "such as (3, 3, 21, 21), with a 1 for an axis along which they do not vary"
             )
         self.psfs = host.astype(arrays.working_dtype(host))
@@ -46,7 +46,10 @@ class Field:
         self.positions = None if positions is None else self._checked(positions)
 
     def _checked(self, positions: Sequence[Any]) -> tuple[np.ndarray, ...]:
-        problem = f"positions is {positions!r}; pass an increasing sequence for each axis of the grid {self.grid}"
+        problem = (
+            f"positions is {positions!r}; pass an increasing sequence for each axis of the grid "
+            f"{self.grid}"
+        )
         try:
             flat = self.ndim == 1 and np.ndim(positions[0]) == 0
             places = tuple(
@@ -75,10 +78,10 @@ class Field:
 
 
 def nodes_in(field: Field, shape: Sequence[int]) -> tuple[np.ndarray, ...]:
-    """Return the positions of the nodes in an image of `shape`, if the field can be that image's."""
+    """Return the positions of the nodes in an image of `shape`, if the field can suit it."""
     if len(shape) != field.ndim:
         raise ValueError(
-            f"the field blurs {field.ndim} axes but the image has {len(shape)}, {tuple(shape)}; pass "
+            f"the field blurs {field.ndim} axes but the image has shape {tuple(shape)}; pass "
             "a field with a grid axis and a PSF axis for each, or name channel_axis or axes"
         )
     if field.positions is not None:

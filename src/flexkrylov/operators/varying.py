@@ -81,7 +81,9 @@ class VaryingBlur:
                 for far in itertools.product((0, 1), repeat=len(ramps))
             ]
         )
-        differences = functools.reduce(np.kron, [[[1, 0], [-1, 1]]] * len(ramps), np.ones((1, 1)))
+        differences: np.ndarray = np.ones((1, 1))
+        for _ in ramps:
+            differences = np.kron(differences, [[1, 0], [-1, 1]])
         factors = np.tensordot(differences / math.prod(self._grid), corners, 1)
         self._transfers = [to_spectrum(arrays.to_like(x, like), self._grid) for x in factors]
 

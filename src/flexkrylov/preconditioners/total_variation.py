@@ -90,7 +90,7 @@ class TotalVariation:
 
 @functools.cache
 def _step_lengths(least: int) -> list[float]:
-    """Return the reciprocal Chebyshev nodes on (0, 2], in an order that keeps rounding from growing."""
+    """Return the reciprocal Chebyshev nodes on (0, 2], in an order that limits rounding."""
     order = [1]
     while len(order) < least:
         order = [n for i in order for n in (i, 4 * len(order) - i)]

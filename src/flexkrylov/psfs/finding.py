@@ -23,7 +23,7 @@ def estimate(image: Any, size: int | Sequence[int] | None = None) -> np.ndarray:
     Parameters
     ----------
     image
-        Grey, or with its colours along the first or the last axis. NaN and masked pixels are left out.
+        Grey, or with colours along the first or last axis. NaN and masked pixels are left out.
     size
         The side of the PSF, in all or along each axis. By default it is found, up to 101 pixels.
 
@@ -50,7 +50,7 @@ def from_points(
     image
         Two or three axes. NaN and masked pixels are left out.
     size
-        The side of the PSF, in all or along each axis. By default it holds what stands above the noise.
+        The side of the PSF, in all or along each axis. By default as far as it shows.
     grid
         The number of nodes along each axis, for a `Field` that varies smoothly.
 

@@ -18,7 +18,7 @@ BRIGHT_SHARE = 2e-3
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """PSFs of shape (*grid, *psf) that each sum to 1, the index of their centre, and their places."""
+    """PSFs of shape (*grid, *psf) that each sum to 1, their centre's index, and their places."""
 
     psfs: np.ndarray
     center: tuple[int, ...]
@@ -47,10 +47,10 @@ class Kernel:
 
     def sharpest(self) -> np.ndarray:
         """Return the sharpest PSF that any part of the image has."""
-        return max(self._listed, key=np.max)
+        return np.asarray(max(self._listed, key=np.max))
 
     def widths(self, faint_share: float) -> list[int]:
-        """Return the sides of a box with the centre and all but `faint_share` of each PSF's light."""
+        """Return the sides of a box with the centre and all but `faint_share` of the light."""
         if ("widths", faint_share) not in self.memo:
             self.memo["widths", faint_share] = widths = list[int]()
             for axis, center in enumerate(self.center):
@@ -61,7 +61,7 @@ class Kernel:
         return list(self.memo["widths", faint_share])
 
     def reach(self, shape: Sequence[int]) -> tuple[int, ...]:
-        """Return how wide it counts as beside an image of `shape`: faint wings only up to a point."""
+        """Return its width beside an image of `shape`: faint wings count only up to a point."""
         bright = np.nonzero(self.values > BRIGHT_SHARE * self.values.max())
         axes = zip(self.values.shape, bright, self.center, shape, strict=True)
         return tuple(

@@ -41,7 +41,7 @@ def microscope(
     shape
         By default one that holds the cone of light for some way above and below the focus.
     spacing
-        The size of a voxel in µm: (Z, Y, X), or (Y, X) for the plane in focus. Z runs into the sample.
+        The size of a voxel in µm: (Z, Y, X), or (Y, X) for the focal plane. Z runs inwards.
     na
         The numerical aperture.
     wavelength

@@ -74,7 +74,7 @@ def _fitting_nodes(field: Field, shape: tuple[int, ...]) -> tuple[np.ndarray, ..
 
 
 def resampled(kernel: Kernel, steps: Sequence[float]) -> Kernel:
-    """Return `kernel` in pixels that are `steps` of its own long, each with the light that it covers."""
+    """Return `kernel` in pixels `steps` of its own long, each with the light that it covers."""
     from scipy.interpolate import CubicSpline
 
     psfs, center, ndim = kernel.psfs, list(kernel.center), len(steps)
@@ -87,7 +87,7 @@ def resampled(kernel: Kernel, steps: Sequence[float]) -> Kernel:
             matrix = np.diff(CubicSpline(np.arange(n + 1), np.tri(n + 1, n, -1))(edges), axis=0)
             psfs = np.moveaxis(np.tensordot(matrix, psfs, (1, ndim + axis)), 0, ndim + axis)
             center[axis] = before
-    psfs = psfs.clip(0 if kernel.psfs.min() >= 0 else None)
+    psfs = psfs.clip(0) if kernel.psfs.min() >= 0 else psfs
     return Kernel(_unit_sums(psfs), tuple(center), kernel.nodes)
 
 
@@ -146,7 +146,7 @@ def _without_pedestal(values: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _trimmed(kernel: Kernel, shape: tuple[int, ...]) -> Kernel:
-    """Cut off dark borders and nodes that add nothing; fold any axis on which the image has one pixel."""
+    """Cut off dark borders and nodes that add nothing; fold an axis that has one pixel."""
     psfs, index, nodes, ndim = kernel.psfs, list(kernel.center), list(kernel.nodes), len(shape)
     for axis, n in enumerate(shape):
         if n == 1:

@@ -17,7 +17,7 @@ from ..operators.blur import checked_psf
 from .models import MODELS
 
 EXAMPLES = "gaussian:2, disk:5, motion:15,30, moffat:3,2.5, airy:2 or shake:21"
-#: The ways to find a PSF, and the keywords that each takes after its name; the first three in order.
+#: The ways to find a PSF, and the keywords that each takes; the first three may go by order.
 OPTICS = ("na", "wavelength", "index", "sample_index", "depth")
 FINDERS = {
     "auto": (),

@@ -125,7 +125,7 @@ def _cut(m: Any, x: Array, start: Array, low: Array, high: Array, keep: float) -
 def _nearness(
     m: Any, x: Array, low: Array, high: Array, gradient: Array, size: Array, tiny: float
 ) -> tuple[Array, Array]:
-    """Return the distance to the nearer bound, as a share of `size` up to 1; and the least weight."""
+    """Return the distance to the nearer bound, over `size` and up to 1; and the least weight."""
     below, above = x - low, high - x
     ahead, behind = m.where(gradient > 0, above, below), m.where(gradient > 0, below, above)
     return m.minimum(m.minimum(below, above) / size, 1.0), m.where(

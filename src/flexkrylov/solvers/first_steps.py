@@ -16,7 +16,7 @@ MAX_MISMATCH = 1e-3
 
 
 class OutOfRange(ArithmeticError):
-    """A is so large or small that squares leave the dtype; `factor`, a power of 2, would mend that."""
+    """A is so large or small that squares leave the dtype; `factor`, a power of 2, mends it."""
 
     def __init__(self, factor: float) -> None:
         super().__init__(factor)

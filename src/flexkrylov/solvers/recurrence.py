@@ -47,7 +47,7 @@ class Task:
         return Start(x, r, size)
 
     def check_gradient(self, gradient: float, norm_of_A: float, residual: float) -> bool:
-        """End the solve if ‖Aᴴ r‖ ≤ rtol ‖A‖ ‖r‖; else say whether it is near its rounding error."""
+        """End the solve if ‖Aᴴ r‖ ≤ rtol ‖A‖ ‖r‖; else say whether it is near rounding."""
         if gradient / norm_of_A <= max(self.rtol, epsilon(self.b) / 2) * residual:
             raise Breakdown(StopReason.CONVERGED)
         return gradient / norm_of_A <= NEAR_ROUNDING * self.accuracy * residual

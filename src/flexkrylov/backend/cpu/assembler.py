@@ -187,7 +187,7 @@ class Assembler:
     def loop(
         self, start: Any, stop: Any, step: Any = 1, carried: list[Value] | None = None
     ) -> Iterator[Value]:
-        """Yield the counter once, while the body is written. It may rebind the items of `carried`."""
+        """Yield the counter once, while the body is written, which may rebind `carried`."""
         carried, name, before = carried or [], f"for{next(self._count)}", self._block
         firsts = [*self.matched(start), *carried]
         self._lines.append(f"br label %{name}")

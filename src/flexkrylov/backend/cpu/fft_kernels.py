@@ -111,13 +111,13 @@ def _blocks(code: Assembler, count: Value, size: int) -> Iterator[Value]:
         yield code.minimum(i, count - size)
 
 
-def _row_starts(code: Assembler, table: Value, group: Value, part: int) -> list[Value]:
+def _row_starts(code: Assembler, table: Value, group: Value, part: Value | int) -> list[Value]:
     return [code.entry(table, (2 * group + part) * code.lanes + r) for r in range(code.lanes)]
 
 
 @functools.cache
 def rows_forward(dtype: np.dtype[Any]) -> Kernel:
-    """Turn real rows into half spectra, two to a lane: one as the real part and one as the imaginary."""
+    """Turn real rows into half spectra, two to a lane: as its real and its imaginary part."""
     code = Assembler(dtype)
     start, stop, sources, targets, width, n, plan, order = code.arguments(8)
     size, lanes, buffer = code.itemsize, code.lanes, code.second
@@ -130,7 +130,7 @@ def rows_forward(dtype: np.dtype[Any]) -> Kernel:
                     code.store(buffer + (i + j) * SLOT + part * VECTOR_BYTES, column)
         _clear(code, width, n)
         _transform(code, plan)
-        for part in (0, 1):
+        for part in (0, 1):  # type: ignore[assignment]
             rows = _row_starts(code, targets, group, part)
             for i in _blocks(code, n / 2 + 1, lanes // 2):
                 columns = []
@@ -176,7 +176,7 @@ def rows_inverse(dtype: np.dtype[Any]) -> Kernel:
 
 @functools.cache
 def columns(dtype: np.dtype[Any], inverse: bool, factor_kind: str) -> Kernel:
-    """Transform strips of columns, times a "real" or "complex" factor on the side of the frequencies."""
+    """Transform strips of columns, with a "real" or "complex" factor on the frequencies."""
     code = Assembler(dtype)
     start, stop, strips, source, target, factors, stride, given, wanted, n, plan, order = (
         code.arguments(12)

@@ -45,7 +45,7 @@ def apply(formula: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 def _kernel(
     formula: Callable[..., Any], dtype: np.dtype[Any], kinds: str, varying: tuple[bool, ...]
 ) -> tuple[Kernel, str, bool]:
-    """Compile `formula` for arguments of which those that are not `varying` are constant in a row."""
+    """Compile `formula`. The arguments that are not `varying` are constant in a row."""
     code, (terms, result_kinds, several) = Assembler(dtype), recorded(formula, kinds)
     sizes = [dtype.itemsize * (1 + (kind == "c")) for kind in kinds + result_kinds]
     top, bottom, left, right, *places = code.arguments(4 + 2 * len(sizes))
@@ -56,8 +56,8 @@ def _kernel(
     for row in code.loop(top, bottom):
         starts = [first + row * step for first, step in zip(places[::2], places[1::2], strict=True)]
         values = {n: read(n, starts[n], 1) for n in range(len(kinds)) if not varying[n]}
-        for *span, lanes in code.spans(left, right):
-            for i in code.loop(*span, step=lanes):
+        for begin, end, lanes in code.spans(left, right):
+            for i in code.loop(begin, end, lanes):
                 values |= {
                     n: read(n, starts[n] + i * sizes[n], lanes)
                     for n in range(len(kinds))

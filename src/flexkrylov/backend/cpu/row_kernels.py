@@ -56,8 +56,8 @@ def add(
 
 def _groups(code: Assembler, table: Value, count: Value) -> Iterator[tuple[Value, list[Value]]]:
     """Loop over the rows; yield the number of the first of a group, and their addresses."""
-    for *span, size in code.spans(0, count, GROUP):
-        for j in code.loop(*span, step=size):
+    for begin, end, size in code.spans(0, count, GROUP):
+        for j in code.loop(begin, end, size):
             yield j, [code.entry(table, j + n) for n in range(size)]
 
 
@@ -67,8 +67,8 @@ def _block(code: Assembler, block: Value, length: Value) -> list[tuple[Any, Valu
 
 def _sweep(code: Assembler, spans: list[tuple[Any, Value, int]]) -> Iterator[tuple[Value, int]]:
     """Loop over a block; yield the offset in bytes, and the number of lanes."""
-    for *span, lanes in spans:
-        for i in code.loop(*span, step=lanes):
+    for begin, end, lanes in spans:
+        for i in code.loop(begin, end, lanes):
             yield i * code.itemsize, lanes
 
 
@@ -76,9 +76,9 @@ def _accumulate(
     code: Assembler, spans: list[tuple[Any, Value, int]], products: list[tuple[Value, Value, Value]]
 ) -> None:
     """For each of `products`, add the inner product of its first two addresses to the third."""
-    for *span, lanes in spans:
+    for begin, end, lanes in spans:
         sums = [code.constant(0, lanes)] * len(products)
-        for i in code.loop(span[0], span[1], lanes, sums):
+        for i in code.loop(begin, end, lanes, sums):
             at = i * code.itemsize
             for n, (x, y, _) in enumerate(products):
                 sums[n] += code.load(x + at, lanes) * code.load(y + at, lanes)

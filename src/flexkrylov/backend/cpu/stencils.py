@@ -149,15 +149,20 @@ def _read(
 
 
 def _write(
-    code: Assembler, buffer: Value, out: Value, corner: list[Value], shape: list[Value], sides: Offset,
+    code: Assembler,
+    buffer: Value,
+    out: Value,
+    corner: list[Value],
+    shape: list[Value],
+    sides: Offset,
     halos: list[list[int]],
-) -> None:  # fmt: skip
+) -> None:
     """Copy a tile without its halo to the array at `out`."""
     axes = zip(corner, shape, sides, halos, strict=True)
     bounds = [(before, code.minimum(n - c, side - after)) for c, n, side, (before, after) in axes]
     size = code.itemsize
     for inner, outer in _rows(code, bounds[:-1], corner, shape, sides):
         source, target = buffer + inner * size, out + (outer + corner[-1]) * size
-        for *span, lanes in code.spans(*bounds[-1]):
-            for i in code.loop(*span, step=lanes):
+        for begin, end, lanes in code.spans(*bounds[-1]):
+            for i in code.loop(begin, end, lanes):
                 code.store(target + i * size, code.load(source + i * size, lanes))

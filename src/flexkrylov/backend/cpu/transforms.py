@@ -87,7 +87,7 @@ def _offsets(shape: Shape, strides: Shape) -> np.ndarray:
     steps = (
         np.arange(n, dtype=np.int64) * stride for n, stride in zip(shape, strides, strict=False)
     )
-    return np.ravel(functools.reduce(np.add.outer, steps, np.int64(0)))
+    return np.ravel(sum(np.ix_(*steps), np.int64(0)))
 
 
 def _run(kernel: Kernel, count: int, n: int, dtype: np.dtype[Any], *arguments: int) -> None:
@@ -115,7 +115,7 @@ def _rows(kernel: Kernel, source: np.ndarray, target: np.ndarray, width: int, n:
 def _columns(
     source: np.ndarray, target: np.ndarray, factor: np.ndarray | None, part: Shape, *, inverse: bool
 ) -> None:
-    """Transform along the last axis of `part`, the corner that matters on the side of the pixels."""
+    """Transform along the last axis of `part`, the corner of the pixels that matters."""
     axis, dtype = len(part) - 1, source.real.dtype
     n, stride = source.shape[axis], math.prod(source.shape[axis + 1 :])
     lanes = VECTOR_BYTES // dtype.itemsize

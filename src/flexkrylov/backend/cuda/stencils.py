@@ -98,7 +98,7 @@ def _compiled(
 
 
 def _unravel(index: str, name: str, sides: Sequence[object], kind: str = "int") -> str:
-    """Return code that sets `name`0, `name`1, ... to the place of `index` in an array of `sides`."""
+    """Return code that sets `name`0, `name`1, ... to the place of `index` within `sides`."""
     steps = (
         f"const int {name}{a} = {name} % {sides[a]}; {name} /= {sides[a]};"
         for a in range(len(sides))[::-1]
@@ -157,7 +157,7 @@ def _whole(
     strides = [math.prod(sides[axis + 1 :]) for axis in axes]
 
     def over(value: int) -> str:
-        """Open a loop over where `value` is needed: `at` in a buffer, and g0, g1, ... in the array."""
+        """Open a loop where `value` is needed: `at` in a buffer, g0, g1, ... in the array."""
         before, box = program.reach[value, 0], tile + program.reach[value].sum(axis=0)
         at = " + ".join(f"(i{a} + {program.halo[0, a] - before[a]}) * {strides[a]}" for a in axes)
         places = ", ".join(f"g{a} = b{a} * {tile[a]} + i{a} - {before[a]}" for a in axes)

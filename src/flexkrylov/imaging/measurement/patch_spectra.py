@@ -60,7 +60,8 @@ class Bands:
         passed = usable & (flat >= MIN_PASSED * min(1, 10 * flat[usable].max()))
         weights = np.sqrt(np.ravel(sum(laplacian(shape)))) * passed
         weights /= weights @ sloped or 1.0
-        return cls(window, members, *(np.median(x[members], 1) for x in (sloped, flat)), weights)
+        sloped, flat = (np.median(x[members], 1) for x in (sloped, flat))
+        return cls(window, members, sloped, flat, weights)
 
 
 def _windowed(spectrum: np.ndarray, window: np.ndarray) -> np.ndarray:

@@ -122,7 +122,7 @@ def _gathered(piece: Array, boxes: list[Box]) -> Array:
 def _summed_up(
     patches: Array, bands: Bands, previous: Array, unit: float, *, holes: bool
 ) -> tuple[np.ndarray, Array]:
-    """Return a row for each patch, and the patches' detail, which the next channel is set against."""
+    """Return a row for each patch, and the patches' detail, to set the next channel against."""
     xp, count = arrays.namespace(patches), patches.shape[0]
     shares = []
     if holes:
@@ -143,9 +143,13 @@ def _summed_up(
     cubes = _cubes(*(_smoothed(xp.reshape(centred, patches.shape), w) for w in DETAIL_WIDTHS))
     products = [energy] if previous is None else [energy, detail * previous[0]]
     columns = [
-        level, blocks[:, blocks.shape[1] // 4], blocks[:, 0], power @ arrays.to_like(bands.contrast, power),
-        *(xp.sum(x, axis=1) for x in (extreme, *cubes, *products)), *shares,
-    ]  # fmt: skip
+        level,
+        blocks[:, blocks.shape[1] // 4],
+        blocks[:, 0],
+        power @ arrays.to_like(bands.contrast, power),
+        *(xp.sum(x, axis=1) for x in (extreme, *cubes, *products)),
+        *shares,
+    ]
     found = arrays.fetch(*columns)
     table = np.ones((count, POWER + medians.shape[1]))
     table[:, [LEVEL, GROUND, DARKEST, ACTIVITY]] = np.transpose(found[:4])
@@ -165,7 +169,7 @@ def _summed_up(
 def _parts(
     m: Any, x: Array, level: Array, top: Array, bottom: Array, window: Array, scale: float
 ) -> tuple[Array, ...]:
-    """Return the patches less their level, that under the window and its square, and the extremes."""
+    """Return the patches less their level, that under the window, its square, and extremes."""
     centred = (x - level) * scale
     return (
         centred,
@@ -188,7 +192,7 @@ def _cubes(_: Any, fine: Array, coarse: Array) -> tuple[Array, Array]:
 
 
 def _smoothed(patches: Array, width: float) -> Array:
-    """Return a row for the inside of each patch under a Gaussian, which is a matrix on each axis."""
+    """Return a row for the inside of each patch under a Gaussian: a matrix on each axis."""
     xp, count = arrays.namespace(patches), patches.shape[0]
     for done, n in enumerate(reversed(patches.shape[1:])):
         matrix = np.exp(
@@ -203,7 +207,7 @@ def _smoothed(patches: Array, width: float) -> Array:
 
 
 def _filled(patches: Array) -> tuple[Array, Array]:
-    """Fill each hole from its neighbours, or else its patch; also return the share that is known."""
+    """Fill each hole from its neighbours, or else its patch; also return the known share."""
     xp, axes = arrays.namespace(patches), tuple(range(1, patches.ndim))
     known = xp.isfinite(patches)
     total, count = (

@@ -19,7 +19,7 @@ class Constants:
     threshold_power: float = 0.175
     #: The damping is `strength` (σ / threshold)²: the ratio of the data's variance to the scene's.
     strength: float = 1.9
-    #: It falls more slowly than that with the threshold, by this power, which steadies early passes.
+    #: It falls more slowly than that with the threshold, by this power, to steady early passes.
     caution: float = 0.43
     #: A pass starts this much further on, along the change that the last one made.
     momentum: float = 0.89

@@ -172,7 +172,7 @@ def _watch(
 def _fits_noise(iterate: Iterate, history: History, chi_square: float, steps: int = 3) -> bool:
     """Say whether the last `steps` gained no more than noise would; they break stars into specks.
 
-    Unlike the noise level itself, this test survives an error of a few per cent in the estimate of the noise.
+    Unlike the noise level, this test survives an error of a few per cent in the noise's estimate.
     """
     if (k := iterate.iteration) <= steps:
         return False

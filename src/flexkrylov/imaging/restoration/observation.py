@@ -131,7 +131,7 @@ class Observation:
         return scene
 
     def smoothed(self, width: float | Sequence[float], scene: Array = None) -> Array:
-        """Return `scene`, by default the image's, under a positive blur like a Gaussian of `width`."""
+        """Return `scene`, by default the image's, under a blur like a Gaussian of `width`."""
         scene = self.extended(self.data) if scene is None else scene
         terms = zip(np.broadcast_to(width, len(self.grid)), laplacian(self.grid), strict=True)
         factors = (arrays.to_like(np.exp(-w * w / 2 * term), scene) for w, term in terms)
@@ -162,7 +162,7 @@ class Observation:
         )
 
     def finished(self, scene: Array) -> Array:
-        """Return `constrained`, with the light that a local floor adds taken from the points nearby."""
+        """Return `constrained`, taking the light that a local floor adds from nearby points."""
         raised = self.constrained(scene)
         if isinstance(self.floor, float) or self._boundary in ("zero", "reflective"):
             return raised
@@ -185,7 +185,7 @@ class Observation:
         )
 
     def _variance(self) -> Array | None:
-        """Return the variance over sigma², which grows with the light and, for an inexact PSF, with the detail."""
+        """Return the variance over sigma². It grows with the light, and with a PSF's error."""
         channel = self.channel
         # Beyond the typical contrast, which sigma allows for everywhere.
         uneven = channel.psf_error * channel.contrast > UNEVEN * channel.sigma

@@ -89,7 +89,7 @@ def _limits(channel: Channel) -> np.ndarray:
 
 
 def _neighbourhoods(places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Return a row of flat indices for each of `places`; beyond an edge, those of its mirror image."""
+    """Return a row of flat indices for each of `places`; beyond an edge, mirrored ones."""
     rows, columns = shape[-2:]
     plane, within = np.divmod(places[:, None], rows * columns)
     y, x = (

@@ -6,7 +6,7 @@ Over scenes x that stay above a floor, it minimises
 
 where the sum leaves out the outliers. It does so by splitting: each pass solves a damped
 least-squares problem (`fit`), and then shrinks the result (`prior`). The threshold of the shrinkage
-falls from the image's contrast to its noise (`annealing`), so strong structure is settled first, and
+falls from the image's contrast to its noise (`annealing`), so strong structure settles first, and
 a cleaner image gets more passes.
 """
 

@@ -88,7 +88,7 @@ class SpectralFit(Fit):
             lambda x: flat(to_spectrum(missing.spread(x), o.grid, root)),
             lambda u: missing.take(from_spectrum(half(u), o.grid, o.grid, back)),
         )
-        slack, free = self._slack, []
+        slack, free = self._slack, list[Array]()
         if slack is not None and share:
             slack = combine(1.0, slack, share, self._rise)
 

@@ -27,7 +27,7 @@ from .annealing import Quality
 from .history import History
 from .observation import scene_shape
 
-#: The side of the excerpt, by the number of axes. A smaller image is taken whole up to a third more.
+#: The side of the excerpt, by the number of axes. An image up to a third larger is taken whole.
 SIDES = {1: 4096, 2: 176, 3: 48}
 #: Each of its sides must hold the PSF this many times, or its margins could explain anything.
 MIN_WIDTHS = 3
@@ -49,7 +49,7 @@ WRONG, WRONG_SIGMAS = 0.055, 3.0
 MAX_DISTRUST = 4.0
 #: No more of a misfit than this is laid to the detail around a place. The rest is like noise.
 MAX_LOCAL = 0.04
-#: A turned PSF is the better one if it lowers the edges, times a root of the residual, to this share.
+#: A turned PSF is better if it lowers the edges, times a root of the residual, to this share.
 BETTER = 0.95
 
 

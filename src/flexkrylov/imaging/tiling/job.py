@@ -90,7 +90,7 @@ class Job:
         return Planner(self.layout.frame_shape, kernels, channels, self.worker.options, itemsize)
 
     def tiling(self, card: int | None, share: float = 1.0) -> Tiling:
-        """Plan tiles for a GPU with `card` bytes free; with None, for `share` of the host's memory."""
+        """Plan tiles for a GPU with `card` bytes free; with None, for `share` of the host."""
         budget = int(FREE_SHARE * (devices.free_memory(np.empty(0)) if card is None else card))
         if self.max_memory is not None:
             budget = min(budget, self.max_memory)
@@ -128,7 +128,7 @@ class Job:
             devices.release_memory()
             on_host = card is None or job.worker.device == "cpu"
             _warn(
-                f"the {'computer' if on_host else 'GPU'} ran out of memory; starting again with less"
+                f"the {'computer' if on_host else 'GPU'} ran out of memory; trying again with less"
             )
             most = job._planner.bytes_for(tiling, on_host=on_host) // 2
             job = replace(job, tile=None, max_memory=most if on_host else job.max_memory)

@@ -103,7 +103,7 @@ class Planner:
         return self._allowed(replace(self._whole, counts=tuple(counts)))
 
     def within(self, budget: int, *, on_host: bool, frugal: bool = False) -> Tiling:
-        """Return the coarsest tiling that takes at most `budget` bytes; if `frugal`, no more than helps."""
+        """Return the coarsest tiling within `budget` bytes; if `frugal`, within what helps."""
         tiling, varies = self._whole, any(kernel.varies for kernel in self._kernels)
         enough = FRUGAL_BYTES * (FIELD_ALLOWANCE if varies else 1)
         while (needed := self.bytes_for(tiling, on_host=on_host)) > budget or (

@@ -57,7 +57,7 @@ class Worker:
     def conclude(
         self, frame: Frame, box: Box, samples: Sequence[Sequence[Sample]], excerpt: list[np.ndarray]
     ) -> Survey:
-        """Sum up the samples of all of a frame's pieces, and try the PSF on the `excerpt` at `box`."""
+        """Sum up the samples of a frame's pieces, and try the PSF on the `excerpt` at `box`."""
         step = self.step if self.dtype.kind in "iu" else 0.0
         eps, options = float(np.finfo(precision(self.dtype)).eps), self._options_in_light()
         found = survey.conclude(

@@ -38,7 +38,7 @@ DISK_RADIUS = 1.7
 FREE_COST = 1.15
 #: With more misfit than this, no PSF has explained the photograph.
 MAX_MISFIT = 0.7
-#: A search from a large size can go astray. If it finds nothing clear, one this much smaller follows.
+#: A search from a large size can go astray. With no clear result, one this much smaller follows.
 SMALLER, MIN_SMALLER = 0.35, 13
 
 

@@ -1,4 +1,4 @@
-"""A PSF of any shape, from coarse to fine: by turns a cartoon of the scene, and the PSF that fits it."""
+"""A PSF of any shape, from coarse to fine: by turns a cartoon, and the PSF that fits it."""
 
 from __future__ import annotations
 

@@ -43,9 +43,9 @@ class Level:
         return from_spectrum(spectrum, self.grid, self.grid)
 
     def cartoon(self, psf: np.ndarray, weight: float, *, soft: bool = False) -> tuple[Array, Array]:
-        """Return the scene that has few edges and explains the image, as differences along each axis.
+        """Return a scene with few edges that explains the image, as differences by axis.
 
-        It minimises ‖psf * x − image‖² plus `weight` for each edge, or if `soft` for each unit of one.
+        It minimises ‖psf * x − image‖² plus `weight` for each edge; if `soft`, times its height.
         """
         H, beta = self._transfer(psf), min(2 * weight * (10 if soft else 1), LAST_WEIGHT / 2)
         x = self._pixels
@@ -62,7 +62,7 @@ class Level:
     def correlations(
         self, edges: tuple[Array, Array], shape: tuple[int, ...]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return G and c of the misfit kᵀ G k − 2 cᵀ k of a PSF k of `shape`; G is a convolution."""
+        """Return G and c of the misfit kᵀ G k − 2 cᵀ k of a PSF k of `shape`; G convolves."""
         down, across = (to_spectrum(x, self.grid) for x in edges)
         pull = to_spectrum(stencils.run(_divergence, edges, []), self.grid)
         spectra = _products(down, across, pull, self._image, 1 / self._size)

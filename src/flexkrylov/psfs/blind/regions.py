@@ -1,4 +1,4 @@
-"""The parts of a photograph that show its blur best: edges in every direction, and no saturation."""
+"""The parts of a photograph that show its blur best: edges in all directions, no saturation."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ NEAR_WHITE, MIN_SATURATED = 0.985, 2e-4
 
 
 class Regions(NamedTuple):
-    """Grey regions along a first axis, scaled to run from about 0 to 1; and 1 where they are sound."""
+    """Grey regions along a first axis, from about 0 to 1; and 1 where they are sound."""
 
     pixels: Array
     sound: Array

@@ -95,7 +95,7 @@ class Spectrum:
         return Fit(float(misfit), math.sqrt(max(theta[0], 0)), noise, signal, misses)
 
     def ripple(self, shortest: float, longest: float) -> complex:
-        """Return the streak, as x + iy, whose zeros the spectrum dips at the most: the cepstrum's."""
+        """Return the streak, as x + iy, at whose zeros the spectrum dips the most."""
         rows, columns = self.shape
         misses = np.zeros((rows, columns // 2 + 1))
         misses.flat[self._used] = self.fit(np.ones((1, 1)), longest).misses * self._weights

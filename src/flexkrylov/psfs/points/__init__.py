@@ -1,4 +1,4 @@
-"""The PSF from stars or beads. They are found piece by piece, and their cut-outs stacked on the host."""
+"""The PSF from stars or beads. They are found piece by piece, and stacked on the host."""
 
 from __future__ import annotations
 
@@ -24,8 +24,8 @@ def find(view: View, size: tuple[int, ...] | None, grid: tuple[int, ...] | None)
     stack = None
     if len(points.places) >= least:
         stack = stacking.stacked(points, view.shape, grid or (1,) * len(view.shape))
-    if stack is None or stack.count < least:
-        count = len(points.places) if stack is None else stack.count
+    if stack is None or stack.used < least:
+        count = len(points.places) if stack is None else stack.used
         remedy = "fewer nodes (--psf-grid)" if varying and count >= 3 else "a PSF file or a model"
         raise ValueError(
             f"too few stars or beads: {count} are bright, alone and unsaturated, and {least} are "
@@ -37,7 +37,7 @@ def find(view: View, size: tuple[int, ...] | None, grid: tuple[int, ...] | None)
     if len(view.shape) == 2:
         widths = np.sqrt(widths.prod(axis=1, keepdims=True))
     ranges = (" to ".join(dict.fromkeys((f"{w.min():.2f}", f"{w.max():.2f}"))) for w in widths.T)
-    note = f"from {stack.count} point{'s' * (stack.count > 1)}, FWHM {' × '.join(ranges)} pixels"
+    note = f"from {stack.used} point{'s' * (stack.used > 1)}, FWHM {' × '.join(ranges)} pixels"
     if grid is None:
         return listed[0], note
     return Field(psfs), f"{note}, on {'×'.join(map(str, grid))} nodes"

@@ -22,6 +22,8 @@ GROUND_SIDE = 64
 SEEN, USEFUL = 5.0, 14.0
 #: A peak that is narrower than this many pixels along some axis arose in the sensor.
 MIN_WIDTH = 1.25
+#: A point is unsaturated below this share of the level at which others have flat tops.
+BELOW_CEILING = 0.95
 #: A point's width may differ by this factor from the commonest one.
 WIDTH_RANGE = 1.6
 #: A neighbour within this many widths spoils a point, if it has this share of its height.
@@ -60,8 +62,8 @@ def points_in(view: View, size: tuple[int, ...] | None) -> Points:
     real = [p for p in peaks if p.widths.min() > MIN_WIDTH]
     useful = [
         p for p in real
-        if p.height > USEFUL * p.noise / 3 and p.top < ceiling - 0.05 * (ceiling - p.ground if ceiling < math.inf else 0)
-        and np.isfinite(p.widths).all()
+        if p.height > USEFUL * p.noise / 3 and np.isfinite(p.widths).all()
+        and p.top - p.ground < BELOW_CEILING * (ceiling - p.ground)
     ]  # fmt: skip
     if not useful:
         return Points(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0))
@@ -75,12 +77,16 @@ def points_in(view: View, size: tuple[int, ...] | None) -> Points:
         min(2 * math.ceil(SIDES[ndim] * w / 2) + 1, 2 * (n // 2) + 1)
         for w, n in zip(width, view.shape, strict=True)
     )
-    chosen = [
-        p for p in useful
-        if abs(np.log(p.widths / width)).max() < math.log(WIDTH_RANGE)
-        and sum(real[i].height > NEIGHBOUR_SHARE * p.height for i in tree.query_ball_point(p.place / width, ALONE)) == 1
-        and (np.minimum(p.place, np.subtract(view.shape, 1) - p.place) >= width).all()
-    ][: min(MAX_POINTS, max(MAX_VALUES // math.prod(sides), 8))]  # fmt: skip
+
+    def suits(p: _Peak) -> bool:
+        near = tree.query_ball_point(p.place / width, ALONE)
+        return bool(
+            abs(np.log(p.widths / width)).max() < math.log(WIDTH_RANGE)
+            and sum(real[i].height > NEIGHBOUR_SHARE * p.height for i in near) == 1
+            and (np.minimum(p.place, np.subtract(view.shape, 1) - p.place) >= width).all()
+        )
+
+    chosen = list(filter(suits, useful))[: min(MAX_POINTS, max(MAX_VALUES // math.prod(sides), 8))]
     reach, cuts = float(np.linalg.norm(sides / width)) / 2 + 2, []
     for p in chosen:
         cut = _cut(view, p.place, sides) - p.ground
@@ -125,12 +131,8 @@ def _cut(view: View, place: np.ndarray, sides: tuple[int, ...]) -> np.ndarray:
 
 def _pieces(shape: tuple[int, ...]) -> Iterator[Box]:
     """Yield boxes that cover the image, or that are spread over a very large one."""
-    side, most = (
-        PIECE_SIDES[len(shape)],
-        round(MAX_PIECES ** (1 / sum(n > PIECE_SIDES[len(shape)] for n in shape)))
-        if max(shape) > PIECE_SIDES[len(shape)]
-        else 1,
-    )
+    side = PIECE_SIDES[len(shape)]
+    most = round(MAX_PIECES ** (1 / max(sum(n > side for n in shape), 1)))
     axes = []
     for n in shape:
         edges = np.linspace(0, n, math.ceil(n / side) + 1).astype(int).tolist()
@@ -174,7 +176,7 @@ def _peaks(view: View, box: Box) -> Iterator[_Peak]:
         taken[tuple(slice(max(i - s, 0), i + s + 1) for i, s in zip(place, spans, strict=True))] = (
             True
         )
-        flat = np.count_nonzero(image[near] == top) >= 3 and light[*place] > 100 * noise
+        flat = bool(np.count_nonzero(image[near] == top) >= 3 and light[*place] > 100 * noise)
         yield _Peak(
             place + corner, widths, float(smooth[*place]), top, float(ground[*place]), noise, flat
         )
@@ -210,7 +212,7 @@ def _level(block: np.ndarray) -> float:
 
 
 def half_widths(image: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """Return the full width at half the maximum along each axis; infinite if the image ends first."""
+    """Return the full width at half the maximum along each axis; infinite if it is cut off."""
     widths = np.zeros(image.ndim)
     for axis, at in enumerate(place):
         line = image[(*place[:axis], slice(None), *place[axis + 1 :])]

@@ -23,11 +23,11 @@ TAPS = 5
 
 
 class Stack(NamedTuple):
-    """The PSF at each node with a sum near 1, the noise of its pixels there, and the points used."""
+    """The PSF at each node with a sum near 1, the noise of its pixels, and the points used."""
 
     psfs: np.ndarray
     errors: np.ndarray
-    count: int
+    used: int
 
 
 def stacked(points: Points, shape: tuple[int, ...], grid: tuple[int, ...]) -> Stack:
@@ -91,7 +91,7 @@ def _nearby(x: np.ndarray) -> np.ndarray:
 
 
 def _centroid(cut: np.ndarray, window: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Return about how far the point lies from the middle. The window halves its pull, or nearly."""
+    """Return about how far the point lies from the middle. The window about halves its pull."""
     light = cut * window
     return np.asarray(1.6 * np.tensordot(light, offsets, cut.ndim) / max(light.sum(), 1e-30))
 

@@ -10,7 +10,7 @@ SIGMAS = 2.0
 
 
 def cleaned(psfs: np.ndarray, errors: np.ndarray, *, trim: bool) -> np.ndarray:
-    """Return `psfs`, whose pixels have `errors`, with sums of 1; if `trim`, cut to what they light."""
+    """Return `psfs`, whose pixels have `errors`, with sums of 1; if `trim`, without dark edges."""
     ndim, psfs = errors.ndim, psfs.copy()
     for node in np.ndindex(errors.shape):
         psfs[node] = _smoothed(psfs[node], float(errors[node])).clip(0)
@@ -43,4 +43,4 @@ def _smoothed(psf: np.ndarray, error: float) -> np.ndarray:
         power = scipy.ndimage.gaussian_filter(band**2, max(width, 0.7))
         kept = band * np.maximum(1 - noise**2 / (power + 1e-300), 0)
         result, rest = result + kept, rest - kept
-    return result
+    return np.asarray(result)

@@ -36,7 +36,7 @@ def at_residual(problem: ProjectedProblem, target: float) -> float:
 
 
 def plausible(problem: ProjectedProblem, excess: float = MAX_EXCESS) -> float:
-    """Return the largest λ that can be meant for noise: more would discard signal that is fitted."""
+    """Return the largest λ that can be meant for noise: more would discard signal."""
     left = max(1 - problem.k / problem.rows, 1e-6)
     lam = at_residual(problem, excess * float(problem.residual_norm(0.0)) / left)
     return min(lam or math.inf, float(problem.singular_values[0]))

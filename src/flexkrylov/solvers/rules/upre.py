@@ -23,7 +23,7 @@ def _noise_energies(problem: ProjectedProblem) -> np.ndarray:
     """Return e over β².
 
     A fixed direction has δ² / m of it. These were fitted to b, and between them hold all of δ² that
-    is no longer in the residual. That lies along the weakest directions, as far as b has room there.
+    is no longer in the residual. That lies along the weakest directions, as far as b has room.
     """
     total = ((problem.noise_norm or 0.0) / problem.beta) ** 2
     squares = abs(problem.coefficients / problem.beta) ** 2

@@ -15,8 +15,8 @@ from ..arrays import (
     namespace,
     to_like,
 )
-from ..basis import Basis, Remainder, Storage, remainder
 from ..vectors import inner, scale
+from . import Basis, Remainder, Storage, remainder
 
 FIRST_CAPACITY = 8
 #: Each vector is copied twice on average, and at most a third of the matrix stands empty.

@@ -1,17 +1,18 @@
-"""A growing set of long vectors, and Gram-Schmidt against it."""
+"""A growing set of long vectors, and Gram-Schmidt against it; a module for each device."""
 
 from __future__ import annotations
 
+import importlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Scalar, fetch, is_complex, namespace, numbers
-from .dispatch import kernels
-from .stopwatch import counts_as
-from .vectors import combine, inner, less, scale
+from ..arrays import Array, Scalar, fetch, is_complex, namespace, numbers
+from ..dispatch import family
+from ..stopwatch import counts_as
+from ..vectors import combine, inner, less, scale
 
 ORTHOGONALIZATIONS = ("block", "mgs")
 #: One pass of Gram-Schmidt leaves an error of about eps ‖w‖. A remainder that is smaller than ‖w‖
@@ -34,7 +35,9 @@ class Storage:
         if self.window == 1:
             return Latest(self)
         # The CPU's kernels for a basis are real.
-        module = kernels("basis", like, compiled=not is_complex(like))
+        module = importlib.import_module(
+            f"{__name__}.{family(like, compiled=not is_complex(like))}"
+        )
         basis: Basis = module.Rows(self)
         return basis
 

@@ -14,9 +14,9 @@ from collections import deque
 import numpy as np
 
 from ..arrays import Array, Scalar
-from ..basis import MAX_CANCELLATION, Basis, Remainder, Storage
+from ..cpu import row_kernels
 from ..threads import split
-from . import row_kernels
+from . import MAX_CANCELLATION, Basis, Remainder, Storage
 
 
 class Rows(Basis):

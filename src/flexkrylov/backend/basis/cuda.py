@@ -1,4 +1,4 @@
-"""The plain basis on a card, with the two reads of the basis that `cpu.basis` explains.
+"""The plain basis on a card, with the two reads of the basis that `cpu` explains.
 
 Complex vectors take two whole passes, with each block product as one cuBLAS call.
 """
@@ -13,10 +13,9 @@ import cupy.cublas
 import numpy as np
 
 from ..arrays import Array, Scalar, fetch, is_complex
-from ..basis import MAX_CANCELLATION, Remainder, remainder
-from ..plain import basis as plain
+from ..cuda.source import real_type
 from ..vectors import inner
-from .source import real_type
+from . import MAX_CANCELLATION, Remainder, plain, remainder
 
 BLOCK = 256
 #: A thread of the projection sums for this many rows, over every `MAX_THREADS`-th column.

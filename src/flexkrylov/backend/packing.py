@@ -1,4 +1,4 @@
-"""Short vectors as one, in one launch. CuPy's own concatenation has a launch for each."""
+"""Short CuPy vectors as one, in one launch. Its own concatenation has a launch for each."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from collections.abc import Sequence
 
 import cupy
 
-from ..arrays import Array
-
 #: Beyond this many vectors, a kernel for each count is not worth compiling.
 MAX_COUNT = 12
 
 
-def joined(vectors: Sequence[Array]) -> Array:
+def joined(vectors: Sequence[cupy.ndarray]) -> cupy.ndarray:
+    """Return `vectors`, which have one dtype, one after the other."""
     if len(vectors) > MAX_COUNT:
         return cupy.concatenate(vectors)
     *starts, size = itertools.accumulate((x.size for x in vectors), initial=0)

@@ -15,11 +15,12 @@ import scipy.sparse.linalg
 from skimage import restoration
 
 import flexkrylov as fk
+from flexkrylov.comparison import richardson_lucy as comparison
 
 from scenes import Case
 
 Run = Callable[[], np.ndarray]
-STEPS = (1, 2, 3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 113, 160, 226, 320)
+STEPS = (1, 2, 3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 113, 160, 226, 320, 450, 640)
 
 
 class Peer(NamedTuple):
@@ -71,6 +72,18 @@ def richardson_lucy(case: Case, steps: float) -> np.ndarray:
     image, inside = _padded(case)
     with scipy.fft.set_workers(-1):
         return restoration.richardson_lucy(image.clip(0), case.psf, int(steps), clip=False)[inside]
+
+
+def cached_richardson_lucy(case: Case, steps: float) -> np.ndarray:
+    """Run the Richardson-Lucy of `flexkrylov bench`, which has our own FFTs."""
+    return comparison.richardson_lucy(case.blurred, case.psf, int(steps))
+
+
+def diplib(method: str, case: Case, regularization: float) -> np.ndarray:
+    """Run one of DIPlib's methods, with its own padding and its own limit of 30 steps."""
+    import diplib as dip
+
+    return np.asarray(getattr(dip, method)(case.blurred, np.float32(case.psf), regularization))
 
 
 def wiener(case: Case, balance: float) -> np.ndarray:
@@ -160,12 +173,21 @@ def _weights(case: Case) -> tuple[list[float], list[float]]:
     return _around(0.6 * case.noise**1.5)
 
 
+CACHED = "Richardson-Lucy"
 PEERS = {
     "Wiener": Peer(wiener, lambda case: _around(50 * case.noise**2)),
-    "Richardson-Lucy": Peer(richardson_lucy, _steps),
+    CACHED: Peer(cached_richardson_lucy, _steps),
     "SciPy LSQR": Peer(functools.partial(_lsqr, _scipy), _steps),
     "PyLops LSQR": Peer(functools.partial(_lsqr, _pylops), _steps),
     "TV, ADMM": Peer(tv_admm, _weights),
+}
+DIPLIB = {
+    f"DIPlib {name}": Peer(functools.partial(diplib, method), lambda _, guess=guess: _around(guess))
+    for name, method, guess in (
+        ("Wiener", "WienerDeconvolution", 0.01),
+        ("ICTM", "IterativeConstrainedTikhonovMiller", 0.01),
+        ("FISTA", "FastIterativeShrinkageThresholding", 0.001),
+    )
 }
 
 

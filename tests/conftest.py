@@ -1,5 +1,6 @@
 """The `xp` fixture runs a test on every array library; `--library` chooses which."""
 
+import itertools
 import os
 from pathlib import Path
 
@@ -30,6 +31,7 @@ def pytest_addoption(parser):
         choices=("torch", "jax", "cupy", "hostcupy"),
         help="run only the tests on arrays, with this library",
     )
+    parser.addoption("--cases", type=int, help="run only this many of each test's cases")
 
 
 def pytest_configure(config):
@@ -37,6 +39,7 @@ def pytest_configure(config):
         import jax
 
         jax.config.update("jax_enable_x64", True)
+        jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the time.
     if config.getoption("library") == "hostcupy":
         import hostcupy
 
@@ -61,8 +64,13 @@ def pytest_collection_modifyitems(config, items):
             return chosen in ("cupy", "hostcupy")
         return chosen is None or "xp" in item.fixturenames
 
-    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
-    items[:] = filter(wanted, items)
+    kept = []
+    for _, group in itertools.groupby(filter(wanted, items), lambda item: item.function):
+        cases = list(group)
+        count = min(config.getoption("cases") or len(cases), len(cases))
+        kept += [cases[-1 - n * len(cases) // count] for n in reversed(range(count))]
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
 
 
 @pytest.fixture

@@ -49,7 +49,7 @@ def test_bench_measures_the_cpu_alone(run):
     outcome = run("bench", "--sizes", 48, "--repeats", 1, "--json", "--plot", "plot.png")
     cases = json.loads(outcome.out)["cases"]
     assert "only the CPU is measured" in outcome.err
-    assert len(cases) == 8
+    assert len(cases) == 10
     for case in cases:
         assert not {"cuda", "speedup"} & set(case)
         assert 0 < sum(case["cpu"]["shares"].values()) < 1

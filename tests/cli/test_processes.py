@@ -127,3 +127,14 @@ def test_local_workers_share_a_batch(blurred):
     assert [record["tiles"] for record in json.loads(outcome.stdout)] == [4, 36]
     expected = fk.deblur(blurred[:70, :90], fk.psfs.disk(3), tile=60).image
     np.testing.assert_allclose(np.load("out/other.npy"), expected, atol=1e-10)
+
+
+def test_a_thread_that_outlives_the_main_one(blurred):
+    script = (
+        "import threading, numpy, flexkrylov\n"
+        "def work():\n"
+        "    threading.main_thread().join()\n"
+        "    print(flexkrylov.deblur(numpy.load('in.npy'), 'disk:3').image.shape)\n"
+        "threading.Thread(target=work).start()"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "(360, 360)\n"

@@ -26,6 +26,10 @@ TEXTS = {
     "windows": PLAIN.replace("\n", "\r\n") + "\r\n",
     "trailing separators": PLAIN.replace(" ", ",").replace("\n", ",\n") + ",,,\n",
     "comments": "# measured\n" + PLAIN,
+    "row numbers": ",0,1,2\n0,0,0.125,0\n1,1.5,4,0.25\n2,0,2e-05,0\n",
+    "other spellings": "0 1/8 0\n1.5d0 400% .25\n0 2×10^-5 0\n",
+    "a list of pixels": "X,Y,value\n"
+    + "".join(f"{x},{y},{v}\n" for (y, x), v in np.ndenumerate(TABLE)),
     "titles": "sep=;\nleft;middle;right\n" + PLAIN.replace(" ", ";"),
 }
 

@@ -53,7 +53,7 @@ def is_right(image):
 @pytest.mark.usefixtures("small_cards")
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_small_card_needs_no_restart(hostcupy, lazy, monkeypatch):
-    monkeypatch.delattr(devices, "is_out_of_memory")
+    monkeypatch.setattr(devices, "is_out_of_memory", lambda error: False)
     with hostcupy.trace() as trace:
         image = np.asarray(
             fk.deblur(da.from_array(BLURRED) if lazy else BLURRED, PSF, **KEYWORDS).image

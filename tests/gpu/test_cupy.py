@@ -75,7 +75,7 @@ def test_the_devices_command(run):
 def test_the_bench_command(run):
     outcome = run("bench", "--sizes", 48, "--repeats", 1, "--json", "--plot", "plot.png")
     cases = json.loads(outcome.out)["cases"]
-    assert (outcome.code, len(cases)) == (0, 8)
+    assert (outcome.code, len(cases)) == (0, 10)
     for case in cases:
         assert case["same_image"]
         assert case["speedup"] == case["cpu"]["seconds"] / case["cuda"]["seconds"]
@@ -102,7 +102,7 @@ def capped(cupy, run):
 
 
 def test_tiles_are_planned_from_free_memory(capped):
-    record, said = capped(8_000_000)
+    record, said = capped(5_000_000)
     assert (record["device"], record["tiles"] > 1) == ("cuda", True)
     assert "memory" not in said
 

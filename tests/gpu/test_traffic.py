@@ -6,6 +6,7 @@ import pytest
 import flexkrylov as fk
 
 from helpers import observed
+from scenes import shaken
 
 pytestmark = pytest.mark.hostcupy
 
@@ -70,6 +71,6 @@ def test_a_step_of_deblur(quality):
 def test_an_image_on_the_card_stays_there():
     import cupy
 
-    image = cupy.asarray(observed((768, 768), PSF)[1].astype(np.float32))
-    *_, up, down = counted(lambda: fk.deblur(image, PSF, quality="fast"))
+    image = cupy.asarray((case := shaken((768, 768))).blurred)
+    *_, up, down = counted(lambda: fk.deblur(image, case.psf, quality="fast"))
     assert up + down < 0.1 * image.nbytes

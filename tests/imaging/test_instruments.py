@@ -32,6 +32,7 @@ def test_holes_on_every_library(xp):
     _, blurred = observed((30, 34), PSF)
     blurred[10:13, 12] = np.nan
     blurred = np.minimum(blurred, 0.7)
+    blurred[20, 20] = -2
     image = xp.host(fk.deblur(xp(blurred), PSF).image)
     np.testing.assert_allclose(image, fk.deblur(blurred, PSF).image, atol=1e-9)
 

@@ -6,6 +6,7 @@ import scipy.ndimage
 from skimage.restoration import richardson_lucy
 
 import flexkrylov as fk
+from flexkrylov.comparison.richardson_lucy import richardson_lucy as peer
 
 from helpers import difference, observed, observed_color, psnr, scene
 
@@ -28,6 +29,12 @@ def test_the_picture_beats_tuned_richardson_lucy(quality, blur, noise):
     assert psnr(result.image, truth) > peer
     assert result.noise == pytest.approx(noise, rel=0.45)
     assert result.iterations == len(result.residuals) > 0
+
+
+def test_the_benchmarks_richardson_lucy_is_as_good_as_scikit_images(xp):
+    truth, blurred = observed((64, 64), SHAKE)
+    theirs = richardson_lucy(np.pad(blurred, 16, "edge"), SHAKE, 20)[16:-16, 16:-16]
+    assert psnr(xp.host(peer(xp(blurred), SHAKE)), truth) > psnr(theirs, truth) - 0.3
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-3)])

@@ -80,3 +80,11 @@ def test_a_dask_array_gives_a_lazy_one():
     eager = fk.deblur(blurred, PSF, channel_axis=-1, tile=64)
     np.testing.assert_allclose(result.image.compute(), eager.image, atol=1e-9)
     assert (result.noise, result.iterations) == (pytest.approx(eager.noise), eager.iterations)
+
+
+def test_a_dask_graph_grows_with_its_frames():
+    def tasks(count):
+        frames = da.zeros((count, 32, 32), chunks=(1, 32, 32))
+        return len(fk.deblur(frames, PSF, axes=(1, 2)).image.dask)
+
+    assert tasks(400) < 4.1 * tasks(100)

@@ -161,7 +161,7 @@ def gather(x: Array, indices: np.ndarray) -> np.ndarray:
 def flags_at(indices: np.ndarray, like: Array) -> Array:
     """Return an array of the shape of `like` that is true at the flat `indices`."""
     if is_cupy(like):
-        flags = namespace(like).zeros(like.size, bool)
+        flags = namespace(like).zeros(like.size, dtype=bool)
         flags[indices_like(indices, like)] = True
         return flags.reshape(like.shape)
     flags = np.zeros(like.shape, bool)

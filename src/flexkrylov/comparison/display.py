@@ -5,6 +5,8 @@ from __future__ import annotations
 import itertools
 from typing import Any
 
+from .richardson_lucy import STEPS
+
 
 def table(results: dict[str, Any]) -> str:
     """Return the results as text."""
@@ -40,7 +42,8 @@ def table(results: dict[str, Any]) -> str:
         [
             f"CPU: {results['devices']['cpu']}",
             f"GPU: {gpu or 'none'}",
-            f"Median of {results['repeats']} runs; a solver takes {results['iterations']} steps. "
+            f"Median of {results['repeats']} runs; a solver takes {results['iterations']} steps, "
+            f"and Richardson-Lucy {STEPS}. "
             f"The shares of the time are the {'GPU' if gpu else 'CPU'}'s.",
             *("  ".join(map(str.rjust, row, widths)) for row in rows),
         ]

@@ -1,4 +1,4 @@
-"""The measurements: each solver, and `deblur`, by size and precision, on each device."""
+"""The measurements: the solvers, `deblur` and its peer, by size and precision, on each device."""
 
 from __future__ import annotations
 
@@ -18,9 +18,10 @@ from ..operators import Blur
 from ..preconditioners import Wavelet
 from ..solvers.methods import SOLVERS
 from .agreement import TOLERANCES, blurred_phantom, difference
+from .richardson_lucy import richardson_lucy
 
 SIZES = (256, 512, 1024, 2048, 4096, 8192)
-TASKS = ("faflsqr", "flsqr", "fcgls", "deblur")
+TASKS = ("faflsqr", "flsqr", "fcgls", "deblur", "richardson-lucy")
 #: With the default sizes, one that would end after this many seconds is not begun.
 TIME_LIMIT = 75.0
 
@@ -73,6 +74,8 @@ def _work(
 ) -> Callable[[Array], Array]:
     if task == "deblur":
         return lambda image: deblur(image, psf).image
+    if task == "richardson-lucy":
+        return lambda image: richardson_lucy(image, psf)
     A = Blur(psf, shape)
     wavelet = Wavelet(A.scene_shape)
     return lambda image: (

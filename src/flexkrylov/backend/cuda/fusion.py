@@ -24,7 +24,9 @@ def apply(formula: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         a.astype(dtypes[kind], copy=False) if isinstance(a, cupy.ndarray) else dtypes[kind].type(a)
         for a, kind in zip(arguments, kinds, strict=True)
     )
-    return _kernel(formula, real, kinds)(*operands)
+    kernel, several = _kernel(formula, real, kinds)
+    results = kernel(*operands)
+    return (results,) if several and not isinstance(results, tuple) else results
 
 
 def _dtypes(real: np.dtype[Any]) -> dict[str, np.dtype[Any]]:
@@ -32,16 +34,19 @@ def _dtypes(real: np.dtype[Any]) -> dict[str, np.dtype[Any]]:
 
 
 @functools.cache
-def _kernel(formula: Callable[..., Any], real: np.dtype[Any], kinds: str) -> cupy.ElementwiseKernel:
-    terms, result_kinds, _ = recorded(formula, kinds)
+def _kernel(
+    formula: Callable[..., Any], real: np.dtype[Any], kinds: str
+) -> tuple[cupy.ElementwiseKernel, bool]:
+    terms, result_kinds, several = recorded(formula, kinds)
     parts = {"r": ("",), "c": (".real()", ".imag()")}
     code, names = statements(terms, lambda n, part: f"a{n}{parts[kinds[n]][part]}")
     for n, kind in enumerate(result_kinds):
         value = ", ".join(names.pop(0) for _ in parts[kind])
         code += f"\nr{n} = {'complex<T>' * (kind == 'c')}({value});"
-    return cupy.ElementwiseKernel(
+    kernel = cupy.ElementwiseKernel(
         ", ".join(f"{_dtypes(real)[kind]} a{n}" for n, kind in enumerate(kinds)),
         ", ".join(f"{_dtypes(real)[kind]} r{n}" for n, kind in enumerate(result_kinds)),
         f"typedef {real_type(real)} T;\n{code}",
         "fk_" + formula.__name__.strip("_"),
     )
+    return kernel, several

@@ -57,3 +57,21 @@ def test_it_beats_ir_tools_on_its_star_field(data):
     A, b = fk.problems.gaussian_blur(256).A, stored["b"].ravel()
     fk.faflsqr(A, b, nonnegative=True, max_iterations=200, callback=history)
     assert min(history.errors) < stored["nnfcgls_best_err"] < 0.165
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    "bounds", [(-0.1, 0.15), (None, 0.05), (np.linspace(-0.3, 0.1, 25), 0.1)], ids=range(3)
+)
+def test_bounds_hold_at_every_step_and_reach_scipys_minimum(xp, solver, bounds):
+    (A, b), low = system(), -np.inf if bounds[0] is None else bounds[0]
+    X, result = iterates(xp, solver, xp(A), xp(b), bounds=bounds, max_iterations=80)
+    assert ((low <= X) & (bounds[1] >= X)).all()
+    best = scipy.optimize.lsq_linear(A, b, (low - 1e-12, bounds[1])).fun
+    assert result.residual_norms[-1] < 1.02 * np.linalg.norm(best)
+
+
+@pytest.mark.parametrize("bounds", [(1, 0), (np.nan, 1), (np.zeros(3), 1), 5, (0, 1, 2)], ids=str)
+def test_bad_bounds_are_named(bounds):
+    with pytest.raises((ValueError, TypeError), match="bound"):
+        fk.faflsqr(*system(), bounds=bounds)

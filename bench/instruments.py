@@ -1,0 +1,84 @@
+"""What astronomers and microscopists need: a star's light, and a widefield volume."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+from astropy.io import fits
+
+import flexkrylov as fk
+
+import peers
+import scenes
+from record import Record
+
+#: The heights of stars, in σ of the sky; and the radius of the aperture.
+PEAKS, RADIUS = (5, 10, 30, 100, 1000), 8
+OFFSET = 100
+
+
+def _apertures(image: np.ndarray, places: np.ndarray) -> np.ndarray:
+    disk = np.hypot(*np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1]) <= RADIUS
+    return scipy.ndimage.convolve(image.astype(float), 1.0 * disk)[*places]
+
+
+def light_of_simulated_stars() -> np.ndarray:
+    """Return for each of `PEAKS` the median light in an aperture, over the true light."""
+    sky, psf, places = 500, fk.psfs.moffat(3, 3.5), np.mgrid[20:580:28, 20:580:28].reshape(2, -1)
+    peaks, stars = np.resize(PEAKS, places.shape[1]), np.zeros((580, 580))
+    stars[*places] = peaks * sky**0.5 / psf.max()
+    image = np.random.default_rng(1).poisson(sky + scipy.signal.fftconvolve(stars, psf, "same"))
+    kept = _apertures(fk.deblur(np.float32(image), psf).image - sky, places) / stars[*places]
+    return np.array([np.median(kept[peaks == peak]) for peak in PEAKS])
+
+
+def light_of_added_stars(folder: Path) -> np.ndarray:
+    """Return the same for stars that are added to empty places of a real frame."""
+    frame, psf = (np.float32(fits.getdata(folder / f"eso085{x}.fits")) for x in ("", "_psf"))
+    before, psf = fk.deblur(frame, psf), psf / psf.sum()
+    places = np.mgrid[20 : len(frame) - 20 : 26, 20 : frame.shape[1] - 20 : 26].reshape(2, -1)
+    nearby = scipy.ndimage.maximum_filter(scipy.ndimage.gaussian_filter(frame, 1), 2 * RADIUS + 5)
+    places = places[:, nearby[*places] < np.median(frame) + 3 * before.noise]
+    peaks, stars = np.resize(PEAKS[:-1], places.shape[1]), np.zeros_like(frame)
+    stars[*places] = peaks * before.noise / psf.max()
+    after = fk.deblur(frame + scipy.signal.fftconvolve(stars, psf, "same"), psf).image
+    kept = _apertures(after - frame, places) / stars[*places]
+    return np.array([np.median(kept[peaks == peak]) for peak in PEAKS[:-1]])
+
+
+def volume(photons: float, side: int) -> list[float]:
+    """Return the PSNR of the input, of Richardson-Lucy at its best step, and of two qualities."""
+    optics = {"spacing": (0.25, 0.1, 0.1), "na": 1.2, "wavelength": 520, "index": 1.333}
+    psf = fk.psfs.microscope((21, 41, 41), **optics)
+    clean = scenes.observe(scenes.cells((52, side + 40, side + 40), 5), psf, 0)
+    counts = np.float32(np.random.default_rng(0).poisson(photons * clean.blurred) + OFFSET)
+    case = scenes.Case(clean.truth, (counts - OFFSET) / photons, psf, 0)
+    ours = [
+        (fk.deblur(counts, psf, quality=q).image - OFFSET) / photons for q in ("balanced", "best")
+    ]
+    return [
+        case.psnr(case.blurred),
+        peers.PEERS[peers.CACHED].search(case)[1],
+        *map(case.psnr, ours),
+    ]
+
+
+def main(record: Record) -> None:
+    """Print the tables."""
+    rows = [["Simulated", *(f"{x - 1:+.1%}" for x in light_of_simulated_stars())]]
+    if folder := scenes.outside_data("instruments"):
+        rows.append(
+            ["Added to a CCD frame", *(f"{x - 1:+.1%}" for x in light_of_added_stars(folder)), ""]
+        )
+    record.table("star-light", ["Stars", *(f"{peak} σ" for peak in PEAKS)], rows)
+    record.table(
+        "volume",
+        ["Photons at white", "Input", "Richardson-Lucy, best step", "`balanced`", "`best`"],
+        (
+            [n, *(f"{x:.2f}" for x in volume(n, 32 if record.quick else 96))]
+            for n in (200, 2000, 20000)
+        ),
+    )

@@ -9,6 +9,7 @@ nox.options.default_venv_backend = "uv|virtualenv"
 
 #: Running CuPy on the host relies on private parts of this very version.
 HOST_CUPY = "cupy-cuda13x[ctk]==14.2.0"
+NEWEST_PYTHON = "3.14"
 
 
 def pytest(session: nox.Session, *arguments: str) -> None:
@@ -49,6 +50,28 @@ def torch(session: nox.Session) -> None:
 
 
 @nox.session
+def jax(session: nox.Session) -> None:
+    """Run the tests that take arrays on JAX. It compiles each operation, so `--cases 1` helps."""
+    session.install("-e", ".[test]", "jax")
+    pytest(session, "--library", "jax")
+
+
+@nox.session(venv_backend="uv")
+def floors(session: nox.Session) -> None:
+    """Run the tests with each dependency at its declared floor."""
+    extras = "dask,fits,heic,plot,raw,zarr,test"
+    session.install("--resolution", "lowest-direct", "-e", f".[{extras}]")
+    pytest(session)
+
+
+@nox.session(python=NEWEST_PYTHON)
+def newest(session: nox.Session) -> None:
+    """Run the tests on the newest Python that the dependencies support."""
+    session.install("-e", ".[test]")
+    pytest(session)
+
+
+@nox.session
 def hostcupy(session: nox.Session) -> None:
     """Test CuPy with no GPU: as it is, with no driver, and then executed on the CPU."""
     session.install("-e", ".[test]", HOST_CUPY)
@@ -72,7 +95,7 @@ def gpu(session: nox.Session, cuda: str) -> None:
 @nox.session
 def bench(session: nox.Session) -> None:
     """Measure picture, time and memory against the peers; takes --quick or --docs."""
-    session.install("-e", ".[test]")
+    session.install("-e", ".[test]", "diplib", "numba")
     session.run("python", "bench/run.py", "bench", *session.posargs)
 
 

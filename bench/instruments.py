@@ -77,8 +77,5 @@ def main(record: Record) -> None:
     record.table(
         "volume",
         ["Photons at white", "Input", "Richardson-Lucy, best step", "`balanced`", "`best`"],
-        (
-            [n, *(f"{x:.2f}" for x in volume(n, 32 if record.quick else 96))]
-            for n in (200, 2000, 20000)
-        ),
+        ([n, *(f"{x:.2f}" for x in volume(n, 32 if record.quick else 96))] for n in (200, 2000)),
     )

@@ -10,8 +10,11 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
+import scipy.signal
 import tifffile
 import zarr
+
+import flexkrylov as fk
 
 import scenes
 from record import Record
@@ -27,8 +30,9 @@ print(peak * (1 if sys.platform == "darwin" else 1024))
 
 def deblur(path: Path, *flags: str) -> tuple[dict[str, float], int]:
     """Run the command; return its record and its peak resident bytes."""
+    psf = "widefield:1.45,461,1.512" if "--spacing" in flags else "shake:21,1"
     output = path.with_stem(f"{path.stem}-sharp")
-    arguments = ["deblur", path, "--psf", "shake:21,1", "-o", output, "--device", "cpu", *flags]
+    arguments = ["deblur", path, "--psf", psf, "-o", output, "--device", "cpu", *flags]
     command = [sys.executable, "-c", WATCHER, *arguments, "--json", "--force"]
     record, peak = subprocess.check_output(command, text=True).rsplit(maxsplit=1)
     return json.loads(record), int(peak)
@@ -48,15 +52,29 @@ def main(record: Record) -> None:
         folder = Path(name)
         for side in (2048 // shrink, 6500 // shrink):
             tifffile.imwrite(folder / "grey.tif", scenes.shaken((side, side)).blurred)
-            if not rows:  # Compiles the kernels.
-                deblur(folder / "grey.tif")
             row(f"{side}² float32 TIFF", folder / "grey.tif", side**2)
         rgb = scenes.shaken((4000 // shrink, 6000 // shrink), grey=False).blurred
         imagecodecs.imwrite(folder / "rgb.png", (rgb.clip(0, 1) * 255).astype(np.uint8), level=1)
         size = f"{rgb.size / 3e6:.0f}-megapixel RGB PNG"
-        row(size, folder / "rgb.png", rgb.size, "--max-memory", "2GB")
+        row(size, folder / "rgb.png", rgb.size)
         del rgb
-        block = scenes.shaken((2000 // shrink,) * 2).blurred.astype(float)
+        cells = scenes.cells((40, 201, 101), 0)
+        haze = fk.psfs.microscope(spacing=(0.3, 0.13, 0.13), na=1.45, wavelength=461, index=1.512)
+        cells = np.random.default_rng(0).poisson(
+            2000 * scipy.signal.fftconvolve(cells, haze, "same")
+        )
+        tifffile.imwrite(folder / "cells.tif", np.uint16(cells))
+        size = "40×201×101 widefield TIFF"
+        row(
+            size,
+            folder / "cells.tif",
+            cells.size,
+            "--spacing",
+            "0.3,0.13,0.13",
+            "--psf-size",
+            "79,181,181",
+        )
+        block = scenes.shaken((1500 // shrink,) * 2).blurred.astype(float)
         block = np.pad(block, [(0, len(block))] * 2, "wrap")
         n = len(block)
         store = zarr.create_array(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import pylops
 
@@ -84,6 +86,7 @@ def times(record: Record) -> None:
     """Print the cost of a field against one PSF, and of a product against PyLops."""
     side, field = 256 if record.quick else 2048, soft_corners(9)
     image = through(field, scenes.mosaic((side + 200,) * 2), side).blurred
+    uniform = scenes.observe(scenes.mosaic((side + 20,) * 2), field.psfs[2, 2], NOISE).blurred
     runs = (
         lambda: fk.deblur(image, field),
         lambda: fk.deblur(image, field.psfs[2, 2], noise=NOISE),
@@ -106,5 +109,6 @@ def times(record: Record) -> None:
 
 def main(record: Record) -> None:
     """Print the tables."""
-    pictures(record)
-    times(record)
+    with warnings.catch_warnings(action="ignore", category=fk.DeblurWarning):
+        pictures(record)
+        times(record)

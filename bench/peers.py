@@ -104,22 +104,17 @@ def _operator(case: Case) -> tuple[fk.operators.Blur, np.ndarray]:
     return A, np.pad(case.blurred, widths, "edge").ravel()
 
 
-def _lsqr(solve: Callable[..., np.ndarray], case: Case, steps: float) -> np.ndarray:
-    """Run an LSQR on our own operator, from the edge-padded image."""
+def lsqr(case: Case, steps: float) -> np.ndarray:
+    """Run SciPy's LSQR on our own operator, from the edge-padded image."""
     A, start = _operator(case)
-    return A.crop(start + solve(A, case.blurred.ravel() - A @ start, int(steps)))
-
-
-def _scipy(A: fk.operators.Blur, b: np.ndarray, steps: int) -> np.ndarray:
-    return scipy.sparse.linalg.lsqr(A, b, atol=0, btol=0, conlim=0, iter_lim=steps)[0]
+    b = case.blurred.ravel() - A @ start
+    return A.crop(
+        start + scipy.sparse.linalg.lsqr(A, b, atol=0, btol=0, conlim=0, iter_lim=int(steps))[0]
+    )
 
 
 def _wrapped(A: fk.operators.Blur) -> pylops.LinearOperator:
     return pylops.FunctionOperator(A.matvec, A.rmatvec, *A.shape, dtype="float32")
-
-
-def _pylops(A: fk.operators.Blur, b: np.ndarray, steps: int) -> np.ndarray:
-    return pylops.lsqr(_wrapped(A), b, atol=0, btol=0, conlim=0, niter=steps, calc_var=False)[0]
 
 
 def tv_admm(case: Case, weight: float, steps: int = 100) -> np.ndarray:
@@ -177,8 +172,7 @@ CACHED = "Richardson-Lucy"
 PEERS = {
     "Wiener": Peer(wiener, lambda case: _around(50 * case.noise**2)),
     CACHED: Peer(cached_richardson_lucy, _steps),
-    "SciPy LSQR": Peer(functools.partial(_lsqr, _scipy), _steps),
-    "PyLops LSQR": Peer(functools.partial(_lsqr, _pylops), _steps),
+    "SciPy LSQR": Peer(lsqr, _steps),
     "TV, ADMM": Peer(tv_admm, _weights),
 }
 DIPLIB = {

@@ -41,7 +41,7 @@ def main(record: Record) -> None:
         ),
     }
     for scene in (photographs[0], np.dstack([photographs[0]] * 16)):  # Loads the kernels.
-        fk.deblur(scene.astype(np.float32), np.ones([1] * scene.ndim))
+        fk.deblur(scene.astype(np.float32), np.ones([2] * scene.ndim))
     figure, axes = panels(len(kinds), len(NOISES))
     rows, gains = [], []
     for panel, (kind, noise) in zip(axes, itertools.product(kinds, NOISES), strict=True):

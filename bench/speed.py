@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 import subprocess
 import sys
 import tempfile
@@ -12,38 +13,55 @@ import numpy as np
 import scipy.fft
 import scipy.sparse.linalg
 from PIL import Image
-from skimage.restoration import richardson_lucy
 
 import flexkrylov as fk
-from flexkrylov.backend.vectors import inner
+from flexkrylov.backend.fft import fast_size
 from flexkrylov.operators.protocol import Products
 
 import peers
 import scenes
-from record import Record, medians
+from record import ROOT, Record, medians, timed
 
 SHAKE = scenes.BLURS["shake"]
-#: The vectors that a step with the wavelet preconditioner and window=1 must read or write outside
-#: its FFTs: two spectral products 6, v 3, the preconditioner 3, its scaling 4, u 5, d 3, x 3, r 3.
-VECTORS_MOVED = 30
+#: A method that takes more seconds than this is timed once.
+SLOW = 4.0
 
 
-def against_richardson_lucy(record: Record, side: int) -> None:
-    """Time the three qualities on a photograph."""
-    case = scenes.shaken((side, side))
-    image, psf = case.blurred, SHAKE.astype(np.float32)
-    runs = {"Richardson-Lucy, defaults": lambda: richardson_lucy(image, psf)}
-    for quality in ("fast", "balanced", "best"):
-        runs[f"`{quality}`"] = lambda q=quality: fk.deblur(image, psf, quality=q).image
-    runs["Richardson-Lucy, padded and tuned"] = peers.PEERS["Richardson-Lucy"].tuned(case)
-    psnrs = [case.psnr(run()) for run in runs.values()]
-    times = medians(*runs.values(), repeats=3)
+def against_the_peers(record: Record, side: int) -> None:
+    """Time the three qualities and the peers on a photograph. A peer is tuned on a part of it."""
+    case, part = scenes.shaken((side, side)), scenes.shaken((min(side, 600),) * 2)
+    runs = {
+        f"`{q}`": lambda q=q: fk.deblur(case.blurred, SHAKE, quality=q).image
+        for q in ("fast", "balanced", "best")
+    }
+    others = {
+        name: peers.PEERS[name] for name in ("Wiener", peers.CACHED, "TV, ADMM")
+    } | peers.DIPLIB
+    for name, peer in others.items():
+        runs[name] = functools.partial(peer.restore, case, peer.search(part)[0])
+    first = {name: timed(run) for name, run in runs.items()}
+    quick = [name for name in runs if first[name][0] < SLOW]
+    scene = np.ones([fast_size(side + side // 20)] * 2, np.float32)
+    pair, *again = medians(
+        lambda: scipy.fft.irfftn(scipy.fft.rfftn(scene, workers=-1), workers=-1),
+        *(runs[name] for name in quick),
+        repeats=7,
+    )
+    times = {name: seconds for name, (seconds, _) in first.items()} | dict(
+        zip(quick, again, strict=True)
+    )
     record.table(
         "speed",
-        ["Method", "Seconds", "Times faster", "PSNR, dB"],
+        ["Method", "Seconds", "In FFT pairs", "Over `balanced`", "PSNR, dB"],
         (
-            [name, f"{seconds:.2f}", f"{times[0] / seconds:.1f}", f"{psnr:.2f}"]
-            for name, seconds, psnr in zip(runs, times, psnrs, strict=True)
+            [
+                name,
+                f"{t:.2f}",
+                f"{t / pair:.1f}",
+                f"{t / times['`balanced`']:.2f}",
+                f"{case.psnr(first[name][1]):.2f}",
+            ]
+            for name, t in times.items()
         ),
     )
 
@@ -71,54 +89,48 @@ def against_scipy(side: int, steps: int = 30) -> float:
     return theirs / ours
 
 
-def over_the_floor(side: int, steps: int = 10) -> tuple[float, float]:
-    """Return the time of a step over its floor: of `faflsqr` with wavelets, and of `deblur`."""
-    image = scenes.shaken((side, side)).blurred
-    A = fk.operators.Blur(SHAKE, image.shape)
-    wavelet, scene = fk.preconditioners.Wavelet(A.scene_shape), np.ones(A.scene_shape, np.float32)
-    x, y = np.ones((2, 16 * scene.size), np.float32)  # Far larger than any cache.
-    step, deblur, ffts, streamed = medians(
-        lambda: fk.faflsqr(
-            A, image.ravel(), preconditioner=wavelet, window=1, max_iterations=steps
-        ),
-        lambda: fk.deblur(image, SHAKE),
-        lambda: scipy.fft.irfftn(scipy.fft.rfftn(scene, workers=-1), workers=-1),
-        functools.partial(inner, x, y),
-    )
-    floor = 2 * ffts + streamed / 32 * VECTORS_MOVED
-    print(f"floor {1e3 * floor:.0f} ms, at {2 * x.nbytes / streamed / 1e9:.1f} GB/s")
-    return step / steps / floor, deblur / fk.deblur(image, SHAKE).iterations / floor
-
-
-def start_up() -> list[float]:
-    """Return the seconds of a bare Python, of `--help`, and of a 256² image."""
+def start_up() -> dict[str, float]:
+    """Return the seconds of `--help`, of a small image, and of the README's first command."""
     with tempfile.TemporaryDirectory() as folder:
         blurred = scenes.shaken((256, 256)).blurred
         Image.fromarray((blurred.clip(0, 1) * 255).astype(np.uint8)).save(Path(folder, "in.png"))
-        commands = (
-            "-c pass",
-            "-m flexkrylov --help",
-            "-m flexkrylov deblur in.png --psf shake:21,1 -o out.png --force",
+
+        def run(*arguments: object, **environment: str) -> None:
+            command = [sys.executable, "-m", "flexkrylov", *arguments]
+            subprocess.run(
+                command, cwd=folder, check=True, capture_output=True, env=os.environ | environment
+            )
+
+        small = ("deblur", "in.png", "--psf", "shake:21,1", "-o", "out.png", "--force")
+        first = (
+            "deblur",
+            ROOT / "examples/blurred.png",
+            "--psf",
+            "auto",
+            "-o",
+            "out.png",
+            "--force",
         )
-        run = functools.partial(subprocess.run, cwd=folder, check=True, capture_output=True)
-        return medians(*(functools.partial(run, [sys.executable, *c.split()]) for c in commands))
+        runs = {
+            "`flexkrylov --help`": lambda: run("--help"),
+            "`flexkrylov deblur`, a 256² PNG": lambda: run(*small),
+            "The README's first command": lambda: run(*first),
+            "The same with no cache at all, not even Python's bytecode": lambda: run(
+                *first, PYTHONPYCACHEPREFIX=tempfile.mkdtemp(dir=folder)
+            ),
+        }
+        return dict(zip(runs, medians(*runs.values(), repeats=3), strict=True))
 
 
 def main(record: Record) -> None:
     """Print the tables."""
     side = 256 if record.quick else 2048
-    against_richardson_lucy(record, side)
-    step, deblur = over_the_floor(side)
+    against_the_peers(record, side)
     rows = {
         "A FaFLSQR step, in passes over its basis": passes_over_the_basis(side**2 // 8),
-        "Times faster than SciPy's `lsqr`": against_scipy(side // 2),
-        "A FaFLSQR step with `Blur`, `Wavelet` and `window=1`, over the floor": step,
-        "All of `deblur`, for each of its steps, over the floor": deblur,
+        "Times faster than SciPy's `lsqr` on a `Blur`": against_scipy(side // 2),
     }
     record.table("steps", ["Measure", "Ratio"], ([k, f"{v:.2f}"] for k, v in rows.items()))
-    names = ("`python -c pass`", "`flexkrylov --help`", "`flexkrylov deblur`, a 256² PNG")
     record.table(
-        "start-up",
-        ["Command", "Seconds"],
-        zip(names, map("{:.2f}".format, start_up()), strict=True),
+        "start-up", ["Command", "Seconds"], ([k, f"{v:.2f}"] for k, v in start_up().items())
     )

@@ -1,11 +1,13 @@
 """Make the example files, and the pictures of the README and the manual.
 
 The photograph is NASA's portrait of the astronaut Eileen Collins, which is in the public domain,
-as scikit-image ships it. Run this with the `test` extra installed.
+as scikit-image ships it. Run this with the `test` extra installed, and `bench` on PYTHONPATH.
 """
 
 from __future__ import annotations
 
+import runpy
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +17,9 @@ from PIL import Image
 from skimage import data
 
 import flexkrylov as fk
-from flexkrylov.cli import main
+
+from lens import soft_corners, through
+from scenes import cells
 
 HERE = Path(__file__).resolve().parent
 IMAGES = HERE.parent / "docs/images"
@@ -47,7 +51,7 @@ psf = fk.psfs.shake(21, seed=1)
 blurred = as_bytes(observe(data.astronaut()[:400], psf, noise=1.5))
 Image.fromarray(blurred).save(HERE / "blurred.png")
 Image.fromarray((psf / psf.max() * 65535).round().astype(np.uint16)).save(HERE / "psf.png")
-sharp = as_bytes(fk.deblur(blurred, psf, channel_axis=-1).image)
+sharp = as_bytes(fk.deblur(blurred, "auto", channel_axis=-1).image)
 gap = np.full_like(blurred[:, :8], 255)
 Image.fromarray(np.hstack([blurred, gap, sharp])).save(IMAGES / "before-after.jpg", quality=92)
 
@@ -66,5 +70,27 @@ side_by_side(
 )
 
 (scratch := HERE.parent / "build").mkdir(exist_ok=True)
-files = [HERE / "blurred.png", "--psf", HERE / "psf.png", "-o", scratch / "sharp.png"]
-main(["deblur", *map(str, files), "--report", str(IMAGES / "report.jpg"), "--force"])
+report = IMAGES / "report.jpg"
+fk.deblur_file(HERE / "blurred.png", psf, scratch / "sharp.png", report=report, force=True)
+
+field = soft_corners(5)
+soft = through(field, data.camera() / 255, 440).blurred
+Image.fromarray(as_bytes(255 * soft)).save(scratch / "soft.png")
+fk.deblur_file(
+    scratch / "soft.png", field, scratch / "sharp.png", report=IMAGES / "lens.jpg", force=True
+)
+
+haze = fk.psfs.microscope(
+    (21, 41, 41), spacing=(0.25, 0.1, 0.1), na=1.2, wavelength=520, index=1.333
+)
+specimen = cells((52, 136, 136), 5)
+stack = RNG.poisson(2000 * scipy.signal.fftconvolve(specimen, haze, "valid")).astype(np.uint16)
+volumes = {
+    "input": stack,
+    "deblurred": fk.deblur(stack, haze).image,
+    "true": 2000 * specimen[10:-10, 20:-20, 20:-20],
+}
+side_by_side("cells.jpg", {name: x[16] for name, x in volumes.items()}, 1200)
+
+sys.argv[1:] = [str(IMAGES / "tomography.png")]
+runpy.run_path(str(HERE / "tomography.py"))

@@ -12,7 +12,8 @@ def shown(path):
     """Return the frames as a viewer shows them, and their bits a sample."""
     content = path.read_bytes()
     if path.suffix == ".png" and content[24] == 16:  # Pillow drops colour to 8 bits.
-        return imagecodecs.png_decode(content) / 65535, 16
+        pixels = imagecodecs.png_decode(content) / 65535
+        return pixels * (pixels[..., -1:] > 0 if pixels.shape[2:] in ((2,), (4,)) else 1), 16
     if path.name.startswith(("BigTIFF", "flower", "rgb-3c-16b", "shapes_hyper")):
         pixels = imagecodecs.tiff_decode(content)
         return pixels / pixels.max(), 8 * pixels.itemsize
@@ -24,7 +25,8 @@ def shown(path):
     if frames[0].mode in ("I", "F") or frames[0].mode.startswith("I;"):
         pixels = np.array([np.asarray(frame) for frame in frames])
         return pixels / np.ptp(pixels.astype(float)), 8 * pixels.itemsize
-    return np.array([np.asarray(frame.convert("RGBA")) for frame in frames]) / 255, 8
+    pixels = np.array([np.asarray(frame.convert("RGBA")) for frame in frames]) / 255
+    return pixels * (pixels[..., 3:] > 0), 8
 
 
 @pytest.mark.parametrize("folder", ["png", "jpeg", "tiff"])

@@ -74,3 +74,14 @@ def test_an_image_on_the_card_stays_there():
     image = cupy.asarray((case := shaken((768, 768))).blurred)
     *_, up, down = counted(lambda: fk.deblur(image, case.psf, quality="fast"))
     assert up + down < 0.1 * image.nbytes
+
+
+def test_the_bytes_of_a_kernel_are_counted():
+    import cupy
+
+    import hostcupy
+
+    x, row = cupy.ones((100, 50), "f4"), cupy.ones(50, "f4")
+    with hostcupy.trace() as trace:
+        x + row
+    assert trace.device_bytes == 2 * x.nbytes + row.nbytes

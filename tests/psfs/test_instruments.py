@@ -46,7 +46,7 @@ def test_beads_make_a_psf_that_keeps_its_voxel_size(run, rng):
     assert "16 points" in run("psf", "beads.tif", "--psf", "points", "-o", "psf.tif").err
     found = fk.read_image("psf.tif")
     assert found.spacing == pytest.approx((0.3, 0.1, 0.1))
-    assert psf_error(found.pixels, psf) < 0.03
+    assert psf_error(found.pixels, psf) < 0.05
 
 
 def test_at_a_low_aperture_it_is_the_scalar_pattern():

@@ -28,7 +28,7 @@ class Constants:
     texture: float = 0.68
     #: The last pass on the edges has one more level, with this share of its threshold. It calms a
     #: sky, whose noise would count as a faint star's light.
-    coarsest: float = 1.0
+    coarsest: float = 0.6
     #: The last pass has a threshold this much higher, since no later one cleans up after it.
     finish: float = 1.65
     #: A band's threshold follows this power of the noise that the fit lets into it.

@@ -27,6 +27,8 @@ from ..options import Options
 DARKEST_SIGMAS = 4.5
 #: The floor lies this many σ below a flat ground: cutting off the noise would add light.
 CLEARANCE = 0.5
+#: And this many times further, if none of the noise is to be removed.
+UNTOUCHED = 8.0
 #: A dip in the image, as a share s of its range, may hide one 1 + s times this as deep.
 HIDDEN_DIPS = 50.0
 #: Extended light, as a share s of the range, may hide a dip of s³ times this of the range.
@@ -46,6 +48,8 @@ Smooth = Callable[..., Array]
 def floor_of(image: Array, channel: Channel, options: Options, smooth: Smooth) -> Array | float:
     """Return the floor under `image`, as a number or as a scene."""
     noise = math.sqrt(max(channel.noise**2 + channel.gain * (channel.ground - channel.level), 0))
+    # Noise that a very narrow PSF leaves in the result reaches further down.
+    noise *= 1 + UNTOUCHED * max(1 - channel.sigma / (channel.noise or channel.sigma), 0) ** 2
     if options.background is not None:
         floor = max(
             options.background - CLEARANCE * noise, 0.0 if options.nonnegative else -math.inf

@@ -81,7 +81,7 @@ def tried(found: Survey, images: list[np.ndarray], box: Box, options: Options) -
             error = uniform = 0.0
         else:
             error, uniform = min(share, MAX_LOCAL), share * evenness * channel.contrast
-            uniform *= min(max(share / WRONG, 1), MAX_DISTRUST)
+            uniform *= min(share / WRONG, MAX_DISTRUST) if _is_wrong(share, channel) else 1
         sigma = math.hypot(channel.sigma, uniform)
         channels[i] = replace(channel, sigma=sigma, misfit=share, psf_error=error, better_turn=turn)
     return replace(found, channels=tuple(channels))
@@ -159,12 +159,16 @@ def _residual(image: np.ndarray, channel: Channel) -> Residual:
     )
 
 
+def _is_wrong(misfit: float, channel: Channel) -> bool:
+    return misfit > WRONG and misfit * channel.contrast > WRONG_SIGMAS * channel.measured_noise
+
+
 def advice(channels: Sequence[Channel], history: History) -> str:
     """Return what the user should do about the PSF or the noise, if anything."""
     if turn := next((channel.better_turn for channel in channels if channel.better_turn), ""):
         return f"the PSF seems to be turned or mirrored: it explains the image better if you {turn}"
     worst = max(channels, key=lambda channel: channel.misfit)
-    if worst.misfit > WRONG and worst.misfit * worst.contrast > WRONG_SIGMAS * worst.measured_noise:
+    if _is_wrong(worst.misfit, worst):
         return (
             f"the PSF may not be this image's: it leaves a misfit of {worst.misfit:.0%} of the "
             "image's contrast, where a good one leaves 3% or less; check its size and "

@@ -17,6 +17,7 @@ from ...backend import arrays, devices
 from ...backend.arrays import Array
 from ...checks import DeblurWarning
 from ...psfs.kernel import Kernel
+from ...solvers.result import StopReason
 from ..measurement import sampling
 from ..measurement.survey import Survey
 from ..restoration import trial
@@ -217,6 +218,8 @@ def summary(surveys: Sequence[Survey], histories: list[History]) -> tuple[float,
     history = merged(histories)
     if advice := trial.advice(channels, history):
         _warn(advice)
+    elif history.reason is StopReason.STALLED:  # At a floor or a bright star, with nothing to mend.
+        history.reason = StopReason.SETTLED
     return math.hypot(*(channel.noise for channel in channels)) / math.sqrt(len(channels)), history
 
 

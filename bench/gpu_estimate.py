@@ -45,11 +45,12 @@ def count(record: Record) -> tuple[int, float]:
     with hostcupy.trace() as trace, Allocations() as allocations:
         fk.deblur(image, PSF)
     calls, moved = trace.launches + trace.library_calls, trace.device_bytes / image.size
+    bus = (trace.h2d_bytes + trace.d2h_bytes) / image.nbytes
     counts = {
         "Kernel and library calls": calls,
         "Bytes moved a pixel": f"{moved:.0f}",
         "Bytes held a pixel": f"{allocations.peak / image.size:.0f}",
-        "Bytes over the bus, in images": f"{(trace.h2d_bytes + trace.d2h_bytes) / image.nbytes:.3f}",
+        "Bytes over the bus, in images": f"{bus:.3f}",
     }
     record.table("gpu-counts", list(counts), [list(counts.values())])
     return calls, moved

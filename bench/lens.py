@@ -89,7 +89,7 @@ def times(record: Record) -> None:
     uniform = scenes.observe(scenes.mosaic((side + 20,) * 2), field.psfs[2, 2], NOISE).blurred
     runs = (
         lambda: fk.deblur(image, field),
-        lambda: fk.deblur(image, field.psfs[2, 2], noise=NOISE),
+        lambda: fk.deblur(uniform, field.psfs[2, 2]),
     )
     varying, one = medians(*runs, repeats=3)
     side, psfs = side // 2, field.psfs.astype(np.float32)

@@ -23,7 +23,7 @@ def _parameters(source, name):
 
 
 def count_arrays(source, name, arguments):
-    """Count the arrays of a kernel that CuPy has generated. Each is (data, size, shape, strides)."""
+    """Count the arrays of a kernel that CuPy generated. Each is (data, size, shape, strides)."""
     parameters, sizes, elements = _parameters(source, name), [], math.inf
     addresses = (ctypes.c_void_p * len(parameters)).from_address(arguments) if parameters else []
     for ndim, address in zip(parameters, addresses, strict=True):

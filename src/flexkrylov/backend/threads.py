@@ -66,9 +66,11 @@ def split(task: Callable[[int, int], object], count: int, cost: int = 1) -> None
     shares = min(shares, SHARES_PER_THREAD * threads)
     waiting = iter([(count * i // shares, count * (i + 1) // shares) for i in range(shares)])
 
+    tasks = [task]
+
     def work() -> None:
         for bounds in waiting:
-            task(*bounds)
+            tasks[0](*bounds)
 
     futures = []
     # Once the main thread has ended, Python lets no pool take work.
@@ -78,5 +80,6 @@ def split(task: Callable[[int, int], object], count: int, cost: int = 1) -> None
         work()
     finally:  # Even on Ctrl-C: the others write to memory that the caller owns.
         wait(started := [future for future in futures if not future.cancel()])
+        tasks.clear()  # A thread that is slow to wake would keep the caller's arrays alive.
     for future in started:
         future.result()

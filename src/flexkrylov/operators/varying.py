@@ -24,7 +24,7 @@ BLOCK_SIDES = {1: 1 << 14, 2: 512, 3: 128}
 INVERSE_WIDTHS, INVERSE_SIDES = 5, {1: (64, 4096), 2: (48, 192), 3: (24, 96)}
 #: The weight of the inverse at points that are hardly seen. The diagonal that stands for it there
 #: is a cautious bound, so it is well above 1.
-FREEDOM = 8.0
+FREEDOM = 6.0
 
 
 class Axis(NamedTuple):

@@ -21,13 +21,15 @@ from .observation import Observation
 
 #: With no weight at all, a saturated pixel that a pass has overshot would never come back.
 SATURATED_WEIGHT = 0.05
+#: The inverse is inexact at the image's edges, so a step shows about this share of what is to gain.
+SHOWN = 0.15
 
 
 class VaryingFit(Fit):
     """Keeps the last solution and the force with which the data held it from its anchor."""
 
     def __init__(self, observation: Observation, quality: Quality, method: str) -> None:
-        super().__init__(observation, quality, method)
+        super().__init__(observation, quality._replace(tolerance=SHOWN * quality.tolerance), method)
         o = observation
         parts = o.channel.kernel.psfs, o.axes(), o.data
         known = arrays.namespace(o.data).ones_like(o.data) if o.holes is None else ~o.holes

@@ -45,7 +45,7 @@ def test_equal_psfs_give_the_picture_of_one(psf, change, rng):
     truth, blurred = observed((128, 128), psf, 0.01)
     field = fk.psfs.Field(psf * (1 + change * rng.random((3, 3, *psf.shape))))
     scores = [psnr(fk.deblur(blurred, p).image, truth) for p in (psf, field)]
-    assert scores[1] > scores[0] - (0.3 if change else 1e-6)
+    assert scores[1] > scores[0] - (0.2 if change else 1e-6)
 
 
 def test_a_tile_takes_its_own_part_of_the_field():

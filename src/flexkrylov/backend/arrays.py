@@ -34,6 +34,11 @@ def is_dask(x: object) -> bool:
     return is_instance(x, "dask.array", "Array")
 
 
+def is_foreign(x: object) -> bool:
+    """Say whether `x` is an array of a library other than NumPy and CuPy."""
+    return not (is_numpy(x) or is_cupy(x)) and bool(compat.is_array_api_obj(x))
+
+
 def namespace(x: Array) -> Any:
     """Return the array API namespace of `x`."""
     # NumPy 2 follows the standard itself, and its wrapper takes 0.1 s to import.

@@ -20,6 +20,7 @@ def soften(
     guide: Array = None,
     mix: float = 0.0,
     variance: Array = None,
+    stacked: bool = False,
 ) -> Array:
     """Return `x` with its edges shrunk: total variation at several scales, as a soft threshold.
 
@@ -29,7 +30,8 @@ def soften(
     """
     inputs = [y for y in (x, guide, variance) if y is not None]
     numbers = [mix, *(1 / threshold for threshold in thresholds)]
-    return stencils.run(_soften, inputs, numbers, stencils.rank(x.shape), 1 + (guide is not None))
+    ndim, count = stencils.rank(x.shape[stacked:]), 1 + (guide is not None)
+    return stencils.run(_soften, inputs, numbers, ndim, count, stacked=stacked)
 
 
 def _corners(m: Any, x: Array, step: int, ndim: int) -> list[Array]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Scalar, is_complex, namespace
+from .arrays import Array, Scalar, is_complex, is_cupy, namespace
 from .dispatch import kernels
 from .plain import stencils as plain
 from .stages import Recipe
@@ -20,21 +20,25 @@ def run(
     inputs: Sequence[Array],
     numbers: Sequence[Scalar],
     *settings: Hashable,
+    stacked: bool = False,
 ) -> Array:
     """Return `function(m, inputs, numbers, *settings)`, for `inputs` of one shape and dtype.
 
     The function is a formula of `fusion.fused` that may also read neighbours: `m.at(x, *offset)`
     is x that much further along each axis, where x is an input or has come from `m.keep`. Axes of
     one element are left out. It is compiled for each value of `settings`, but not of `numbers`.
+    If `stacked`, the first axis holds frames, each of which is filtered by itself.
     """
     x, xp = inputs[0], namespace(inputs[0])
-    shape = tuple(n for n in x.shape if n > 1) or (1,)
+    if stacked and not is_cupy(x):
+        frames = zip(*map(xp.unstack, inputs), strict=True)
+        return xp.stack([run(function, frame, numbers, *settings) for frame in frames])
+    shape = tuple(n for n in x.shape[stacked:] if n > 1) or (1,)
     recipe = Recipe(function, len(shape), len(inputs), len(numbers), settings)
     numbers = [float(n) if isinstance(n, np.generic) else n for n in numbers]
     module = plain if is_complex(x) else kernels("stencils", x)
-    return xp.reshape(
-        module.apply(recipe, [xp.reshape(y, shape) for y in inputs], numbers), x.shape
-    )
+    inputs = [xp.reshape(y, (*x.shape[:stacked], *shape)) for y in inputs]
+    return xp.reshape(module.apply(recipe, inputs, numbers), x.shape)
 
 
 def rank(shape: Sequence[int]) -> int:

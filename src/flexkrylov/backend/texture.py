@@ -31,18 +31,20 @@ def gate(
     guide: Array = None,
     mix: float = 0.0,
     variance: Array = None,
+    stacked: bool = False,
 ) -> Array:
     """Return `x` with each band but the mean scaled by e² / (e² + threshold⁴).
 
     e is the band's square, averaged over 3 neighbours along each axis. `mix` times the e of `guide`
     counts too, and `variance` divides e at each point.
     """
-    inputs, ndim = [y for y in (x, guide, variance) if y is not None], stencils.rank(x.shape)
+    inputs = [y for y in (x, guide, variance) if y is not None]
+    ndim, count = stencils.rank(x.shape[stacked:]), 1 + (guide is not None)
     unit = 1 / float(max(thresholds))  # In which the squares stay within the range of float32.
     numbers = [unit, mix, *((unit * threshold) ** -2 / 3**ndim for threshold in thresholds)]
     # Bands that are made together share their loads, but do not fit a GPU's shared memory.
     group = 1 if is_cupy(x) and ndim < 3 else taps
-    return stencils.run(_gate, inputs, numbers, ndim, taps, 1 + (guide is not None), group)
+    return stencils.run(_gate, inputs, numbers, ndim, taps, count, group, stacked=stacked)
 
 
 def _filtered(

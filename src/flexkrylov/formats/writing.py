@@ -62,7 +62,12 @@ class Output:
                 self.lost += float(xp.sum(excess))
                 self.worst = max(self.worst, float(xp.max(excess)))
             values = xp.rint(values, out=values)
-        self.store[key] = arrays.to_host(values.astype(self.dtype, copy=False))
+        values = values.astype(self.dtype, copy=False)
+        if arrays.is_cupy(values):
+            from ..backend import transfers
+
+            values = transfers.download(values)
+        self.store[key] = values
 
     def __getitem__(self, key: Key) -> np.ndarray:
         values = np.asarray((self.store[key] - self.shift) / self.factor)

@@ -1,7 +1,8 @@
 """A stencil in one launch, with its stages in shared memory.
 
 Where a tile that fits there would be mostly halo, as in a volume, each stage is a launch instead.
-Indices have 32 bits where they fit, which a GPU is much faster at.
+Indices have 32 bits where they fit, which a GPU is much faster at. An axis before those of the
+recipe holds frames, one for each row of the launch's grid.
 """
 
 from __future__ import annotations
@@ -39,23 +40,24 @@ def apply(recipe: Recipe, inputs: Sequence[Array], numbers: Sequence[Scalar]) ->
     x, program = inputs[0], program_of(recipe)
     arrays = dict(enumerate(cupy.ascontiguousarray(y, x.dtype) for y in inputs))
     on_device = tuple(isinstance(number, cupy.ndarray) for number in numbers)
+    shape = x.shape[-recipe.ndim :]
+    size = math.prod(shape)
     rest = [
-        *map(np.int32, x.shape),
+        *map(np.int32, shape),
         *(n if there else x.dtype.type(n) for n, there in zip(numbers, on_device, strict=True)),
     ]
     form = recipe, x.dtype, on_device, x.size < 2**31 - THREADS
     if tile := _tile(recipe, x.itemsize):
-        out, blocks = (
-            cupy.empty(x.shape, x.dtype),
-            math.prod(-(-n // t) for n, t in zip(x.shape, tile, strict=True)),
-        )
-        _whole(*form)((blocks,), (THREADS,), (*arrays.values(), out, *rest))
+        out = cupy.empty(x.shape, x.dtype)
+        blocks = math.prod(-(-n // t) for n, t in zip(shape, tile, strict=True))
+        _whole(*form)((blocks, x.size // size), (THREADS,), (*arrays.values(), out, *rest))
         return out
     held = {program.buffers[value]: array for value, array in arrays.items()}
     for n, stage in enumerate(program.stages):
         read = [held[program.buffers[value]] for value in _sources(stage)]
         written = [cupy.empty(x.shape, x.dtype) for _ in stage.values]
-        _one_stage(*form, n)((-(-x.size // THREADS),), (THREADS,), (*read, *written, *rest))
+        grid = -(-size // THREADS), x.size // size
+        _one_stage(*form, n)(grid, (THREADS,), (*read, *written, *rest))
         held.update(zip((program.buffers[value] for value in stage.values), written, strict=True))
     return written[0]
 
@@ -94,7 +96,9 @@ def _compiled(
         name=name,
         parameters=", ".join(parameters),
     )
-    return cupy.RawKernel(head + "\n".join([*body, "}"]), f"fk_{name}")
+    size = " * ".join(f"n{axis}" for axis in range(recipe.ndim))
+    frame = [f"x{value} += (I)blockIdx.y * {size};" for value in (*read, *written)]
+    return cupy.RawKernel(head + "\n".join([*frame, *body, "}"]), f"fk_{name}")
 
 
 def _unravel(index: str, name: str, sides: Sequence[object], kind: str = "int") -> str:

@@ -33,13 +33,10 @@ def restore(
     """Restore one channel, or three colours together; return the scenes and how it went."""
     if options.noise is None and all(o.channel.kernel.psfs.size == 1 for o in observations):
         return [o.extended(o.data) for o in observations], History()  # There is no blur to undo.
-    clarity = sum(o.channel.contrast for o in observations) / sum(
-        o.channel.sigma for o in observations
-    )
     fits = [_fit_for(o, quality, options.method) for o in observations]
     prior, history = Prior(observations), History()
     scenes: list[Array] = [None] * len(fits)
-    for this in passes(quality, clarity):
+    for this in passes(quality, clarity(observations)):
         progress(this.done)
         most = quality.steps
         if options.max_iterations is not None:
@@ -54,6 +51,12 @@ def restore(
     last = math.hypot(*(fit.residual for fit in fits)) / math.sqrt(len(fits))
     history.reason = reason_at(last) if most else StopReason.MAX_ITERATIONS
     return scenes, history
+
+
+def clarity(observations: Sequence[Observation]) -> float:
+    """Return the contrast over σ, from which the passes follow."""
+    channels = [o.channel for o in observations]
+    return sum(c.contrast for c in channels) / sum(c.sigma for c in channels)
 
 
 def _fit_for(observation: Observation, quality: Quality, method: str) -> Fit:

@@ -34,6 +34,7 @@ class Prior:
 
     def __init__(self, observations: Sequence[Observation]) -> None:
         grid = observations[0].grid
+        self._stacked = observations[0].data.ndim > len(grid)
         self._ndim = rank(grid)
         self._small = (GRID_SIDES[self._ndim],) * self._ndim
         channels = [o.channel for o in observations]
@@ -76,9 +77,8 @@ class Prior:
 
         def shrunk(sources: list[Array], factor: float) -> Array:
             guide, sizes = sources[1] if len(sources) > 1 else None, (factor * thresholds).tolist()
-            if this.texture:
-                return gate(sources[0], taps, sizes, guide, c.shared_edges, self._variance)
-            return soften(sources[0], sizes, guide, c.shared_edges, self._variance)
+            rest = sizes, guide, c.shared_edges, self._variance, self._stacked
+            return gate(sources[0], taps, *rest) if this.texture else soften(sources[0], *rest)
 
         if len(scenes) == 1:
             return [shrunk([scenes.pop()], 1.0)]

@@ -76,15 +76,16 @@ class SpectralFit(Fit):
         """Return the spectrum of what the missing pixels are short by."""
         o, missing, xp = self.observation, self._missing, arrays.namespace(self._data)
         root, back = _roots(self._transfer, damping, self._count, 1 / self._size)
+        shape = tuple(self._data.shape)
 
         def flat(spectrum: Array) -> Array:
             return xp.reshape(pack(spectrum), (-1,))
 
         def half(vector: Array) -> Array:
-            return unpack(xp.reshape(vector, (*root.shape[:-1], -1)))
+            return unpack(xp.reshape(vector, (*shape[:-1], -1)))
 
         A = Fresh(
-            (2 * math.prod(root.shape), missing.size),
+            (2 * math.prod(shape), missing.size),
             lambda x: flat(to_spectrum(missing.spread(x), o.grid, root)),
             lambda u: missing.take(from_spectrum(half(u), o.grid, o.grid, back)),
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,39 +18,58 @@ from .history import History, Progress, merged
 from .observation import Observation, scene_shape
 
 
-def restore(
-    images: list[Array], found: Survey, options: Options, progress: Progress, counted: Box
-) -> tuple[list[Array], History]:
-    """Restore the channels `images`, using up the list; count what is left out in `counted`."""
-    grid = scene_shape(tuple(images[0].shape), [c.kernel for c in found.channels], options.boundary)
-    together = options.in_passes and found.color
-    groups = [found.channels] if together else [(channel,) for channel in found.channels]
-    restored, histories = [], []
-    for done, channels in enumerate(groups):
+class Group:
+    """One channel of a tile, or three colours that are restored together."""
 
-        def report(share: float, done: int = done) -> None:
-            progress((done + share) / len(groups))
-
-        observations, borders, defects = zip(
+    def __init__(
+        self, images: list[Array], channels: Sequence[Channel], found: Survey, options: Options
+    ) -> None:
+        """Take an image for each of `channels` off the front of `images`."""
+        kernels = [c.kernel for c in found.channels]
+        grid = scene_shape(tuple(images[0].shape), kernels, options.boundary)
+        self.observations, self._borders, self._defects = zip(
             *(observe(images.pop(0), channel, grid, options) for channel in channels), strict=True
         )
-        if options.in_passes:
-            scenes, history = passes.restore(
-                observations, options, QUALITIES[options.quality], report
-            )
-            results = [o.crop(scene) for o, scene in zip(observations, scenes, strict=True)]
-        else:
-            result, history = long_solve.restore(observations[0], options, report)
-            results = [result]
-        for result, border, places in zip(results, borders, defects, strict=True):
+
+    def finished(self, results: Sequence[Array], history: History, counted: Box) -> list[Array]:
+        """Put the black borders back, and add to `history` what was left out in `counted`."""
+        images = []
+        for result, border, places in zip(results, self._borders, self._defects, strict=True):
             xp, indices = arrays.namespace(result), np.unravel_index(places, result.shape)
             inside = [(p.start <= i) & (i < p.stop) for i, p in zip(indices, counted, strict=True)]
             history.defects += int(np.all(inside, axis=0).sum())
             if border is not None:
                 history.border += int(xp.count_nonzero(border[counted]))
-            restored.append(
-                result if border is None else xp.where(border, xp.zeros_like(result), result)
-            )
+                result = xp.where(border, xp.zeros_like(result), result)
+            images.append(result)
+        return images
+
+
+def channel_groups(found: Survey, options: Options) -> list[tuple[Channel, ...]]:
+    """Return the channels of each `Group`."""
+    together = options.in_passes and found.color
+    return [found.channels] if together else [(channel,) for channel in found.channels]
+
+
+def restore(
+    images: list[Array], found: Survey, options: Options, progress: Progress, counted: Box
+) -> tuple[list[Array], History]:
+    """Restore the channels `images`, using up the list; count what is left out in `counted`."""
+    groups, restored, histories = channel_groups(found, options), [], []
+    for done, channels in enumerate(groups):
+
+        def report(share: float, done: int = done) -> None:
+            progress((done + share) / len(groups))
+
+        group = Group(images, channels, found, options)
+        if options.in_passes:
+            quality = QUALITIES[options.quality]
+            scenes, history = passes.restore(group.observations, options, quality, report)
+            results = [o.crop(x) for o, x in zip(group.observations, scenes, strict=True)]
+        else:
+            result, history = long_solve.restore(group.observations[0], options, report)
+            results = [result]
+        restored += group.finished(results, history, counted)
         histories.append(history)
     return restored, merged(histories)
 

@@ -22,14 +22,21 @@ from ..measurement import sampling
 from ..measurement.survey import Survey
 from ..restoration import trial
 from ..restoration.history import History, Progress, merged
-from .cluster import Cluster, on_a_card
+from . import schedules
+from .cluster import Cluster
 from .layout import Frame, Layout
 from .planning import Planner, TooLittleMemoryError
 from .tiles import Box, Index, Tiling, blend, extent, within
-from .worker import Worker, precision
+from .worker import Piece, Worker, precision
 
 #: The share of a device's free memory that is planned with.
 FREE_SHARE = 0.75
+#: A card spends less time on a frame of up to this many pixels than its launches take. Up to this
+#: many such frames are stacked.
+SMALL_FRAME, MAX_STACK = 1 << 16, 64
+
+#: Pixels, and their mask or None.
+Pair = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -120,14 +127,14 @@ class Job:
         while True:
             card = job._card_memory() if cluster is None else cluster.card_memory(job.worker.device)
             job, tiling = job.planned(None if card is None else int(min(card, most)))
+            on_host = card is None or job.worker.device == "cpu"
             try:
-                return job._run(tiling, sink, progress, cluster)
+                return job._run(tiling, sink, progress, cluster, 0 if on_host else card or 0)
             except Exception as error:
                 if not devices.is_out_of_memory(error):
                     raise
             gc.collect()
             devices.release_memory()
-            on_host = card is None or job.worker.device == "cpu"
             _warn(
                 f"the {'computer' if on_host else 'GPU'} ran out of memory; trying again with less"
             )
@@ -136,11 +143,10 @@ class Job:
 
     def _card_memory(self) -> int | None:
         """Return the free memory of the GPU that does the work; None if the host does."""
-        device = self.worker.device
-        like = self.source if device is None else devices.choose(device)[0].like()
+        like = self.worker.like(self.source)
         return devices.free_memory(like) if arrays.is_cupy(like) else None
 
-    def read(self, frame: Frame, box: Box) -> tuple[Array, Array]:
+    def read(self, frame: Frame, box: Box) -> Pair:
         """Return a piece of the source, and of the mask."""
         key = frame.key(box)
         return self.source[key], None if self.mask is None else self.mask[key]
@@ -165,47 +171,69 @@ class Job:
                 },
             )
 
-    def _surveyed(self, frame: Frame, tiling: Tiling) -> Survey:
-        if self.survey is not None:
-            return self.survey
-        pieces = self.survey_pieces(tiling)
-        samples = [self.worker.sample(frame, *self.read(frame, box), p) for box, p in pieces]
-        excerpt = self.worker.excerpt(frame, *self.read(frame, self.excerpt))
-        return self.worker.conclude(frame, self.excerpt, samples, excerpt)
+    def _pieces(self, tiling: Tiling, surveys: list[Survey], *, fetched: bool) -> Iterator[Piece]:
+        """Yield every tile, on the host if `fetched`; and add each frame's survey to `surveys`."""
 
-    def _run(
-        self, tiling: Tiling, sink: Any, progress: Progress, cluster: Cluster | None
-    ) -> Outcome:
-        frames = [frame for frame in self.frames if frame.kernels]
-        tiles = [(frame, index) for frame in frames for index in tiling]
-        surveys: list[Survey] = []
-        histories: list[History] = []
+        def read(frame: Frame, box: Box) -> Pair:
+            pixels, mask = self.read(frame, box)
+            if fetched:
+                return arrays.to_host(pixels), None if mask is None else arrays.to_host(mask)
+            return pixels, mask
 
-        def calls() -> Iterator[Callable[..., tuple[Array, History]]]:
-            for frame, index in tiles:
-                if not any(index):
-                    surveys.append(self._surveyed(frame, tiling))
+        for frame in (frame for frame in self.frames if frame.kernels):
+            surveys.append(self.survey or self._surveyed(frame, tiling, partial(read, frame)))
+            for index in tiling:
                 window = tiling.window(index)
                 found, counted = surveys[-1].within(window), within(tiling.cell(index), window)
-                yield partial(self.worker.restore, frame, found, *self.read(frame, window), counted)
+                yield Piece(frame, found, *read(frame, window), counted)
+
+    def _surveyed(self, frame: Frame, tiling: Tiling, read: Callable[[Box], Pair]) -> Survey:
+        samples = [self.worker.sample(frame, *read(b), p) for b, p in self.survey_pieces(tiling)]
+        excerpt = self.worker.excerpt(frame, *read(self.excerpt))
+        return self.worker.conclude(frame, self.excerpt, samples, excerpt)
+
+    def _stack_size(self, tiling: Tiling, card: int) -> int:
+        """Return how many frames can share their launches on a GPU with `card` bytes free."""
+        options, varies = self.worker.options, any(k.varies for k in self.kernels if k)
+        if len(tiling) > 1 or varies or not options.in_passes or options.boundary != "unknown":
+            return 1
+        if math.prod(tiling.shape) > SMALL_FRAME:
+            return 1
+        budget = min(FREE_SHARE * card, self.max_memory or math.inf)
+        return min(int(budget // self._planner.bytes_for(tiling, on_host=False)), MAX_STACK)
+
+    def _run(
+        self, tiling: Tiling, sink: Any, progress: Progress, cluster: Cluster | None, card: int
+    ) -> Outcome:
+        tiles = [(frame, index) for frame in self.frames if frame.kernels for index in tiling]
+        surveys: list[Survey] = []
+        histories: list[History] = []
 
         def report(share: float) -> None:
             progress((len(histories) + share) / len(tiles))
 
+        # With one tile there is nothing to overlap or to stack.
+        several = card and not cluster and len(tiles) > 1 and not arrays.is_foreign(self.source)
+        count = self._stack_size(tiling, card) if several else 1
+        work = self.worker, self._pieces(tiling, surveys, fetched=count > 1), sink
         if cluster:
-            results = cluster.map(partial(on_a_card, call, self.worker.device) for call in calls())
+            schedule = schedules.on_cluster(*work, cluster)
+        elif count > 1:
+            schedule = schedules.in_stacks(*work, self.source, count)
+        elif several and not arrays.is_cupy(self.source):
+            schedule = schedules.overlapped(*work, report)
         else:
-            stays = getattr(sink, "takes_any_device", False)
-            results = (call(report, stays=stays) for call in calls())
+            schedule = schedules.in_turn(*work, report)
         waiting: dict[Index, list[Array]] = defaultdict(list)
-        for frame, index in tiles:
-            result, history = next(results)
-            for cell, share in tiling.shares(index, result, self.layout.spatial).items():
-                waiting[cell].append(share)
-            del result, share
-            sink[frame.key(tiling.cell(index))] = blend(waiting.pop(index))
-            histories.append(history)
-            progress(len(histories) / len(tiles))
+        with schedule as (results, store):
+            for frame, index in tiles:
+                result, history = next(results)
+                for cell, share in tiling.shares(index, result, self.layout.spatial).items():
+                    waiting[cell].append(share)
+                del result, share
+                store(frame.key(tiling.cell(index)), blend(waiting.pop(index)))
+                histories.append(history)
+                progress(len(histories) / len(tiles))
         for frame in self.frames:
             for key in () if frame.kernels else (frame.key(tiling.cell(index)) for index in tiling):
                 sink[key] = self.source[key]

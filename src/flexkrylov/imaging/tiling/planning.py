@@ -23,6 +23,8 @@ ARRAYS, ARRAYS_PER_CHANNEL = 22, 9
 FIELD_ARRAYS = {1: 24, 2: 36, 3: 90}
 #: On a GPU, the stages of a volume's shrinkage are arrays of their own.
 STAGE_ARRAYS = 8
+#: And for each channel, the tiles before and after this one are on their way.
+TRANSFER_ARRAYS = 3
 #: A tile's edge disturbs its result over the PSF's width and this many pixels more, by the
 #: number of axes: in a volume a wider halo would be most of the work.
 HALOS = {1: 24, 2: 24, 3: 10}
@@ -91,6 +93,7 @@ class Planner:
             count += long_solve.stored_vectors(self._options) * (1 if on_host else 2)
         elif not on_host and len(tiling.shape) == 3:
             count += STAGE_ARRAYS
+        count += 0 if on_host else TRANSFER_ARRAYS * self._channels
         if any(kernel.varies for kernel in self._kernels):
             count += FIELD_ARRAYS[len(tiling.shape)] * self._channels
         scene = math.prod(scene_shape(tiling.largest, self._kernels, "unknown"))

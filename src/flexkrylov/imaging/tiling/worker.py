@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..measurement import sampling, survey
 from ..measurement.sampling import Sample
 from ..measurement.survey import Survey
 from ..options import Options
-from ..restoration import tile, trial
+from ..restoration import stack, tile, trial
 from ..restoration.history import History, Progress
 from .layout import Frame
 from .tiles import Box
@@ -27,6 +28,16 @@ def precision(dtype: np.dtype) -> np.dtype:
         if dtype.itemsize <= 8
         else np.dtype(float)
     )
+
+
+class Piece(NamedTuple):
+    """A tile of a frame: the first arguments of `Worker.restore`."""
+
+    frame: Frame
+    found: Survey
+    pixels: Array
+    mask: Array
+    counted: Box
 
 
 @dataclass(frozen=True)
@@ -90,7 +101,7 @@ class Worker:
 
         Pixels that are left out are `counted` in that part of it, which no other tile counts.
         """
-        like = piece if self.device is None else devices.choose(self.device)[0].like()
+        like = self.like(piece)
         with pool.recycling(), np.errstate(over="ignore", under="ignore"):
             images, history = tile.restore(
                 self._channels(frame, piece, mask, like),
@@ -99,10 +110,28 @@ class Worker:
                 progress,
                 counted,
             )
+        result = self._joined(frame, images)
+        return result if stays else arrays.to_like(result, piece, self._precision(piece)), history
+
+    def restore_together(self, pieces: Sequence[Piece], card: Array) -> list[tuple[Array, History]]:
+        """Restore whole frames, which are and stay on the host, in stacks on the `card`."""
+        frames = [(self._channels(p.frame, p.pixels, p.mask, p.pixels), p.found) for p in pieces]
+        like = arrays.namespace(card).empty(0, dtype=self._precision(card))
+        with np.errstate(over="ignore", under="ignore"):
+            results = stack.restore(frames, self._options_in_light(), like)
+        return [
+            (self._joined(piece.frame, images), history)
+            for piece, (images, history) in zip(pieces, results, strict=True)
+        ]
+
+    def like(self, pixels: Array) -> Array:
+        """Return an array that is where the work on `pixels` is done."""
+        return pixels if self.device is None else devices.choose(self.device)[0].like()
+
+    def _joined(self, frame: Frame, images: list[Array]) -> Array:
         if self.options.linear_light:
             images = [srgb.to_srgb(image, self.white) for image in images]
-        result = frame.join(images)
-        return result if stays else arrays.to_like(result, piece, self._precision(piece)), history
+        return frame.join(images)
 
     def _precision(self, like: Array) -> object:
         return getattr(arrays.namespace(like), precision(self.dtype).name)
@@ -111,9 +140,8 @@ class Worker:
         """Return the channels of `piece` as the solvers want them, with NaN where it is masked."""
         xp, dtype = arrays.namespace(like), self._precision(like)
         if arrays.is_cupy(like) and arrays.is_numpy(piece) and piece.itemsize < 4:
-            piece = xp.asarray(
-                np.ascontiguousarray(piece, self.dtype.newbyteorder("="))
-            )  # The fewest bytes.
+            narrow = np.ascontiguousarray(piece, self.dtype.newbyteorder("="))
+            piece = xp.asarray(narrow)  # It is widened on the card.
         images = [
             arrays.contiguous(arrays.to_like(image, like, dtype)) for image in frame.split(piece)
         ]

@@ -1,0 +1,99 @@
+"""Copies to and from a card that overlap its kernels: each has a thread, a stream, pinned memory.
+
+A copy waits, by an event, for the kernels that wrote its source or last read its target. The
+kernels never wait for a copy: they are launched only once it has ended.
+"""
+
+from __future__ import annotations
+
+import contextvars
+import functools
+import threading
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import cupy
+import cupyx
+import numpy as np
+
+T = TypeVar("T")
+
+
+@functools.cache
+def _stream(card: int, purpose: str) -> cupy.cuda.Stream:
+    """Return a stream that is kept, since the memory pool has an arena for each."""
+    return cupy.cuda.Stream(non_blocking=True)
+
+
+def _beside(purpose: str, call: Callable[[], T]) -> Future[T]:
+    """Start `call` on a thread and a stream of its own, behind the kernels launched so far."""
+    card, future = cupy.cuda.Device().id, Future[T]()
+    stream = _stream(card, purpose)
+    stream.wait_event(cupy.cuda.get_current_stream().record())
+
+    def run() -> None:
+        try:
+            with cupy.cuda.Device(card), stream:
+                try:
+                    result = call()
+                finally:
+                    stream.synchronize()
+            future.set_result(result)
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=contextvars.copy_context().run, args=(run,)).start()
+    return future
+
+
+def upload(x: np.ndarray) -> cupy.ndarray:
+    """Return `x` on the card, in its own dtype."""
+    pinned = cupyx.empty_pinned(x.shape, x.dtype.newbyteorder("="))
+    pinned[...] = x
+    out, stream = cupy.empty(x.shape, pinned.dtype), cupy.cuda.get_current_stream()
+    out.set(pinned, stream)
+    stream.synchronize()  # The pinned memory is given back on return.
+    return out
+
+
+def download(x: cupy.ndarray) -> np.ndarray:
+    """Return `x` in pinned memory, which the caller should copy from and not keep."""
+    return np.asarray(x.get(out=cupyx.empty_pinned(x.shape, x.dtype)))
+
+
+def ahead(items: Iterator[T]) -> Generator[T, None, None]:
+    """Yield `items`, none of which is None, making each while the one before it is used.
+
+    The memory of an item that is dropped returns to the stream that made it. So an item is held
+    until no call is running there, and the next call waits for the kernels that read it.
+    """
+    fetch = functools.partial(next, items, None)
+    coming = _beside("upload", fetch)
+    try:
+        while (item := coming.result()) is not None:
+            coming = _beside("upload", fetch)
+            yield item
+    finally:
+        coming.exception()
+
+
+@contextmanager
+def behind() -> Iterator[Callable[[Callable[[], Any]], None]]:
+    """Yield a function that starts a call which stores a result, once the last such has ended."""
+    running: list[Future[Any]] = []
+
+    def start(store: Callable[[], Any]) -> None:
+        while running:
+            running.pop().result()
+        running.append(_beside("download", store))
+
+    try:
+        yield start
+        while running:
+            running.pop().result()
+    finally:
+        for future in running:
+            future.exception()
+        cupy.get_default_pinned_memory_pool().free_all_blocks()

@@ -1,0 +1,75 @@
+"""The ways to work through a job's tiles: in turn, on a cluster, or on a card that is kept busy."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from functools import partial
+from typing import Any
+
+from ...backend import arrays
+from ...backend.arrays import Array
+from ..restoration.history import History, Progress
+from .cluster import Cluster, on_a_card
+from .tiles import Box
+from .worker import Piece, Worker
+
+#: The results of the pieces in their order, and the function that stores a finished cell.
+Schedule = tuple[Iterator[tuple[Array, History]], Callable[[Box, Array], None]]
+
+
+def _takes_any_device(sink: Any) -> bool:
+    return bool(getattr(sink, "takes_any_device", False))
+
+
+@contextmanager
+def in_turn(
+    worker: Worker, pieces: Iterator[Piece], sink: Any, progress: Progress
+) -> Iterator[Schedule]:
+    """Read, restore and write one tile after the other."""
+    restore = partial(worker.restore, progress=progress, stays=_takes_any_device(sink))
+    yield itertools.starmap(restore, pieces), sink.__setitem__
+
+
+@contextmanager
+def on_cluster(
+    worker: Worker, pieces: Iterator[Piece], sink: Any, cluster: Cluster
+) -> Iterator[Schedule]:
+    """Restore the tiles on the workers of `cluster`."""
+    calls = (partial(on_a_card, partial(worker.restore, *p), worker.device) for p in pieces)
+    yield cluster.map(calls), sink.__setitem__
+
+
+@contextmanager
+def overlapped(
+    worker: Worker, pieces: Iterator[Piece], sink: Any, progress: Progress
+) -> Iterator[Schedule]:
+    """While a card restores a tile, read, measure and upload the next, and write the last."""
+    from ...backend import transfers
+
+    def uploaded(piece: Piece) -> Piece:
+        fits = piece.pixels.itemsize <= 8  # CuPy has no long double.
+        return piece._replace(pixels=transfers.upload(piece.pixels)) if fits else piece
+
+    def store(key: Box, cell: Array) -> None:
+        sink[key] = cell if _takes_any_device(sink) else transfers.download(cell)
+
+    restore = partial(worker.restore, progress=progress, stays=True)
+    with transfers.behind() as start, closing(transfers.ahead(map(uploaded, pieces))) as coming:
+        yield itertools.starmap(restore, coming), lambda *what: start(partial(store, *what))
+
+
+@contextmanager
+def in_stacks(
+    worker: Worker, pieces: Iterator[Piece], sink: Any, source: Array, count: int
+) -> Iterator[Schedule]:
+    """Restore small frames on a card, `count` at a time, while the next ones are measured."""
+    from ...backend import transfers
+
+    def store(key: Box, cell: Array) -> None:
+        sink[key] = arrays.to_like(cell, source, cell.dtype) if arrays.is_cupy(source) else cell
+
+    like, batches = worker.like(source), iter(lambda: list(itertools.islice(pieces, count)), [])
+    with closing(transfers.ahead(batches)) as coming:
+        yield (x for batch in coming for x in worker.restore_together(batch, like)), store

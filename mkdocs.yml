@@ -6,11 +6,16 @@ theme:
   features: [content.code.copy]
 nav:
   - index.md
+  - photographers.md
+  - astronomers.md
+  - microscopists.md
   - deblurring.md
+  - varying.md
   - files.md
   - large-images.md
   - gpu.md
   - solvers.md
+  - tomography.md
   - extending.md
   - coming-from.md
   - benchmarks.md
@@ -21,6 +26,8 @@ validation:
   anchors: warn
   omitted_files: warn
 markdown_extensions:
+  - pymdownx.snippets:
+      check_paths: true
   - pymdownx.superfences
   - tables
 plugins:

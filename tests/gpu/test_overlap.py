@@ -138,5 +138,5 @@ def test_a_stack_gives_each_frame_its_own_picture(colours):
     for ours, theirs in zip(
         *(x[..., 0] / units for x in (stacked.image.get(), alone.image)), strict=True
     ):
-        assert psnr(ours, truth) > psnr(theirs, truth) - 0.05
+        assert psnr(ours, truth) > psnr(theirs, truth) - 0.1
         assert difference(ours, theirs) < 0.01

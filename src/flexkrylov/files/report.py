@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,7 +46,7 @@ class View:
     after: np.ndarray
     residual: np.ndarray
     psf: np.ndarray
-    #: For a field, the middle and a corner of the image, each before and after.
+    #: For a field, the middle and the busiest corner of the image, each before and after.
     crops: list[np.ndarray]
 
     @classmethod
@@ -72,8 +73,12 @@ class View:
             b - (Blur(k.within(box).as_used(), x.shape, "reflective") @ x.ravel()).reshape(x.shape)
             for b, x, k in zip(before, after, frame.kernels, strict=True)
         ]
-        corner = tuple(slice(0, min(ZOOM_SIDE, n)) for n in shape)
-        boxes = (middle(ZOOM_SIDE), corner) if frame.kernels[0].varies else ()
+        boxes: list[Box] = []
+        if frame.kernels[0].varies:
+            ends = ((slice(0, min(ZOOM_SIDE, n)), slice(max(n - ZOOM_SIDE, 0), n)) for n in shape)
+            corners = list(itertools.product(*ends))
+            detail = [np.nansum(abs(np.diff(read(corner)[1][0]))) for corner in corners]
+            boxes = [middle(ZOOM_SIDE), corners[np.argmax(detail)]]
         crops = [plane(images) for box in boxes for images in read(box)]
         return cls(
             plane(before),

@@ -74,8 +74,10 @@ def main(record: Record) -> None:
             "--psf-size",
             "79,181,181",
         )
-        block = scenes.shaken((1500 // shrink,) * 2).blurred.astype(float)
-        block = np.pad(block, [(0, len(block))] * 2, "wrap")
+        # Blurred as a periodic scene, so that copies of it join with no seam.
+        shake = scenes.BLURS["shake"]
+        scene = np.pad(scenes.mosaic((3000 // shrink,) * 2), len(shake) // 2, "wrap")
+        block = scenes.observe(scene, shake, 0.01).blurred.astype(float)
         n = len(block)
         store = zarr.create_array(
             folder / "big.zarr",

@@ -52,6 +52,8 @@ PASS_POWER = 0.75
 #: The first solves know the least about what lies outside the image. They have this much more
 #: damping, which halves with each pass.
 FIRST_DAMPING = 0.04
+#: The texture's threshold grows with this power of a quality's patience.
+TEXTURE_PATIENCE = 0.4
 
 
 class Quality(NamedTuple):
@@ -65,12 +67,15 @@ class Quality(NamedTuple):
     passes: float
     least: int
     most: int
+    #: Many passes can afford shorter moves, which leave less noise: the damping is this many times
+    #: higher and the edges' threshold as many times lower, so that the edges weigh the same.
+    patience: float = 1.0
 
 
 QUALITIES = {
     "fast": Quality(0.5, 1, 3, 3, 10),
     "balanced": Quality(2e-2, 2, 6, 6, 50),
-    "best": Quality(1e-3, 3, 24, 24, 120),
+    "best": Quality(1e-3, 3, 24, 24, 120, patience=1.4),
 }
 
 
@@ -98,6 +103,9 @@ def passes(quality: Quality, clarity: float) -> Iterator[Pass]:
     for k in range(count):
         left = count - 1 - k
         above = span ** (left / (count - 1))
-        damping = c.strength * above**c.caution / (last * above) ** 2 + FIRST_DAMPING / 2**k
+        damping = c.strength * quality.patience * above**c.caution / (last * above) ** 2
+        damping += FIRST_DAMPING / 2**k
         threshold = last * above * (1.0 if left else c.finish)
-        yield Pass(damping, threshold, c.momentum * (k > 1), left % 2 == 0, k / count, left)
+        texture = left % 2 == 0
+        threshold *= quality.patience ** (TEXTURE_PATIENCE if texture else -1)
+        yield Pass(damping, threshold, c.momentum * (k > 1), texture, k / count, left)

@@ -25,6 +25,9 @@ MIN_POOLED_BYTES = 1 << 17
 #: Blocks are rounded up to one of this many sizes in each octave, so that an image and its half
 #: spectrum can take each other's place.
 SIZES_PER_OCTAVE = 8
+#: A large block starts on a huge page, where the system has them. Otherwise its two ends come in
+#: small pages, whose faults take longer than a pass over the whole block.
+HUGE_PAGE = 1 << 21
 
 _spare: ContextVar[dict[int, list[np.ndarray]] | None] = ContextVar("spare", default=None)
 
@@ -52,7 +55,8 @@ def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         return np.empty(shape, dtype)
     unit = 2 ** (size.bit_length() - 1) // SIZES_PER_OCTAVE
     rounded = size + -size % unit
-    block = spare[rounded].pop() if spare[rounded] else aligned(rounded, np.uint8)
+    boundary = HUGE_PAGE if rounded >= HUGE_PAGE else 64
+    block = spare[rounded].pop() if spare[rounded] else aligned(rounded, np.uint8, boundary)
     # Through a memoryview, so that views of the array keep the array alive, not just the block.
     array = np.frombuffer(block.data[:size], dtype)
     weakref.finalize(array, _give_back, spare, block).atexit = False

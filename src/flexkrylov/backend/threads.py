@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, wait
@@ -17,8 +18,9 @@ from contextvars import ContextVar
 
 #: Waking a thread takes some 50 µs, about what this many elements take to process.
 MIN_ELEMENTS_PER_THREAD = 1 << 16
-#: Threads take shares as they finish, so a core that is slow or busy holds up no other.
-SHARES_PER_THREAD = 6
+#: Threads take shares as they finish, so a core that is slow or busy holds up no other. The shares
+#: shrink, so that all end together, down to this part of a thread's work.
+SMALLEST_SHARE = 1 / 24
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
@@ -63,10 +65,10 @@ def split(task: Callable[[int, int], object], count: int, cost: int = 1) -> None
     if shares <= 1 or (threads := min(shares, thread_count())) == 1:
         task(0, count)
         return
-    shares = min(shares, SHARES_PER_THREAD * threads)
-    waiting = iter([(count * i // shares, count * (i + 1) // shares) for i in range(shares)])
-
-    tasks = [task]
+    least, ends = max(count // shares, int(SMALLEST_SHARE * count / threads)), [0]
+    while left := count - ends[-1]:
+        ends.append(ends[-1] + min(left, max(least, left // (2 * threads))))
+    waiting, tasks = iter(list(itertools.pairwise(ends))), [task]
 
     def work() -> None:
         for bounds in waiting:

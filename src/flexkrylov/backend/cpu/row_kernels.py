@@ -112,7 +112,7 @@ def _addition(dtype: np.dtype[Any], twice: bool) -> Kernel:
 
     for step in code.loop(start, stop):
         # Backwards, to start on the columns that `project` has just left in the cache.
-        block = start + stop - 1 - step
+        block = (length - 1) / BLOCK - step
         spans, factor = _block(code, block, length), number(0)
         # The corrections are of the size of a last digit: added one by one they would be lost.
         targets = [out, spare - block * (BLOCK * size)][: 1 + twice]

@@ -100,7 +100,7 @@ def host_dtype(x: Array) -> np.dtype[Any]:
 
 def epsilon(x: Array) -> float:
     """Return the machine epsilon of the floating-point array `x`."""
-    return _epsilon(host_dtype(x))
+    return _epsilon(x.dtype if type(x) is np.ndarray else host_dtype(x))
 
 
 @functools.cache
@@ -206,8 +206,9 @@ def fetch(*values: Scalar | Array) -> list[np.ndarray]:
 
 def numbers(*values: Scalar) -> list[Any]:
     """Bring scalars to the host in one transfer, as Python numbers."""
-    on_host = isinstance(values[0], (np.generic, float))
-    return [v if type(v) is float else v.item() for v in (values if on_host else fetch(*values))]
+    if not isinstance(values[0], (float, complex, np.generic)):
+        return [v.item() for v in fetch(*values)]
+    return [v if type(v) in (float, complex) else v.item() for v in values]
 
 
 def zeros(shape: int | tuple[int, ...], like: Array) -> Array:

@@ -14,6 +14,8 @@ from .fusion import fused
 
 def combine(a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
     """Return a x + b y."""
+    if type(a) is type(b) is float and a == 1:  # For NumPy, that is one operation fewer.
+        return less(x, -b, y)
     return _combine(x, y, a, b)
 
 
@@ -76,27 +78,28 @@ def _magnitudes(m: Any, x: Array, floor: float) -> Array:
 def inner(x: Array, y: Array) -> Scalar:
     """Return xᴴy, left on the device."""
     if type(x) is np.ndarray and x.size < compiled_from():
-        return np.vdot(x, y)
+        product = np.vdot(x, y)  # Python's numbers are quicker to work with than NumPy's.
+        return complex(product) if product.dtype.kind == "c" else float(product)
     if is_cupy(x):
         import cupy.cublas
 
         # cuBLAS is given bare pointers, so a strided view would be misread.
         x, y = cupy.ascontiguousarray(x), cupy.ascontiguousarray(y)
         return (cupy.cublas.dotc if is_complex(x) else cupy.cublas.dot)(x, y)
-    if is_complex(x):
-        return np.vdot(x, y) if type(x) is np.ndarray else namespace(x).conj(x) @ y
-    if is_compiled(x):
+    if is_complex(x) and type(x) is np.ndarray:
+        return np.vdot(x, y)
+    if is_compiled(x) and not is_complex(x):
         from .cpu.row_kernels import project
 
         x = np.ascontiguousarray(x)
         return float(project([x.ctypes.data], np.ascontiguousarray(y, x.dtype))[0, 0])
-    return x @ y
+    with np.errstate(over="ignore"):
+        return (namespace(x).conj(x) if is_complex(x) else x) @ y
 
 
 def norm(x: Array) -> float:
     """Return ‖x‖ on the host, also where its square would leave the range of the dtype."""
-    with np.errstate(over="ignore"):
-        square = numbers(inner(x, x))[0].real
+    square = numbers(inner(x, x))[0].real
     if 1e-30 < square < 1e30:
         return math.sqrt(square)
     xp = namespace(x)

@@ -36,11 +36,9 @@ class Lsqr(Recurrence):
             gradient, self.process.norm_estimate, self.residual_norm
         )
         g, rho, f = self.rotations.push(step.n)
-        if negligible(
-            rho, math.hypot(*map(abs, step.n.tolist())), step.z
-        ):  # A z is in the span of A Z.
-            raise Breakdown
-        d = self._D.expand(-g / rho, 1 / rho, step.z)
+        if negligible(rho, math.hypot(*map(abs, step.n.tolist())), step.z):
+            raise Breakdown  # A z is in the span of A Z.
+        d = self._D.expand(g / -rho, 1 / rho, step.z)
         del step
         self.x = combine(1.0, self.x, f, d)
         self._D.append(d)

@@ -119,18 +119,17 @@ class Latest(Basis):
 
     def expand(self, y: np.ndarray, a: float, x: Array) -> Array:
         """Return a x + y[0] times the vector."""
-        return combine(a, x, y[0].item(), self._vector) if len(y) else scale(a, x)
+        return combine(a, x, y.item(0), self._vector) if len(y) else scale(a, x)
 
     def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
-        total, rest = 0.0, list[complex]()
-        for first in (True, False):
-            h = inner(self._vector, w)
-            w = less(w, h, self._vector)
-            h, square, *others = numbers(h, inner(w, w), *riders[: first * len(riders)])
-            total, rest = total + h, rest + others
-            if not abs(h) ** 2 > MAX_CANCELLATION**2 * square.real:
-                break
-        return Remainder(w, np.array([total]), square.real**0.5, rest)
+        u = self._vector
+        w = less(w, h := inner(u, w), u)
+        h, square, *rest = numbers(h, inner(w, w), *riders)
+        if abs(h) > MAX_CANCELLATION * square.real**0.5:
+            w = less(w, correction := inner(u, w), u)
+            correction, square = numbers(correction, inner(w, w))
+            h += correction
+        return Remainder(w, np.array([h]), square.real**0.5, rest)
 
 
 def remainder(w: Array, h: np.ndarray, square: Scalar, riders: list[np.ndarray]) -> Remainder:

@@ -171,3 +171,20 @@ def test_it_matches_ir_tools(xp, data, name, rule, tolerance):
     keywords["preconditioner"] = root if name.startswith("flsqr") else None
     X = iterates(xp, fk.flsqr, fk.problems.heat(500).A, xp(stored["b"]), **keywords)[0]
     assert max(map(difference, X[1:], expected[1:])) < tolerance
+
+
+@pytest.mark.parametrize(
+    ("problem", "level", "preconditioner"),
+    [
+        (lambda: fk.problems.rotation_blur(64), 0.05, None),
+        (lambda: fk.problems.heat(100), 0.001, fk.preconditioners.Sparse()),
+    ],
+)
+def test_a_subspace_that_goes_on_to_fit_the_noise_does_not_undo_a_rule(
+    problem, level, preconditioner
+):
+    problem = problem()
+    b, plain = fk.problems.add_noise(problem.b, level)[0], fk.diagnostics.History(problem.x)
+    fk.faflsqr(problem.A, b, preconditioner=preconditioner, callback=plain, max_iterations=60)
+    result = fk.faflsqr(problem.A, b, preconditioner=preconditioner, regularization="ncp")
+    assert problem.error(result.x) < 2.5 * min(plain.errors)

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import deque
+
+import numpy as np
 
 from ..backend.arrays import Array, epsilon, fetch
 from ..backend.vectors import combine, inner, norm
@@ -19,6 +22,9 @@ DRIFT = 2e-3
 DRIFT_OF_RESIDUAL, FALLING = 0.2, 0.01
 #: Krylov methods often make one or two small steps between large ones.
 QUIET_STEPS = 3
+#: Once a rule's λ and the residual have stayed within these shares for so many steps, the data has
+#: nothing more to say, and it is only a changing M that moves x.
+STEADY_PARAMETER, STEADY_RESIDUAL, STEADY_STEPS = 0.1, 0.01, 20
 
 
 def default_rtol(settings: Settings, b: Array) -> float:
@@ -38,6 +44,7 @@ class Stopping:
         self._b_norm = norm(task.b)
         self._solved = 0.0 if task.settings.hybrid else task.rtol * self._b_norm
         self._quiet, self._residual_norm = 0, math.inf
+        self._recent: deque[tuple[float, float]] = deque(maxlen=STEADY_STEPS)
 
     def at_start(self, start: Start) -> StopReason | None:
         """Return the reason to take no step at all, if there is one."""
@@ -72,7 +79,14 @@ class Stopping:
             # A rule that still says λ = 0 has not found the noise yet, however slow the progress.
             waiting = cycle.regularization == 0 or now < (1 - FALLING) * self._residual_norm
             if self._settings.rtol is None:
+                if self._steady(cycle):
+                    return True
                 rtol = min(rtol, max(DRIFT_OF_RESIDUAL * now / self._b_norm, epsilon(x) ** 0.625))
         self._residual_norm = now
         self._quiet = self._quiet + 1 if moved <= rtol * size and not waiting else 0
         return self._quiet >= QUIET_STEPS
+
+    def _steady(self, cycle: Recurrence) -> bool:
+        self._recent.append(now := (cycle.regularization, cycle.residual_norm))
+        allowed = np.multiply((STEADY_PARAMETER, STEADY_RESIDUAL), now)
+        return len(self._recent) == STEADY_STEPS and all(np.ptp(self._recent, axis=0) < allowed)

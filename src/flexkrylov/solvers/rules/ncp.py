@@ -7,7 +7,7 @@ import numpy as np
 from ...backend import arrays
 from ...backend.arrays import Array
 from ..projected import ProjectedProblem
-from .search import minimize, plausible
+from .search import held, minimize, plausible
 
 #: Each candidate costs a pass over U and an FFT, so the grids are small.
 GRIDS = (13, 7, 7, 7)
@@ -26,7 +26,7 @@ def choose(problem: ProjectedProblem) -> float:
 
     high = plausible(problem, MAX_EXCESS)
     low = min(problem.singular_values[-1], high) / MARGIN
-    return minimize(distances, low, high, GRIDS) if problem.rows > 1 else 0.0
+    return held(problem, minimize(distances, low, high, GRIDS)) if problem.rows > 1 else 0.0
 
 
 def _distance(r: Array) -> Array:

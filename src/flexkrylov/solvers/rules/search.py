@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -14,6 +15,10 @@ MARGIN = 1e4
 BISECTIONS = 56
 #: The noise is at most this many times what the subspace leaves of it, if k ≪ m.
 MAX_EXCESS = 2.0
+#: Directions that hold only noise make a rule take the noise for less, which lets in ever more of
+#: it. So once λ and the residual have stayed within this share for so many steps, λ may fall only
+#: to this share of that.
+STEADY, STEADY_STEPS, MAX_FALL = 0.03, 4, 0.6
 
 
 def bounds(problem: ProjectedProblem) -> tuple[float, float]:
@@ -40,6 +45,16 @@ def plausible(problem: ProjectedProblem, excess: float = MAX_EXCESS) -> float:
     left = max(1 - problem.k / problem.rows, 1e-6)
     lam = at_residual(problem, excess * float(problem.residual_norm(0.0)) / left)
     return min(lam or math.inf, float(problem.singular_values[0]))
+
+
+def held(problem: ProjectedProblem, lam: float) -> float:
+    """Return this step's `lam`, but not much less than a value that has been steady."""
+    recent = cast("list[np.ndarray]", problem.memory.setdefault("recent", []))
+    recent[:] = [*recent, np.array([lam, problem.residual_norm(lam)])][-STEADY_STEPS:]
+    floor = cast("float", problem.memory.get("floor", 0.0))
+    if len(recent) == STEADY_STEPS and all(np.ptp(recent, axis=0) < STEADY * recent[-1]):
+        floor = problem.memory["floor"] = max(floor, MAX_FALL * lam)
+    return max(lam, min(floor, plausible(problem, 2 * MAX_EXCESS)))
 
 
 def minimize(

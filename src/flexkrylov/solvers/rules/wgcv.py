@@ -8,13 +8,10 @@ import numpy as np
 
 from ..projected import ProjectedProblem
 from . import gcv
-from .search import plausible
+from .search import held
 
 #: A direction that was fitted to b uses up at least this many of its degrees of freedom.
 FITTED = 2
-#: Directions that hold only noise give low estimates, which would let in ever more of it. So once
-#: λ has stayed within this share for so many steps, it may fall only to this share of that.
-STEADY, STEADY_STEPS, MAX_FALL = 0.03, 4, 0.6
 
 
 def choose(problem: ProjectedProblem) -> float:
@@ -22,14 +19,7 @@ def choose(problem: ProjectedProblem) -> float:
     estimates = cast("list[float]", problem.memory.setdefault("wgcv", []))
     estimates.append(_estimate(problem) if problem.k > 1 else 0.0)
     least = min(FITTED * problem.k / problem.rows, 1)
-    lam = gcv.choose(problem, max(float(np.mean(estimates)), least))
-    recent = cast("list[float]", problem.memory.setdefault("recent", []))
-    recent[:] = [*recent, lam][-STEADY_STEPS:]
-    if len(recent) == STEADY_STEPS and np.ptp(recent) < STEADY * lam:
-        problem.memory["floor"] = max(
-            cast("float", problem.memory.get("floor", 0.0)), MAX_FALL * lam
-        )
-    return max(lam, min(cast("float", problem.memory.get("floor", 0.0)), plausible(problem, 4.0)))
+    return held(problem, gcv.choose(problem, max(float(np.mean(estimates)), least)))
 
 
 def _estimate(problem: ProjectedProblem) -> float:

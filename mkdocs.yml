@@ -26,8 +26,6 @@ validation:
   anchors: warn
   omitted_files: warn
 markdown_extensions:
-  - pymdownx.snippets:
-      check_paths: true
   - pymdownx.superfences
   - tables
 plugins:

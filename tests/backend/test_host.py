@@ -33,3 +33,13 @@ def test_a_bad_thread_count_is_named(monkeypatch):
     monkeypatch.setenv("FLEXKRYLOV_THREADS", "many")
     with pytest.raises(ValueError, match="FLEXKRYLOV_THREADS is 'many'"):
         fk.faflsqr(fk.operators.Blur([1, 1], 1 << 18), np.ones(1 << 18))
+
+
+def test_blocks_that_were_fetched_ahead_are_handed_out_once_each(monkeypatch):
+    monkeypatch.setattr(pool, "if_idle", lambda task: task())
+    size = pool.HUGE_PAGE + 5
+    with pool.preparing(size, 2), pool.recycling():
+        monkeypatch.setattr(pool, "aligned", lambda size, *_: np.full(size, 7, np.uint8))
+        first, second, fresh = (pool.empty((size,), np.uint8) for _ in range(3))
+    assert [first[0], second[0], fresh[0]] == [0, 0, 7]
+    assert not np.shares_memory(first, second)

@@ -59,6 +59,13 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def if_idle(task: Callable[[], object]) -> None:
+    """Start `task` if there is a thread to spare. Nothing may depend on its end, or its errors."""
+    if thread_count() > 1:
+        with contextlib.suppress(RuntimeError):
+            _pool().submit(task)
+
+
 def split(task: Callable[[int, int], object], count: int, cost: int = 1) -> None:
     """Run `task(start, stop)` on shares of `range(count)`; an item has `cost` elements."""
     shares = min(count, count * cost // MIN_ELEMENTS_PER_THREAD)

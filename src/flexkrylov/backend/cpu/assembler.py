@@ -157,6 +157,10 @@ class Assembler:
         pointer = self._pointer(table + index * 8, INTEGER)
         return self.emit(INTEGER, f"load {INTEGER}, {pointer}")
 
+    def set_entry(self, table: Value, index: Any, number: Any) -> None:
+        pointer = self._pointer(table + index * 8, INTEGER)
+        self._lines.append(f"store {self.matched(number)[0]}, {pointer}")
+
     def arguments(self, count: int) -> list[Value]:
         return [self.entry(Value(self, INTEGER, "%arguments"), i) for i in range(count)]
 

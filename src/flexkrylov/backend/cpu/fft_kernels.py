@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import cmath
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,6 +21,9 @@ from .assembler import VECTOR_BYTES, Assembler, Kernel, Value
 SLOT = 2 * VECTOR_BYTES
 #: A strip of columns is asked for this many rows ahead: no prefetcher follows so long a stride.
 AHEAD = 12
+#: While it computes, each butterfly asks for this many cache lines of what is needed next. That
+#: makes about one for each point. The slot before the buffer says where they are.
+LINES = 2
 
 
 def _get(code: Assembler, slot: Value) -> Pair:
@@ -68,23 +72,48 @@ def _dft(x: list[Pair]) -> list[Pair]:
 def butterflies(dtype: np.dtype[Any], radix: int, last: bool) -> Kernel:
     """Make one pass over the buffer. The `last` has no twiddle factors."""
     code, size = Assembler(dtype), dtype.itemsize
-    length, step, twiddles = code.arguments(3)
-    for block in code.loop(code.second, code.second + length, step * radix):
-        factors = [twiddles]
-        for first in code.loop(block, block + step, SLOT, factors):
+    length, step, twiddles, before = code.arguments(4)
+    starts, strides = ([code.entry(code.second - SLOT, 2 * s + i) for s in (0, 1)] for i in (0, 1))
+    coming = [
+        start + stride * (LINES * before) for start, stride in zip(starts, strides, strict=True)
+    ]
+    for block in code.loop(code.second, code.second + length, step * radix, coming):
+        moving = [twiddles, *coming]
+        for first in code.loop(block, block + step, SLOT, moving):
+            for s, stride in [*enumerate(strides, 1)] * LINES:
+                code.prefetch(moving[s])
+                moving[s] += stride
             slots = [first + step * k for k in range(radix)]
             for k, z in enumerate(_dft([_get(code, slot) for slot in slots])):
                 if k and not last:
-                    z *= Pair(*(code.load(factors[0] + (2 * k + i) * size, 1) for i in (0, 1)))
+                    z *= Pair(*(code.load(moving[0] + (2 * k + i) * size, 1) for i in (0, 1)))
                 _put(code, slots[k], z)
-            factors[0] += 2 * radix * size
+            moving[0] += 2 * radix * size
+        coming[:] = moving[1:]
     return code.compile()
 
 
-def _transform(code: Assembler, plan: Value) -> None:
-    """Run the passes of a plan: their number, and for each a kernel and its three arguments."""
+def _transform(code: Assembler, plan: Value, *coming: Value | int) -> None:
+    """Run the passes of a plan: their number, and for each a kernel and its four arguments.
+
+    Meanwhile two runs of memory are fetched; `coming` has the start and the stride of each.
+    """
+    for i, number in enumerate(coming):
+        code.set_entry(code.second - SLOT, i, number)
     for n in code.loop(0, code.entry(plan, 0)):
-        code.call(code.entry(plan, 4 * n + 1), plan + (4 * n + 2) * 8, code.second)
+        code.call(code.entry(plan, 5 * n + 1), plan + (5 * n + 2) * 8, code.second)
+
+
+def _coming_rows(
+    code: Assembler, sources: Value, targets: Value, group: Value, stop: Value
+) -> tuple[Value | int, ...]:
+    """Return the runs of the next group's sources, and of this group's targets."""
+    following = code.minimum(group + 1, stop - 1)
+    source, target = (
+        code.entry(table, 2 * code.lanes * n)
+        for table, n in ((sources, following), (targets, group))
+    )
+    return source, SLOT, target, SLOT
 
 
 def _clear(code: Assembler, start: Value, stop: Value) -> None:
@@ -129,7 +158,7 @@ def rows_forward(dtype: np.dtype[Any]) -> Kernel:
                 for j, column in enumerate(columns):
                     code.store(buffer + (i + j) * SLOT + part * VECTOR_BYTES, column)
         _clear(code, width, n)
-        _transform(code, plan)
+        _transform(code, plan, *_coming_rows(code, sources, targets, group, stop))
         for part in (0, 1):  # type: ignore[assignment]
             rows = _row_starts(code, targets, group, part)
             for i in _blocks(code, n / 2 + 1, lanes // 2):
@@ -164,7 +193,7 @@ def rows_inverse(dtype: np.dtype[Any]) -> Kernel:
                 ar, ai, br, bi = *a[2 * j : 2 * j + 2], *b[2 * j : 2 * j + 2]
                 _put(code, buffer + (n - i - j) * SLOT, Pair(br - ai, ar + bi))
                 _put(code, buffer + (i + j) * SLOT, Pair(br + ai, ar - bi))
-        _transform(code, plan)
+        _transform(code, plan, *_coming_rows(code, sources, targets, group, stop))
         for part in code.loop(0, 2):
             rows, half = _row_starts(code, targets, group, part), buffer + (1 - part) * VECTOR_BYTES
             for i in _blocks(code, width, lanes):
@@ -182,14 +211,13 @@ def columns(dtype: np.dtype[Any], inverse: bool, factor_kind: str) -> Kernel:
         code.arguments(12)
     )
     lanes, size = code.lanes, code.itemsize
+    factor_size = size if factor_kind == "real" else 2 * size
 
     def scaled(z: Pair, at: Value) -> Pair:
         if not factor_kind:
             return z
-        factor = factors + at * (size if factor_kind == "real" else 2 * size)
-        code.prefetch(
-            factor + stride * (AHEAD * (size if factor_kind == "real" else 2 * size)) + SLOT
-        )
+        factor = factors + at * factor_size
+        code.prefetch(factor + stride * (AHEAD * factor_size) + SLOT)
         return z * (
             code.load(factor, lanes)
             if factor_kind == "real"
@@ -204,7 +232,10 @@ def columns(dtype: np.dtype[Any], inverse: bool, factor_kind: str) -> Kernel:
             z = Pair(*code.load_parts(source + at * (2 * size), lanes))
             _put(code, code.second + i * SLOT, _exchanged(scaled(z, at)) if inverse else z)
         _clear(code, given, n)
-        _transform(code, plan)
+        following = code.entry(strips, code.minimum(strip + 1, stop - 1))
+        runs = [(source, 2 * size), (factors, factor_size) if factor_kind else (target, 2 * size)]
+        coming = ((x + following * each + (lanes * each - 1), stride * each) for x, each in runs)
+        _transform(code, plan, *itertools.chain(*coming))
         for i in code.loop(0, wanted):
             at, z = first + i * stride, _get(code, code.second + code.entry(order, i))
             code.prefetch(target + (at + stride * AHEAD) * (2 * size) + (SLOT - 1))

@@ -35,13 +35,15 @@ class _Plan(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def _plan(n: int, dtype: np.dtype[Any]) -> _Plan:
     table, twiddles, order, length = [], [], np.zeros(1, np.int64), n
+    before = 0  # The butterflies of the earlier passes.
     while length > 1:
         radix = next(r for r in RADICES if length % r == 0)
         angles = -2 * np.pi / length * np.outer(range(length // radix), range(radix))
         length //= radix
         twiddles.append(np.stack([np.cos(angles), np.sin(angles)], axis=-1).astype(dtype))
         kernel = fft_kernels.butterflies(dtype, radix, length == 1)
-        table += [kernel.address, n * SLOT, length * SLOT, twiddles[-1].ctypes.data]
+        table += [kernel.address, n * SLOT, length * SLOT, twiddles[-1].ctypes.data, before]
+        before += n // radix
         order = np.add.outer(np.arange(radix) * length * SLOT, order).ravel()
     return _Plan(np.array([len(twiddles), *table], np.int64), np.append(order, 0), twiddles)
 
@@ -94,9 +96,9 @@ def _run(kernel: Kernel, count: int, n: int, dtype: np.dtype[Any], *arguments: i
     plan = _plan(n, dtype)
 
     def run(start: int, stop: int) -> None:
-        buffer = pool.aligned((n + 1) * SLOT, np.uint8)
+        buffer = pool.aligned((n + 2) * SLOT, np.uint8)
         addresses = plan.passes.ctypes.data, plan.order.ctypes.data
-        kernel(start, stop, *arguments, n, *addresses, second=buffer.ctypes.data)
+        kernel(start, stop, *arguments, n, *addresses, second=buffer.ctypes.data + SLOT)
 
     split(run, count, n * SLOT // dtype.itemsize)
 

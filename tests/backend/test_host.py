@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import flexkrylov as fk
-from flexkrylov.backend import pool, threads
+from flexkrylov.backend import pool, sparse, threads
 
 from helpers import difference, observed
 
@@ -43,3 +44,19 @@ def test_blocks_that_were_fetched_ahead_are_handed_out_once_each(monkeypatch):
         first, second, fresh = (pool.empty((size,), np.uint8) for _ in range(3))
     assert [first[0], second[0], fresh[0]] == [0, 0, 7]
     assert not np.shares_memory(first, second)
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+def test_threaded_sparse_products_are_scipys(monkeypatch, dtype, index):
+    monkeypatch.setattr(sparse, "MIN_THREADED", 0)
+    rng = np.random.default_rng(0)
+    # The rows have every length, from empty to full.
+    dense = rng.standard_normal((90, 40)) * (rng.random((90, 40)) < np.linspace(0, 1, 90)[:, None])
+    dense = (dense * (1 + 2j) if dtype == np.complex128 else dense).astype(dtype)
+    A = scipy.sparse.csr_array(dense)
+    A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
+    x, y = dense[-1], dense[:, 0]
+    forward, adjoint = sparse.sparse_products(A, x)
+    assert difference(forward(x), dense @ x) < 10 * np.finfo(dtype).eps
+    assert difference(adjoint(y), dense.conj().T @ y) < 10 * np.finfo(dtype).eps

@@ -75,12 +75,17 @@ def _threaded(matrix: Any) -> tuple[Product, Product]:
         split(lambda i, j: results.update({n: product(n) for n in range(i, j)}), count, matrix.nnz)
         return [results[n] for n in range(count)]
 
-    return (
-        lambda x: np.concatenate(each(lambda n: blocks[n] @ x)),
-        lambda y: functools.reduce(
-            np.add, each(lambda n: transposes[n] @ y[rows[n]].conj())
-        ).conj(),
-    )
+    def forward(x: np.ndarray) -> np.ndarray:
+        if matrix.dtype.char in "fd" and x.shape == matrix.shape[1:] and x.dtype == matrix.dtype:
+            from .cpu.sparse_rows import product
+
+            return product(matrix, x)
+        return np.concatenate(each(lambda n: blocks[n] @ x))
+
+    def adjoint(y: np.ndarray) -> np.ndarray:
+        return functools.reduce(np.add, each(lambda n: transposes[n] @ y[rows[n]].conj())).conj()
+
+    return forward, adjoint
 
 
 def _view(matrix: Any, rows: slice, *, transposed: bool) -> Any:

@@ -152,10 +152,11 @@ class Assembler:
         picks = [i + part * real.lanes for i in range(real.lanes) for part in (0, 1)]
         self.store(address, self.shuffle(real, imag, picks))
 
-    def entry(self, table: Value, index: Any) -> Value:
-        """Return an entry of a table of whole numbers."""
-        pointer = self._pointer(table + index * 8, INTEGER)
-        return self.emit(INTEGER, f"load {INTEGER}, {pointer}")
+    def entry(self, table: Value, index: Any, size: int = 8) -> Value:
+        """Return an entry of a table of whole numbers, each of `size` bytes."""
+        kind = f"i{8 * size}"
+        number = self.emit(kind, f"load {kind}, {self._pointer(table + index * size, kind)}")
+        return number if kind == INTEGER else self.emit(INTEGER, f"sext {number} to {INTEGER}")
 
     def set_entry(self, table: Value, index: Any, number: Any) -> None:
         pointer = self._pointer(table + index * 8, INTEGER)

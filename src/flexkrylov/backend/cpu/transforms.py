@@ -1,6 +1,6 @@
 """Real FFTs on all cores, which pad, crop and multiply on the way and skip the rows that are zero.
 
-They are several times as fast as SciPy's, whose wheels use only the narrowest vectors. Sizes must
+They are about twice as fast as SciPy's, whose wheels use only the narrowest vectors. Sizes must
 have no prime factor above 5. Axes before those of the grid are a batch.
 """
 

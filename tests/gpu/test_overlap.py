@@ -139,4 +139,5 @@ def test_a_stack_gives_each_frame_its_own_picture(colours):
         *(x[..., 0] / units for x in (stacked.image.get(), alone.image)), strict=True
     ):
         assert psnr(ours, truth) > psnr(theirs, truth) - 0.1
-        assert difference(ours, theirs) < 0.01
+        # A frame by itself may take more steps than its stack does.
+        assert difference(ours, theirs) < 0.15 * difference(theirs, truth)

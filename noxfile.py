@@ -9,6 +9,7 @@ nox.options.default_venv_backend = "uv|virtualenv"
 
 #: Running CuPy on the host relies on private parts of this very version.
 HOST_CUPY = "cupy-cuda13x[ctk]==14.2.0"
+#: For 3.15, Zarr's numcodecs has no wheel yet.
 NEWEST_PYTHON = "3.14"
 
 

@@ -84,7 +84,7 @@ def test_the_signature_has_the_keywords():
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_threaded_sparse_products(dtype, rng):
-    A = scipy.sparse.random(3000, 500, 0.2, "csr", dtype, rng=rng)
+    A = scipy.sparse.random(3000, 500, 0.2, "csr", dtype, rng)
     b = rng.standard_normal(3000)
     x, expected = (fk.faflsqr(M, b, max_iterations=6).x for M in (A, A.toarray()))
     assert difference(x, expected) < 1e-9

@@ -1,4 +1,4 @@
-"""PNG. imagecodecs does the pixels, since Pillow drops 16-bit colour to 8 bits."""
+"""PNG. imagecodecs reads the pixels, since Pillow drops 16-bit colour to 8 bits."""
 
 from __future__ import annotations
 
@@ -18,8 +18,10 @@ from .picture import Draft, FileError, Format, Picture, Request
 
 #: Chunks that say how the values are to be shown, or that describe the picture.
 KEPT_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
-#: The signature and the header chunk.
-HEAD_BYTES = 33
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+#: By the samples in a pixel: grey, grey and alpha, RGB, RGB and alpha.
+COLOR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}
+FILTER_UP, CHUNK_BYTES = 2, 1 << 20
 METERS_PER_INCH = 0.0254
 XMP_KEY = b"XML:com.adobe.xmp"
 EXIF_PREFIX = b"Exif\0\0"
@@ -66,8 +68,6 @@ def _read(request: Request) -> Picture:
 
 @contextmanager
 def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
-    from imagecodecs import png_encode
-
     ((picture, dtype),) = drafts
     if "animation" in picture.native:
         with registry.load("web").create(path, drafts) as stores:  # type: ignore[misc]
@@ -90,18 +90,32 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
         chunks.append(
             (b"pHYs", struct.pack(">IIB", *(round(n / METERS_PER_INCH) for n in picture.dpi), 1))
         )
-    # Higher levels take three times as long on a photograph, to save a few per cent.
-    data = memoryview(png_encode(rows, level=3))
+    height, width = rows.shape[:2]
+    color = COLOR_TYPES[rows.size // (height * width)]
+    header = struct.pack(">IIBB3x", width, height, 8 * rows.itemsize, color)
+    data = memoryview(_compressed(rows))
+    chunks += [(b"IDAT", data[i : i + CHUNK_BYTES]) for i in range(0, len(data), CHUNK_BYTES)]
     with path.open("wb") as file:
-        file.write(data[:HEAD_BYTES])
-        for kind, body in chunks:
-            file.write(
-                struct.pack(">I", len(body))
-                + kind
-                + body
-                + struct.pack(">I", zlib.crc32(kind + body))
-            )
-        file.write(data[HEAD_BYTES:])
+        file.write(SIGNATURE)
+        for kind, body in ((b"IHDR", header), *chunks, (b"IEND", b"")):
+            check = struct.pack(">I", zlib.crc32(body, zlib.crc32(kind)))
+            file.writelines((struct.pack(">I", len(body)), kind, body, check))
+
+
+def _compressed(rows: np.ndarray) -> bytes:
+    """Deflate each row's difference from the one above.
+
+    On a photograph, libpng's choice among filters takes four times as long, to save 2 %.
+    """
+    from imagecodecs import deflate_encode
+
+    data = bytearray([FILTER_UP]) * (len(rows) + rows.nbytes)
+    lines = np.frombuffer(data, np.uint8).reshape(len(rows), -1)
+    above = np.zeros(rows[0].nbytes, np.uint8)
+    for line, row in zip(lines, rows, strict=True):
+        here = np.ascontiguousarray(row, row.dtype.newbyteorder(">")).ravel().view(np.uint8)
+        line[1:], above = here - above, here
+    return bytes(deflate_encode(data, level=1))
 
 
 FORMAT = Format(_read, _create, ("uint8", "uint16"), streams=False)

@@ -128,7 +128,8 @@ def create_pictures(path: Path, drafts: Sequence[Draft], *, force: bool) -> Iter
         if output.lost > MAX_LOST * size * span or (measured and output.worst > MAX_CUT * span):
             warnings.warn(
                 f"{path}: {output.clipped} values ({output.clipped / size:.2%}) were clipped to "
-                f"fit {dtype}, by up to {output.worst:.0f}; to keep them, pass --float with a .tif",
+                f"fit {dtype}, by up to {output.worst:.0f}; to keep them, pass --float"
+                + ("" if kind.dtypes is None else " and write a .tif"),
                 stacklevel=1,
             )
 

@@ -96,7 +96,7 @@ def gpu(session: nox.Session, cuda: str) -> None:
 @nox.session
 def bench(session: nox.Session) -> None:
     """Measure picture, time and memory against the peers; takes --quick or --docs."""
-    session.install("-e", ".[test]", "diplib", "numba")
+    session.install("-e", ".[test]", "diplib", "numba", "psfmodels")
     session.run("python", "bench/run.py", "bench", *session.posargs)
 
 

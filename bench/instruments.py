@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,8 @@ from record import Record
 #: The heights of stars, in σ of the sky; and the radius of the aperture.
 PEAKS, RADIUS = (5, 10, 30, 100, 1000), 8
 OFFSET = 100
+#: The NA, the immersion's index, the sample's, and the depth in µm.
+LENSES = ((0.75, 1, 1, 0), (1.4, 1.515, 1.515, 0), (1.3, 1.515, 1.47, 3), (1.4, 1.515, 1.33, 8))
 
 
 def _apertures(image: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -66,6 +69,20 @@ def volume(photons: float, side: int) -> list[float]:
     ]
 
 
+def against_psfmodels(na: float, index: float, sample: float, depth: float) -> float:
+    """Return the relative error of a widefield PSF. Both are centred on their brightest plane."""
+    import psfmodels
+
+    lens = {"NA": na, "ni": index, "ni0": index, "ns": sample}
+    theirs = functools.partial(psfmodels.vectorial_psf, dxy=0.08, pz=depth, wvl=0.52, params=lens)
+    planes = np.arange(0, 2 * depth + 0.01, 0.02)
+    focus = planes[theirs(planes, nx=3, normalize=False)[:, 1, 1].argmax()]
+    expected = theirs(focus + 0.2 * np.arange(-20, 21), nx=65)
+    optics = {"na": na, "index": index, "sample_index": sample, "depth": depth, "wavelength": 520}
+    ours = fk.psfs.microscope(expected.shape, spacing=(0.2, 0.08, 0.08), **optics)
+    return float(np.linalg.norm(ours * expected.sum() - expected) / np.linalg.norm(expected))
+
+
 def main(record: Record) -> None:
     """Print the tables."""
     rows = [["Simulated", *(f"{x - 1:+.1%}" for x in light_of_simulated_stars())]]
@@ -78,4 +95,9 @@ def main(record: Record) -> None:
         "volume",
         ["Photons at white", "Input", "Richardson-Lucy, best step", "`balanced`", "`best`"],
         ([n, *(f"{x:.2f}" for x in volume(n, 32 if record.quick else 96))] for n in (200, 2000)),
+    )
+    record.table(
+        "optics",
+        ["NA", "Immersion", "Sample", "Depth, µm", "Relative error"],
+        ([*lens, f"{against_psfmodels(*lens):.1%}"] for lens in LENSES),
     )

@@ -100,7 +100,7 @@ def host_dtype(x: Array) -> np.dtype[Any]:
 
 def epsilon(x: Array) -> float:
     """Return the machine epsilon of the floating-point array `x`."""
-    return _epsilon(x.dtype if type(x) is np.ndarray else host_dtype(x))
+    return _epsilon(host_dtype(x))
 
 
 @functools.cache

@@ -77,7 +77,7 @@ def _magnitudes(m: Any, x: Array, floor: float) -> Array:
 
 def inner(x: Array, y: Array) -> Scalar:
     """Return xᴴy, left on the device."""
-    if type(x) is np.ndarray and x.size < compiled_from():
+    if type(x) is np.ndarray and (x.size < compiled_from() or is_complex(x)):
         product = np.vdot(x, y)  # Python's numbers are quicker to work with than NumPy's.
         return complex(product) if product.dtype.kind == "c" else float(product)
     if is_cupy(x):
@@ -86,8 +86,6 @@ def inner(x: Array, y: Array) -> Scalar:
         # cuBLAS is given bare pointers, so a strided view would be misread.
         x, y = cupy.ascontiguousarray(x), cupy.ascontiguousarray(y)
         return (cupy.cublas.dotc if is_complex(x) else cupy.cublas.dot)(x, y)
-    if is_complex(x) and type(x) is np.ndarray:
-        return np.vdot(x, y)
     if is_compiled(x) and not is_complex(x):
         from .cpu.row_kernels import project
 

@@ -156,9 +156,14 @@ class Job:
         return self.source[key], None if self.mask is None else self.mask[key]
 
     @cached_property
+    def _blurs(self) -> list[Kernel]:
+        """The kernels of the channels that are deblurred."""
+        return [kernel for kernel in self.kernels if kernel]
+
+    @cached_property
     def excerpt(self) -> Box:
         """The part of a frame on which the PSF is tried."""
-        return trial.excerpt(self.layout.frame_shape, [k for k in self.kernels if k])
+        return trial.excerpt(self.layout.frame_shape, self._blurs)
 
     def survey_pieces(self, tiling: Tiling) -> Iterator[tuple[Box, dict[int, Box]]]:
         """Yield boxes that cover a frame, each with the numbered patches that start in it."""
@@ -198,7 +203,7 @@ class Job:
 
     def _stack_size(self, tiling: Tiling, card: int) -> int:
         """Return how many frames can share their launches on a GPU with `card` bytes free."""
-        options, varies = self.worker.options, any(k.varies for k in self.kernels if k)
+        options, varies = self.worker.options, any(k.varies for k in self._blurs)
         if len(tiling) > 1 or varies or not options.in_passes or options.boundary != "unknown":
             return 1
         if math.prod(tiling.shape) > SMALL_FRAME:
@@ -208,7 +213,7 @@ class Job:
 
     def _preparing(self, tiling: Tiling, *, on_host: bool) -> AbstractContextManager[None]:
         """Have the first tile's memory fetched during the survey, which keeps one core busy."""
-        kernels, options = [k for k in self.kernels if k], self.worker.options
+        kernels, options = self._blurs, self.worker.options
         spectral = options.in_passes and kernels and not any(k.varies for k in kernels)
         if not (on_host and spectral) or arrays.is_foreign(self.source):
             return nullcontext()

@@ -54,6 +54,8 @@ def held(problem: ProjectedProblem, lam: float) -> float:
     floor = cast("float", problem.memory.get("floor", 0.0))
     if len(recent) == STEADY_STEPS and all(np.ptp(recent, axis=0) < STEADY * recent[-1]):
         floor = problem.memory["floor"] = max(floor, MAX_FALL * lam)
+    if floor <= lam:
+        return lam
     return max(lam, min(floor, plausible(problem, 2 * MAX_EXCESS)))
 
 

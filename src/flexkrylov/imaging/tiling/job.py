@@ -98,7 +98,7 @@ class Job:
     @cached_property
     def _planner(self) -> Planner:
         channels = max(len(frame.kernels) for frame in self.frames)
-        kernels, itemsize = [k for k in self.kernels if k], precision(self.worker.dtype).itemsize
+        kernels, itemsize = self._blurs, precision(self.worker.dtype).itemsize
         return Planner(self.layout.frame_shape, kernels, channels, self.worker.options, itemsize)
 
     def tiling(self, card: int | None, share: float = 1.0) -> Tiling:
@@ -203,7 +203,7 @@ class Job:
 
     def _stack_size(self, tiling: Tiling, card: int) -> int:
         """Return how many frames can share their launches on a GPU with `card` bytes free."""
-        options, varies = self.worker.options, any(k.varies for k in self._blurs)
+        options, varies = self.worker.options, self._planner.varies
         if len(tiling) > 1 or varies or not options.in_passes or options.boundary != "unknown":
             return 1
         if math.prod(tiling.shape) > SMALL_FRAME:
@@ -214,7 +214,7 @@ class Job:
     def _preparing(self, tiling: Tiling, *, on_host: bool) -> AbstractContextManager[None]:
         """Have the first tile's memory fetched during the survey, which keeps one core busy."""
         kernels, options = self._blurs, self.worker.options
-        spectral = options.in_passes and kernels and not any(k.varies for k in kernels)
+        spectral = options.in_passes and kernels and not self._planner.varies
         if not (on_host and spectral) or arrays.is_foreign(self.source):
             return nullcontext()
         grid = scene_shape(extent(tiling.window(next(iter(tiling)))), kernels, options.boundary)

@@ -80,6 +80,8 @@ class Planner:
         itemsize: int,
     ) -> None:
         self._kernels = kernels
+        #: Whether the blur of any channel varies across the frame.
+        self.varies = any(kernel.varies for kernel in kernels)
         halo = (
             np.max([kernel.widths(FAINT_SHARE) for kernel in kernels], axis=0) + HALOS[len(shape)]
         )
@@ -94,7 +96,7 @@ class Planner:
         elif not on_host and len(tiling.shape) == 3:
             count += STAGE_ARRAYS
         count += 0 if on_host else TRANSFER_ARRAYS * self._channels
-        if any(kernel.varies for kernel in self._kernels):
+        if self.varies:
             count += FIELD_ARRAYS[len(tiling.shape)] * self._channels
         scene = math.prod(scene_shape(tiling.largest, self._kernels, "unknown"))
         waiting = FADE * math.prod(tiling.shape[1:]) * self._channels * (tiling.counts[0] > 1)
@@ -107,8 +109,8 @@ class Planner:
 
     def within(self, budget: int, *, on_host: bool, frugal: bool = False) -> Tiling:
         """Return the coarsest tiling within `budget` bytes; if `frugal`, within what helps."""
-        tiling, varies = self._whole, any(kernel.varies for kernel in self._kernels)
-        enough = FRUGAL_BYTES * (FIELD_ALLOWANCE if varies else 1)
+        tiling = self._whole
+        enough = FRUGAL_BYTES * (FIELD_ALLOWANCE if self.varies else 1)
         while (needed := self.bytes_for(tiling, on_host=on_host)) > budget or (
             on_host
             and self._options.boundary == "unknown"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from flexkrylov.backend import dispatch
+from flexkrylov.backend.compiler import dispatch
 
 import helpers
 

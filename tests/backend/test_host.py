@@ -36,16 +36,6 @@ def test_a_bad_thread_count_is_named(monkeypatch):
         fk.faflsqr(fk.operators.Blur([1, 1], 1 << 18), np.ones(1 << 18))
 
 
-def test_blocks_that_were_fetched_ahead_are_handed_out_once_each(monkeypatch):
-    monkeypatch.setattr(pool, "if_idle", lambda task: task())
-    size = pool.HUGE_PAGE + 5
-    with pool.preparing(size, 2), pool.recycling():
-        monkeypatch.setattr(pool, "aligned", lambda size, *_: np.full(size, 7, np.uint8))
-        first, second, fresh = (pool.empty((size,), np.uint8) for _ in range(3))
-    assert [first[0], second[0], fresh[0]] == [0, 0, 7]
-    assert not np.shares_memory(first, second)
-
-
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 def test_threaded_sparse_products_are_scipys(monkeypatch, dtype, index):

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from flexkrylov.backend import dispatch, vectors
+from flexkrylov.backend import vectors
 from flexkrylov.backend.basis import Storage
-from flexkrylov.backend.edges import reweigh, soften
-from flexkrylov.backend.fusion import fused
-from flexkrylov.backend.texture import gate
+from flexkrylov.backend.compiler import dispatch
+from flexkrylov.backend.compiler.fusion import fused
+from flexkrylov.regularizers.cosine import gate
+from flexkrylov.regularizers.haar import reweigh, soften
 
 from helpers import difference
 

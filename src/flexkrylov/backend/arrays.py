@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from typing import Any, TypeAlias
 
@@ -15,6 +16,9 @@ from .foreign import is_instance, unwrapped
 Array: TypeAlias = Any
 #: A Python number, or a 0-d array that is still on its device.
 Scalar: TypeAlias = Any
+
+#: Beyond this many vectors, a kernel that joins just so many is not worth compiling.
+MAX_JOINED = 12
 
 _NUMPY = (np.ndarray, np.generic)
 
@@ -184,11 +188,21 @@ def _numpy_name(dtype: Any) -> str:
 
 def joined(vectors: list[Array]) -> Array:
     """Return `vectors`, which have one dtype, one after the other."""
-    if len(vectors) > 1 and is_cupy(vectors[0]):
-        from . import packing
+    xp = namespace(vectors[0])
+    if not (is_cupy(vectors[0]) and 1 < len(vectors) <= MAX_JOINED):
+        return xp.concat(vectors) if len(vectors) > 1 else vectors[0]
+    # In one launch: CuPy's own concatenation has a launch for each vector.
+    *starts, size = itertools.accumulate((x.size for x in vectors), initial=0)
+    return _joining(len(vectors))(*vectors, *starts, xp.empty(size, dtype=vectors[0].dtype))
 
-        return packing.joined(vectors)
-    return namespace(vectors[0]).concat(vectors) if len(vectors) > 1 else vectors[0]
+
+@functools.cache
+def _joining(count: int) -> Any:
+    import cupy
+
+    parameters = [f"raw T x{n}" for n in range(count)] + [f"int64 start{n}" for n in range(count)]
+    cases = (f"if (i >= start{n}) y = x{n}[i - start{n}];" for n in reversed(range(count)))
+    return cupy.ElementwiseKernel(", ".join(parameters), "T y", " else ".join(cases), "fk_joined")
 
 
 def fetch(*values: Scalar | Array) -> list[np.ndarray]:

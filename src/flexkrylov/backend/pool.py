@@ -8,19 +8,17 @@ solver's loop asks the system for nothing and takes no page faults.
 from __future__ import annotations
 
 import math
-import mmap
-import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .arrays import Array, device, is_numpy, namespace
-from .threads import if_idle, split
+from .threads import split
 
 #: The system's allocator recycles smaller blocks well enough.
 MIN_POOLED_BYTES = 1 << 17
@@ -32,13 +30,6 @@ SIZES_PER_OCTAVE = 8
 HUGE_PAGE = 1 << 21
 
 
-class _Stock(NamedTuple):
-    size: int
-    blocks: list[np.ndarray]
-    wanted: threading.Event
-
-
-_stock: ContextVar[_Stock | None] = ContextVar("stock", default=None)
 _spare: ContextVar[dict[int, list[np.ndarray]] | None] = ContextVar("spare", default=None)
 
 
@@ -57,40 +48,11 @@ def recycling() -> Iterator[None]:
         spare.clear()
 
 
-@contextmanager
-def preparing(size: int, count: int) -> Iterator[None]:
-    """Let an idle core fetch `count` blocks of `size` bytes, until the first of them is wanted.
-
-    The system clears memory when it is first touched, which takes a tenth of a restoration.
-    """
-    stock = _Stock(_rounded(size), [], threading.Event())
-
-    def fetch() -> None:
-        while len(stock.blocks) < count and not stock.wanted.is_set():
-            block = aligned(stock.size, np.uint8, HUGE_PAGE)
-            block[:: mmap.PAGESIZE] = 0
-            stock.blocks.append(block)
-
-    token = _stock.set(stock)
-    if size >= HUGE_PAGE:
-        if_idle(fetch)
-    try:
-        yield
-    finally:
-        _stock.reset(token)
-        stock.wanted.set()
-        stock.blocks.clear()
-
-
 def _rounded(size: int) -> int:
     return size + -size % max(2 ** (size.bit_length() - 1) // SIZES_PER_OCTAVE, 1)
 
 
 def _new_block(size: int) -> np.ndarray:
-    if (stock := _stock.get()) and stock.size == size:
-        stock.wanted.set()
-        if stock.blocks:
-            return stock.blocks.pop()
     return aligned(size, np.uint8, HUGE_PAGE if size >= HUGE_PAGE else 64)
 
 

@@ -76,10 +76,6 @@ def _threaded(matrix: Any) -> tuple[Product, Product]:
         return [results[n] for n in range(count)]
 
     def forward(x: np.ndarray) -> np.ndarray:
-        if matrix.dtype.char in "fd" and x.shape == matrix.shape[1:] and x.dtype == matrix.dtype:
-            from .cpu.sparse_rows import product
-
-            return product(matrix, x)
         return np.concatenate(each(lambda n: blocks[n] @ x))
 
     def adjoint(y: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, Scalar, is_complex, is_cupy, namespace, numbers
-from .dispatch import compiled_from, is_compiled
-from .fusion import fused
+from .compiler.dispatch import compiled_from, is_compiled
+from .compiler.fusion import fused
 
 
 def combine(a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
@@ -87,7 +87,7 @@ def inner(x: Array, y: Array) -> Scalar:
         x, y = cupy.ascontiguousarray(x), cupy.ascontiguousarray(y)
         return (cupy.cublas.dotc if is_complex(x) else cupy.cublas.dot)(x, y)
     if is_compiled(x) and not is_complex(x):
-        from .cpu.row_kernels import project
+        from .row_kernels import project
 
         x = np.ascontiguousarray(x)
         return float(project([x.ctypes.data], np.ascontiguousarray(y, x.dtype))[0, 0])

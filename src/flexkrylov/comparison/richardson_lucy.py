@@ -8,9 +8,9 @@ import numpy as np
 
 from ..backend import arrays
 from ..backend.arrays import Array
+from ..backend.compiler.fusion import fused
 from ..backend.convolution import apply_transfer, transfer_function
 from ..backend.fft import corner, fast_size
-from ..backend.fusion import fused
 from ..backend.vectors import at_least, multiply
 
 #: About where its picture is best on a photograph with 1 % noise.

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..backend import devices, dispatch
+from ..backend import devices
+from ..backend.compiler import dispatch
 from ..formats import writing
 from ..formats.picture import Draft, FileError, Picture
 from ..imaging import psf_choice

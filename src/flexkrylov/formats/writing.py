@@ -15,7 +15,7 @@ import numpy as np
 
 from ..backend import arrays, srgb
 from ..backend.arrays import Array
-from ..backend.fusion import fused
+from ..backend.compiler.fusion import fused
 from . import registry
 from .atomic import replacing
 from .picture import Draft, FileError, Format, Picture, limits_of
@@ -64,7 +64,7 @@ class Output:
             values = xp.rint(values, out=values)
         values = values.astype(self.dtype, copy=False)
         if arrays.is_cupy(values):
-            from ..backend import transfers
+            from ..backend.gpu import transfers
 
             values = transfers.download(values)
         self.store[key] = values

@@ -13,8 +13,8 @@ import numpy as np
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.blocks import Blocks, Cuts
+from ..backend.compiler.fusion import fused
 from ..backend.fft import fast_size, from_spectrum, to_spectrum
-from ..backend.fusion import fused
 from ..backend.vectors import multiply
 from .field import interpolated
 

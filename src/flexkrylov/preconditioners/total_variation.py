@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..backend import arrays, stencils
+from ..backend import arrays
 from ..backend.arrays import Array, Scalar
-from ..backend.fusion import fused
-from ..backend.stencils import along
+from ..backend.compiler import stencils
+from ..backend.compiler.fusion import fused
+from ..backend.compiler.stencils import along
 
 #: So many steps of the inner solve are one stencil, by the number of axes.
 STEPS_AT_ONCE = {1: 8, 2: 4, 3: 1}

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
-from ..backend.edges import reweigh
+from ..regularizers.haar import reweigh
 
 
 class Wavelet:

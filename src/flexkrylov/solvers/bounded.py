@@ -12,7 +12,7 @@ from typing import Any
 
 from ..backend import arrays
 from ..backend.arrays import Array
-from ..backend.fusion import fused
+from ..backend.compiler.fusion import fused
 from ..backend.vectors import multiply, norm
 from .processes import Precondition
 from .recurrence import Method, Recurrence, Start, Task

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Scalar, fetch, is_complex, namespace, numbers
-from ..dispatch import family
+from ..compiler.dispatch import family
 from ..stopwatch import counts_as
 from ..vectors import combine, inner, less, scale
 

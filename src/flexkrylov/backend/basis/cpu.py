@@ -13,8 +13,8 @@ from collections import deque
 
 import numpy as np
 
+from .. import row_kernels
 from ..arrays import Array, Scalar
-from ..cpu import row_kernels
 from ..threads import split
 from . import MAX_CANCELLATION, Basis, Remainder, Storage
 

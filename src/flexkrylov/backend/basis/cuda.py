@@ -13,7 +13,7 @@ import cupy.cublas
 import numpy as np
 
 from ..arrays import Array, Scalar, fetch, is_complex
-from ..cuda.source import real_type
+from ..compiler.cuda.source import real_type
 from ..vectors import inner
 from . import MAX_CANCELLATION, Remainder, plain, remainder
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ...backend.fusion import fused
+from ...backend.compiler.fusion import fused
 from ...backend.vectors import at_least
 from .patch_spectra import Bands
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ...backend.fusion import fused
+from ...backend.compiler.fusion import fused
 from ...backend.vectors import at_least
 from ...psfs.kernel import Kernel
 from ..measurement.sampling import BLOCK_SIZE, block_means

@@ -12,9 +12,9 @@ import numpy as np
 
 from ...backend import arrays, pool
 from ...backend.arrays import Array
+from ...backend.compiler.fusion import fused
 from ...backend.convolution import apply_transfer, transfer_function
 from ...backend.fft import corner, fast_size
-from ...backend.fusion import fused
 from ...backend.subsets import Subset
 from ...backend.vectors import at_least
 from ...operators.mirror import Mirror

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import arrays, stencils
+from ...backend import arrays
 from ...backend.arrays import Array
+from ...backend.compiler import stencils
 from ..measurement.survey import Channel
 
 #: A defect stands out from its neighbours by this many σ, beyond what the PSF explains.

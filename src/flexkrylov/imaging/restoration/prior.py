@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from ...backend.arrays import Array
-from ...backend.edges import soften
-from ...backend.fusion import fused
-from ...backend.stencils import rank
-from ...backend.texture import filter_bank, gate
+from ...backend.compiler.fusion import fused
+from ...backend.compiler.stencils import rank
+from ...regularizers.cosine import filter_bank, gate
+from ...regularizers.haar import soften
 from ..measurement.patch_spectra import power_on
 from .annealing import CONSTANTS, Pass
 from .observation import Observation

@@ -15,8 +15,8 @@ import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
+from ...backend.compiler.fusion import fused
 from ...backend.fft import from_spectrum, pack, to_spectrum, unpack
-from ...backend.fusion import fused
 from ...backend.vectors import at_least, combine, multiply, norm
 from ...operators.protocol import Fresh
 from .annealing import Pass, Quality

@@ -11,7 +11,7 @@ from typing import Any
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ...backend.fusion import fused
+from ...backend.compiler.fusion import fused
 from ...backend.vectors import combine, multiply, norm, scale
 from ...operators.protocol import Fresh
 from ...operators.varying import VaryingBlur, VaryingInverse

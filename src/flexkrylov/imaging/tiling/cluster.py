@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
-from ...backend import cards
+from ...backend.gpu import cards
 from ...backend.threads import thread_count, thread_limit
 from ...checks import import_extra
 

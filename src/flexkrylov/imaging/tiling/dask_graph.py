@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import arrays, cards, devices
+from ...backend import arrays, devices
 from ...backend.arrays import Array
+from ...backend.gpu import cards
 from ...backend.threads import thread_count, thread_limit
 from ..measurement.survey import Survey
 from ..restoration.history import History

@@ -7,14 +7,13 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ...backend import arrays, devices, pool
+from ...backend import arrays, devices
 from ...backend.arrays import Array
 from ...checks import DeblurWarning
 from ...psfs.kernel import Kernel
@@ -23,7 +22,6 @@ from ..measurement import sampling
 from ..measurement.survey import Survey
 from ..restoration import trial
 from ..restoration.history import History, Progress, merged
-from ..restoration.observation import scene_shape
 from . import schedules
 from .cluster import Cluster
 from .layout import Frame, Layout
@@ -36,8 +34,6 @@ FREE_SHARE = 0.75
 #: A card spends less time on a frame of up to this many pixels than its launches take. Up to this
 #: many such frames are stacked.
 SMALL_FRAME, MAX_STACK = 1 << 16, 64
-#: A restoration in passes with one PSF holds at least this many arrays of the scene's size.
-LEAST_SCENES = 7
 
 #: Pixels, and their mask or None.
 Pair = tuple[Array, Array]
@@ -211,15 +207,6 @@ class Job:
         budget = min(FREE_SHARE * card, self.max_memory or math.inf)
         return min(int(budget // self._planner.bytes_for(tiling, on_host=False)), MAX_STACK)
 
-    def _preparing(self, tiling: Tiling, *, on_host: bool) -> AbstractContextManager[None]:
-        """Have the first tile's memory fetched during the survey, which keeps one core busy."""
-        kernels, options = self._blurs, self.worker.options
-        spectral = options.in_passes and kernels and not self._planner.varies
-        if not (on_host and spectral) or arrays.is_foreign(self.source):
-            return nullcontext()
-        grid = scene_shape(extent(tiling.window(next(iter(tiling)))), kernels, options.boundary)
-        return pool.preparing(math.prod(grid) * precision(self.worker.dtype).itemsize, LEAST_SCENES)
-
     def _run(
         self, tiling: Tiling, sink: Any, progress: Progress, cluster: Cluster | None, card: int
     ) -> Outcome:
@@ -243,10 +230,7 @@ class Job:
         else:
             schedule = schedules.in_turn(*work, report)
         waiting: dict[Index, list[Array]] = defaultdict(list)
-        with (
-            self._preparing(tiling, on_host=not card and not cluster),
-            schedule as (results, store),
-        ):
+        with schedule as (results, store):
             for frame, index in tiles:
                 result, history = next(results)
                 for cell, share in tiling.shares(index, result, self.layout.spatial).items():

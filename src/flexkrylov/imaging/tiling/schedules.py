@@ -46,7 +46,7 @@ def overlapped(
     worker: Worker, pieces: Iterator[Piece], sink: Any, progress: Progress
 ) -> Iterator[Schedule]:
     """While a card restores a tile, read, measure and upload the next, and write the last."""
-    from ...backend import transfers
+    from ...backend.gpu import transfers
 
     def uploaded(piece: Piece) -> Piece:
         fits = piece.pixels.itemsize <= 8  # CuPy has no long double.
@@ -65,7 +65,7 @@ def in_stacks(
     worker: Worker, pieces: Iterator[Piece], sink: Any, source: Array, count: int
 ) -> Iterator[Schedule]:
     """Restore small frames on a card, `count` at a time, while the next ones are measured."""
-    from ...backend import transfers
+    from ...backend.gpu import transfers
 
     def store(key: Box, cell: Array) -> None:
         sink[key] = arrays.to_like(cell, source, cell.dtype) if arrays.is_cupy(source) else cell

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import arrays, stencils
+from ...backend import arrays
 from ...backend.arrays import Array, Scalar
+from ...backend.compiler import stencils
+from ...backend.compiler.fusion import fused
 from ...backend.convolution import transfer_function
 from ...backend.fft import fast_size, from_spectrum, to_spectrum
-from ...backend.fusion import fused
 from .regions import Regions
 
 #: The weight of the edges against the image grows by this factor, up to the last value.

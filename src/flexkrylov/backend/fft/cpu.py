@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import pool
+from ..compiler.cpu.assembler import VECTOR_BYTES, Kernel
 from ..threads import split
-from . import fft_kernels
-from .assembler import VECTOR_BYTES, Kernel
-from .fft_kernels import SLOT
+from . import kernels
+from .kernels import SLOT
 
 Shape = tuple[int, ...]
 
@@ -41,7 +41,7 @@ def _plan(n: int, dtype: np.dtype[Any]) -> _Plan:
         angles = -2 * np.pi / length * np.outer(range(length // radix), range(radix))
         length //= radix
         twiddles.append(np.stack([np.cos(angles), np.sin(angles)], axis=-1).astype(dtype))
-        kernel = fft_kernels.butterflies(dtype, radix, length == 1)
+        kernel = kernels.butterflies(dtype, radix, length == 1)
         table += [kernel.address, n * SLOT, length * SLOT, twiddles[-1].ctypes.data, before]
         before += n // radix
         order = np.add.outer(np.arange(radix) * length * SLOT, order).ravel()
@@ -53,7 +53,7 @@ def forward(x: np.ndarray, grid: Shape, factor: np.ndarray | None) -> np.ndarray
     spectrum = pool.empty((*batch, *grid[:-1], grid[-1] // 2 + 1), np.result_type(x, np.complex64))
     x = x if x.strides[-1] == x.itemsize else x.copy()
     _rows(
-        fft_kernels.rows_forward(x.dtype),
+        kernels.rows_forward(x.dtype),
         x,
         spectrum[*map(slice, x.shape[:-1])],
         x.shape[-1],
@@ -76,7 +76,7 @@ def inverse(
     work.imag[..., :: grid[-1] // 2 + grid[-1] % 2] = 0
     out = pool.empty((*batch, *target), work.real.dtype)
     _rows(
-        fft_kernels.rows_inverse(out.dtype),
+        kernels.rows_inverse(out.dtype),
         work[*map(slice, out.shape[:-1])],
         out,
         target[-1],
@@ -127,7 +127,7 @@ def _columns(
     addresses = (0 if a is None else a.ctypes.data for a in (strips, source, target, factor))
     counts = (n, part[-1]) if inverse else (part[-1], n)
     _run(
-        fft_kernels.columns(dtype, inverse, kind),
+        kernels.columns(dtype, inverse, kind),
         len(strips),
         n,
         dtype,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from ..arrays import Array, is_complex, is_cupy, is_numpy, namespace, to_like
+from ...arrays import Array, is_complex, is_cupy, is_numpy, namespace, to_like
 
 
 class Namespace:

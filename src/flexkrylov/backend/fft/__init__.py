@@ -6,11 +6,11 @@ import importlib
 import math
 from typing import Any
 
-from .arrays import Array, assign, is_cupy, is_numpy, namespace, working_dtype, zeros
-from .dispatch import is_compiled
-from .fusion import fused
-from .stopwatch import counts_as
-from .threads import MIN_ELEMENTS_PER_THREAD, thread_count
+from ..arrays import Array, assign, is_cupy, is_numpy, namespace, working_dtype, zeros
+from ..compiler.dispatch import is_compiled
+from ..compiler.fusion import fused
+from ..stopwatch import counts_as
+from ..threads import MIN_ELEMENTS_PER_THREAD, thread_count
 
 Shape = tuple[int, ...]
 
@@ -41,11 +41,11 @@ def to_spectrum(x: Array, grid: Shape, factor: Array = None) -> Array:
     """Pad the last axes of `x` to `grid`, and return its half spectrum times `factor`."""
     shape = (*x.shape[: x.ndim - len(grid)], *grid)
     if _is_ours(x, shape, grid, x.shape[-1]):
-        from .cpu import transforms
+        from . import cpu
 
         if factor is None or _rides_along(factor, shape, x):
-            return transforms.forward(x, grid, factor)
-        return _product(transforms.forward(x, grid, None), factor)
+            return cpu.forward(x, grid, factor)
+        return _product(cpu.forward(x, grid, None), factor)
     if tuple(x.shape) != shape:
         x = assign(zeros(shape, x), corner(x.shape), x)
     elif is_cupy(x) and x.data.ptr % (2 * x.itemsize):
@@ -65,9 +65,9 @@ def from_spectrum(spectrum: Array, grid: Shape, target: Shape, factor: Array = N
     if factor is not None and not (ours and _rides_along(factor, shape, spectrum)):
         spectrum, factor = _product(spectrum, factor), None
     if ours:
-        from .cpu import transforms
+        from . import cpu
 
-        return transforms.inverse(spectrum, grid, target, factor)
+        return cpu.inverse(spectrum, grid, target, factor)
     keywords = {"overwrite_x": True} if is_cupy(spectrum) else _threads(spectrum)
     axes = tuple(range(-len(grid), 0))
     x = _library(spectrum).irfftn(spectrum, s=grid, axes=axes, norm="forward", **keywords)
@@ -80,7 +80,7 @@ def _product(_: Any, spectrum: Array, factor: Array) -> Array:
 
 
 def _is_ours(x: Array, shape: Shape, grid: Shape, width: int) -> bool:
-    """Say whether `cpu.transforms` can do this transform, and is worth compiling for it."""
+    """Say whether `cpu` can do this transform, and is worth compiling for it."""
     smooth = len(grid) > 1 and width >= MIN_WIDTH and all(fast_size(n) == n for n in grid)
     return smooth and is_compiled(x, math.prod(shape))
 

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import pool
-from ..arrays import Array, Scalar
+from ... import pool
+from ...arrays import Array, Scalar
+from ...threads import split
 from ..stages import Offset, Recipe, program_of
 from ..terms import evaluate
-from ..threads import split
 from .assembler import Assembler, Kernel, Value
 
 #: What all the buffers of a tile should fit in: most of a core's L2 cache.

@@ -10,8 +10,8 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from . import stencils
-from .arrays import Array, Scalar
+from ..backend.arrays import Array, Scalar
+from ..backend.compiler import stencils
 
 
 def soften(

@@ -16,7 +16,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..arrays import Array, Scalar
+from ...arrays import Array, Scalar
 from ..stages import Offset, Recipe, Stage, program_of
 from .source import real_type, statements
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from . import stencils
-from .arrays import Array, Scalar, is_cupy
-from .stencils import along
+from ..backend.arrays import Array, Scalar, is_cupy
+from ..backend.compiler import stencils
+from ..backend.compiler.stencils import along
 
 
 @functools.cache

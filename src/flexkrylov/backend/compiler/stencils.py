@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Scalar, is_complex, is_cupy, namespace
+from ..arrays import Array, Scalar, is_complex, is_cupy, namespace
+from ..stopwatch import counts_as
 from .dispatch import kernels
 from .plain import stencils as plain
 from .stages import Recipe
-from .stopwatch import counts_as
 
 
 @counts_as("preconditioner")

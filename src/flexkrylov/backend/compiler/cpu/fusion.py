@@ -1,4 +1,4 @@
-"""A formula of `backend.fusion` as one threaded pass over memory."""
+"""A formula of `compiler.fusion` as one threaded pass over memory."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import pool
+from ... import pool
+from ...threads import split
 from ..plain import fusion as plain
 from ..terms import evaluate, recorded
-from ..threads import split
 from .assembler import Assembler, Kernel, Value
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..arrays import Array, Scalar
+from ...arrays import Array, Scalar
 from ..stages import Recipe
 from .fusion import Namespace
 

@@ -1,4 +1,4 @@
-"""The compiled parts of `cpu.transforms`: one FFT in each lane of a vector.
+"""The compiled parts of `fft.cpu`: one FFT in each lane of a vector.
 
 A buffer holds a slot for each point: a vector of real parts, then one of imaginary parts. Passes
 of decimation in frequency work on it in place, and leave the frequencies in an order that a table
@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from ..terms import Pair
-from .assembler import VECTOR_BYTES, Assembler, Kernel, Value
+from ..compiler.cpu.assembler import VECTOR_BYTES, Assembler, Kernel, Value
+from ..compiler.terms import Pair
 
 SLOT = 2 * VECTOR_BYTES
 #: A strip of columns is asked for this many rows ahead: no prefetcher follows so long a stride.

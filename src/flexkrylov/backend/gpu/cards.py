@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from . import devices
+from .. import devices
 
 _lock = threading.Lock()
 

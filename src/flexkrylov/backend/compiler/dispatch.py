@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from .arrays import Array, is_cupy, is_numpy
+from ..arrays import Array, is_cupy, is_numpy
 
 #: Below this many elements NumPy is as quick as a compiled kernel.
 MIN_COMPILED_SIZE = 1 << 14

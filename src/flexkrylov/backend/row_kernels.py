@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import pool
-from ..arrays import Array
-from ..threads import split
-from .assembler import Assembler, Kernel, Value
+from . import pool
+from .arrays import Array
+from .compiler.cpu.assembler import Assembler, Kernel, Value
+from .threads import split
 
 #: Columns in a block: long enough for the prefetcher, while two such pieces stay in the L2 cache.
 #: Sums are taken in the vectors' precision over a block, and then in float64.

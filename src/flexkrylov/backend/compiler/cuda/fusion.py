@@ -1,4 +1,4 @@
-"""A formula of `backend.fusion` as one launch."""
+"""A formula of `compiler.fusion` as one launch."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..arrays import is_complex
+from ...arrays import is_complex
 from ..terms import recorded
 from .source import real_type, statements
 

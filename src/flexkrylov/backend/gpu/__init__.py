@@ -1,0 +1,1 @@
+"""The plumbing of GPUs: sharing cards among tasks, and transfers that overlap their kernels."""

@@ -1,0 +1,1 @@
+"""The tight frames in which an image is sparse, and shrinkage of their coefficients."""

@@ -42,6 +42,34 @@ def tests(session: nox.Session) -> None:
 
 
 @nox.session
+def released(session: nox.Session) -> None:
+    """Run the released commits' tests against today's code; takes --every N to thin them."""
+    session.install("-e", ".[test]")
+    session.run("python", "tests/released/run.py", "-n", "auto", *session.posargs)
+
+
+@nox.session(venv_backend="none")
+def windows(session: nox.Session) -> None:
+    """Run the tests of the kernels, and the command, on a Windows Python under Wine."""
+    emulated(session, "windows")
+
+
+@nox.session(venv_backend="none")
+def arm64(session: nox.Session) -> None:
+    """Run the tests of the kernels, and the command, on an ARM Python under QEMU."""
+    emulated(session, "arm64")
+
+
+def emulated(session: nox.Session, system: str) -> None:
+    """Build a Python for `system`, and run it. `tools/` says what that needs, and cannot show."""
+    folder = f".nox/{system}"
+    session.run("bash", f"tools/{system}.sh", folder, ".")
+    session.run(f"{folder}/python", "-m", "pytest", "-q", *(session.posargs or ["tests/backend"]))
+    command = ("deblur", "examples/blurred.png", "--psf", "shake:21,1", "--force")
+    session.run(f"{folder}/python", "-m", "flexkrylov", *command, "-o", f"{folder}/sharp.png")
+
+
+@nox.session
 def torch(session: nox.Session) -> None:
     """Run the tests that take arrays on PyTorch."""
     session.install("-e", ".[test]", "pip")

@@ -97,3 +97,15 @@ def observed_color(shape, psf, noise=0.005):
 
 def psnr(x, truth):
     return -10 * np.log10(np.mean((np.asarray(x, float) - truth) ** 2))
+
+
+def write_dng(name):
+    import tifffile
+
+    psf = fk.psfs.gaussian(2)
+    truth, blurred = observed((96, 128), psf, 0.002)
+    tags = [(50706, 1, 4, (1, 4, 0, 0)), (33421, 3, 2, (2, 2)), (33422, 1, 4, (0, 1, 1, 2))]
+    tifffile.imwrite(
+        name, np.uint16(blurred * 40000), photometric=32803, extratags=tags, metadata=None
+    )
+    return truth, blurred

@@ -5,15 +5,18 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import forking  # noqa: F401  Its hook must be in place before the lazy imports below.
+
 if TYPE_CHECKING:
     from . import diagnostics, operators, preconditioners, problems, psfs
-    from .checks import DeblurWarning
+    from .errors import InputError
     from .files.api import deblur_file, deblur_files
     from .files.blurring import blur_file
     from .files.deblurring import DeblurredFile
     from .files.opening import ImageFile, read_image
     from .files.psf_writing import write_psf
     from .imaging.api import Deblurred, deblur
+    from .notices import DeblurWarning
     from .solvers.decompositions import Decomposition, fafgk, fgk
     from .solvers.methods import faflsmr, faflsqr, fcgls, flsqr
     from .solvers.projected import ProjectedProblem
@@ -27,6 +30,7 @@ __all__ = [
     "DeblurredFile",
     "Decomposition",
     "ImageFile",
+    "InputError",
     "Iterate",
     "ProjectedProblem",
     "Result",
@@ -58,7 +62,8 @@ _HOMES = {
     "files.deblurring": ("DeblurredFile",),
     "files.opening": ("ImageFile", "read_image"),
     "files.psf_writing": ("write_psf",),
-    "checks": ("DeblurWarning",),
+    "errors": ("InputError",),
+    "notices": ("DeblurWarning",),
     "solvers.decompositions": ("Decomposition", "fafgk", "fgk"),
     "solvers.methods": ("faflsmr", "faflsqr", "fcgls", "flsqr"),
     "solvers.projected": ("ProjectedProblem",),

@@ -5,22 +5,22 @@ from __future__ import annotations
 import importlib
 import math
 import numbers
+import re
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
-
-class DeblurWarning(UserWarning):
-    """Something about the image or the PSF that its owner should know."""
+from .errors import InputTypeError, InputValueError, MissingExtraError
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Return `value` as an int that is at least `least`."""
-    problem = f"{name} is {value!r}; pass a whole number, {least} or more"
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """Return `value` as an int from `least` to `most`."""
+    span = f"{least} or more" if most == math.inf else f"from {least} to {most}"
+    problem = f"{name} is {value!r}; pass a whole number, {span}"
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(problem)
-    if int(value) < least:
-        raise ValueError(problem)
+        raise InputTypeError(problem)
+    if not least <= int(value) <= most:
+        raise InputValueError(problem)
     return int(value)
 
 
@@ -28,13 +28,13 @@ def nonnegative_number(name: str, value: Any, *, zero: bool = True) -> float:
     """Return `value`, a number or a 0-d array, as a finite float that is not negative."""
     problem = f"{name} is {value!r}; pass a finite number, {'0 or more' if zero else 'above 0'}"
     if isinstance(value, bool | str | bytes | complex):
-        raise TypeError(problem)
+        raise InputTypeError(problem)
     try:
         number = float(value)
-    except (TypeError, ValueError):
-        raise TypeError(problem) from None
+    except (TypeError, ValueError, OverflowError):
+        raise InputTypeError(problem) from None
     if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
-        raise ValueError(problem)
+        raise InputValueError(problem)
     return number
 
 
@@ -42,16 +42,29 @@ def finite_number(name: str, value: Any) -> float:
     """Return `value`, a number or a 0-d array, as a finite float."""
     problem = f"{name} is {value!r}; pass a finite number"
     if isinstance(value, bool | str | bytes | complex) or not hasattr(value, "__float__"):
-        raise TypeError(problem)
+        raise InputTypeError(problem)
     if not math.isfinite(number := float(value)):
-        raise ValueError(problem)
+        raise InputValueError(problem)
     return number
+
+
+def byte_count(name: str, size: float | str) -> int:
+    """Return the number of bytes in `size`, such as 2e9, "2GB", "2 G" or "1.5GiB"."""
+    match = re.fullmatch(r"\s*(\d*\.?\d+(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?\s*", str(size).lower())
+    count = (
+        float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+        if match
+        else 0
+    )
+    if not 0 < count < math.inf:
+        raise InputValueError(f"{name} is {size!r}; pass a size such as 2GB or 500MB")
+    return int(count)
 
 
 def choice(name: str, value: Any, choices: Iterable[str]) -> str:
     """Return `value` if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, choices))}")
+        raise InputValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, choices))}")
     return value
 
 
@@ -59,12 +72,8 @@ def grid_shape(name: str, value: Any) -> tuple[int, ...]:
     """Return `value` as the shape of a signal, an image or a volume."""
     sizes = tuple(value) if isinstance(value, Iterable) else (value,)
     if not 1 <= len(sizes) <= 3:
-        raise ValueError(f"{name} is {value!r}; pass a shape with 1, 2 or 3 axes")
+        raise InputValueError(f"{name} is {value!r}; pass a shape with 1, 2 or 3 axes")
     return tuple(whole_number(f"{name}[{axis}]", size, 1) for axis, size in enumerate(sizes))
-
-
-class MissingExtraError(ImportError):
-    """An optional dependency is needed but not installed."""
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

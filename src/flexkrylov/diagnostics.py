@@ -11,6 +11,7 @@ from .backend import arrays
 from .backend.arrays import Array
 from .backend.vectors import norm
 from .checks import import_extra
+from .errors import InputValueError
 from .solvers.decompositions import Decomposition
 from .solvers.result import Iterate
 
@@ -83,7 +84,7 @@ def singular_values(decomposition: Decomposition, k: int | None = None) -> np.nd
     """Return the singular values of the projected matrix after `k` steps; by default, the last."""
     steps = decomposition.N.shape[1]
     if k is not None and not 1 <= k <= steps:
-        raise ValueError(f"k is {k!r}; pass a step from 1 to {steps}")
+        raise InputValueError(f"k is {k!r}; pass a step from 1 to {steps}")
     return np.linalg.svd(decomposition.N[: (k or steps) + 1, :k], compute_uv=False)
 
 

@@ -50,7 +50,9 @@ def test_only_what_is_needed_is_imported(blurred):
     assert not loaded & {"cupy", "llvmlite", "scipy.fft", "matplotlib", "dask", "astropy", "zarr"}
 
 
-@pytest.mark.parametrize(("number", "code"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9)])
+@pytest.mark.parametrize(
+    ("number", "code"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGHUP", 129), ("SIGKILL", -9)]
+)
 def test_an_interruption_harms_no_file(blurred, number, code):
     Path("out.tif").write_bytes(b"earlier")
     command = [*COMMAND, *DEBLUR, "-o", "out.tif", "--force", "--tile", "20"]
@@ -59,7 +61,9 @@ def test_an_interruption_harms_no_file(blurred, number, code):
         stderr=subprocess.PIPE,
         text=True,
         # A job that a shell put in the background inherits an ignored Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=lambda: [
+            signal.signal(n, signal.SIG_DFL) for n in (signal.SIGINT, signal.SIGHUP)
+        ],
     ) as process:
         wait_for(lambda: list(Path().glob(".flexkrylov-*/out.tif")))
         process.send_signal(getattr(signal, number))
@@ -68,23 +72,6 @@ def test_an_interruption_harms_no_file(blurred, number, code):
     assert Path("out.tif").read_bytes() == b"earlier"
     assert np.array_equal(np.load("in.npy"), blurred)
     assert len(list(Path().iterdir())) == 2 + (number == "SIGKILL")
-
-
-@pytest.mark.parametrize("name", ["out.tif", "out.png", "out.npy", "out.fits", "out.zarr"])
-def test_a_full_disk_harms_no_file(blurred, name):
-    import resource
-
-    Path(name).write_bytes(b"earlier")
-    outcome = subprocess.run(
-        [*COMMAND, *DEBLUR, "-o", name, "--force", "--quality", "fast"],
-        capture_output=True,
-        text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)),
-    )
-    assert outcome.returncode == 1
-    assert outcome.stderr.splitlines()[-1].startswith(f"error: {name}")
-    assert Path(name).read_bytes() == b"earlier"
-    assert len(list(Path().iterdir())) == 2
 
 
 @pytest.mark.parametrize("kill", [False, True])

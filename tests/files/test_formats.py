@@ -241,7 +241,7 @@ def test_pieces_are_read_and_written_where_they_belong(deblur, target):
 
 
 def test_a_large_compressed_tiff_is_read_in_pieces(deblur, monkeypatch):
-    monkeypatch.setattr("flexkrylov.files.deblurring.DECODED_SHARE", 0)
+    monkeypatch.setattr("flexkrylov.files.images.DECODED_SHARE", 0)
     monkeypatch.delattr(tifffile.TiffPageSeries, "asarray")
     tifffile.imwrite("in.tif", stored(GREY, np.uint16), compression="zlib", tile=(16, 16))
     deblur("in.tif", "out.npy")

@@ -100,3 +100,22 @@ def test_the_models_have_their_stated_size():
 def test_a_bad_model_is_named(text):
     with pytest.raises(ValueError, match=text):
         load_psfs([text])
+
+
+COMET = np.array(
+    [[0, 1, 2, 1, 0], [1, 6, 14, 5, 1], [2, 15, 40, 12, 2], [3, 12, 18, 6, 1], [4, 5, 4, 1, 0]]
+)
+
+
+@pytest.mark.parametrize("table", [COMET, COMET.T, COMET[:, :3], COMET / 1], ids=range(4))
+@pytest.mark.parametrize("style", ["%d", "%.1f"])
+def test_an_edge_that_happens_to_count_up_is_kept(tmp_path, table, style):
+    np.savetxt(path := tmp_path / "psf.txt", table, style)
+    np.testing.assert_array_equal(load_psfs([str(path)]), [table])
+
+
+@pytest.mark.parametrize("table", [COMET[::-1], COMET[:, 1:] / 100], ids=["counts", "fractions"])
+def test_row_numbers_with_no_header_are_taken_off(tmp_path, table):
+    lines = (" ".join(map(str, [n, *row])) for n, row in enumerate(table.tolist()))
+    (path := tmp_path / "psf.txt").write_text("\n".join(lines))
+    np.testing.assert_array_equal(load_psfs([str(path)]), [table])

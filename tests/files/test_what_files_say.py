@@ -14,7 +14,7 @@ from PIL import Image
 
 import flexkrylov as fk
 
-from helpers import difference, observed, observed_color, psnr
+from helpers import difference, observed, observed_color, psnr, write_dng
 
 PSF = fk.psfs.shake(9, seed=2)
 TRUTHS, IMAGES = np.float32([observed((48, 52), PSF, seed=n) for n in range(3)]).swapaxes(0, 1)
@@ -157,16 +157,6 @@ def test_an_animation_keeps_its_frames_and_their_times():
         assert is_sharp(np.asarray(found.convert("L")) / 255, TRUTHS[1])
 
 
-def write_dng(name):
-    psf = fk.psfs.gaussian(2)
-    truth, blurred = observed((96, 128), psf, 0.002)
-    tags = [(50706, 1, 4, (1, 4, 0, 0)), (33421, 3, 2, (2, 2)), (33422, 1, 4, (0, 1, 1, 2))]
-    tifffile.imwrite(
-        name, np.uint16(blurred * 40000), photometric=32803, extratags=tags, metadata=None
-    )
-    return truth, blurred
-
-
 def test_a_raw_file_is_deblurred_as_light(run):
     truth, blurred = write_dng("in.dng")
     assert run("deblur", "in.dng", "--psf", "gaussian:2", "-o", "results/").code == 0
@@ -227,3 +217,32 @@ def test_a_result_survives_an_output_that_cannot_be_replaced(monkeypatch):
     with pytest.raises(ValueError, match="the result is in"):
         fk.deblur_file("in.npy", PSF, "out.npy")
     assert difference(np.load(next(Path().glob("*-out.npy"))), fk.deblur(IMAGE, PSF).image) < 1e-6
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_overview_is_copied_beside_its_volume(order):
+    volume, overview = np.stack([IMAGE] * 8), as_bytes(IMAGE[::4, ::4])
+    with tifffile.TiffWriter("in.tif") as file:
+        for pixels in [volume, overview][::order]:
+            file.write(pixels, metadata={"axes": "ZYX"[-pixels.ndim :]})
+    with pytest.warns(fk.DeblurWarning, match="copied, not deblurred"):
+        fk.deblur_file("in.tif", PSF[None], "out.tif")
+    sharp, copy = [tifffile.imread("out.tif", series=n) for n in (0, 1)][::order]
+    assert is_sharp(sharp[3], TRUTH)
+    np.testing.assert_array_equal(copy, overview)
+
+
+@pytest.mark.parametrize("pixels", [as_bytes(IMAGE), as_bytes(RGB)], ids=["L", "RGB"])
+def test_a_transparent_colour_is_a_mask_and_no_band(pixels):
+    (pixels := pixels.copy())[20:24, 20:24] = 7
+    Image.fromarray(pixels).save("in.png", transparency=7 if pixels.ndim == 2 else (7, 7, 7))
+    hidden = np.pad(np.ones((4, 4), bool), ((20, 24), (20, 28)))
+    expected = fk.deblur(pixels, PSF, mask=hidden, channel_axis=2 if pixels.ndim == 3 else None)
+    np.testing.assert_array_equal(fk.deblur(Image.open("in.png"), PSF).image, expected.image)
+
+
+def test_alpha_may_have_a_psf_too():
+    image = Image.fromarray(as_bytes(RGB)).convert("RGBA")
+    np.testing.assert_array_equal(
+        fk.deblur(image, [PSF] * 4).image, fk.deblur(image, [PSF] * 3).image
+    )

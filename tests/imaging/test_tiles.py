@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import flexkrylov as fk
-from flexkrylov.imaging.tiling.planning import parse_bytes
+from flexkrylov.checks import byte_count
 from flexkrylov.imaging.tiling.tiles import FADE, Tiling, blend
 
 from helpers import observed, observed_color, psnr
@@ -67,7 +67,7 @@ def test_the_work_fits_in_max_memory(keywords, color):
     ("text", "size"), [("2GB", 2e9), (" 2 g", 2e9), ("1.5GiB", 1.5 * 2**30), (5e8, 5e8)]
 )
 def test_sizes_are_read_as_people_write_them(text, size):
-    assert parse_bytes(text) == size
+    assert byte_count("size", text) == size
 
 
 def test_a_dask_array_gives_a_lazy_one():

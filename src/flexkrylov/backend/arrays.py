@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import array_api_compat as compat
 import numpy as np
 
+from ..errors import InputTypeError, InputValueError
 from .foreign import is_instance, unwrapped
 
 #: An array of any library that follows the array API standard.
@@ -59,7 +60,7 @@ def as_array(value: Any, name: str) -> Array:
     if type(value) is not np.ndarray:
         value, mask = unwrapped(value)
         if mask is not None:
-            raise ValueError(f"{name} has masked entries, which it cannot have; fill them in")
+            raise InputValueError(f"{name} has masked entries, which it cannot have; fill them in")
     if is_instance(value, "torch", "Tensor"):
         return value.detach()
     if not is_numpy(value) and compat.is_array_api_obj(value) and not is_dask(value):
@@ -68,9 +69,9 @@ def as_array(value: Any, name: str) -> Array:
     try:
         array = np.asarray(value)
     except ValueError as error:
-        raise ValueError(f"{name} is not a rectangular array; {remedy}") from error
+        raise InputValueError(f"{name} is not a rectangular array; {remedy}") from error
     if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} is a {type(value).__name__} of dtype {array.dtype}; {remedy}")
+        raise InputTypeError(f"{name} is a {type(value).__name__} of dtype {array.dtype}; {remedy}")
     return array
 
 

@@ -8,8 +8,6 @@ import os
 import platform
 import shutil
 import sys
-import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -17,7 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import checks
+from .. import checks, notices
+from ..errors import InputValueError
+from ..forking import exclusive
+from . import quotas
 from .arrays import Array, is_cupy
 from .threads import thread_count
 
@@ -37,7 +38,7 @@ OUT_OF_MEMORY = (
 )
 
 
-class DeviceError(ValueError):
+class DeviceError(InputValueError):
     """The device that was asked for cannot be used."""
 
 
@@ -88,8 +89,7 @@ def probe_cuda() -> Device | str:
         return f"CuPy is not installed; for an NVIDIA GPU, {INSTALL_CUPY}"
     remedy = f"to reinstall CuPy, {INSTALL_CUPY}"
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Those of a failing CuPy repeat its error.
+        with notices.silenced():  # The warnings of a failing CuPy repeat its error.
             import cupy
 
             if not cupy.cuda.is_available():
@@ -110,12 +110,11 @@ def probe_cuda() -> Device | str:
 
 
 _probed: dict[int, Device | str] = {}
-_probing = threading.Lock()
 
 
 def current_gpu() -> Device | str:
     """Return `probe_cuda`, which is run once in each process."""
-    with _probing:
+    with exclusive:
         if os.getpid() not in _probed:
             inherited = any(isinstance(found, Device) for found in _probed.values())
             _probed[os.getpid()] = FORKED if inherited else probe_cuda()
@@ -170,11 +169,7 @@ def free_memory(like: Array) -> int:
             return int(min(free, limit - pool.used_bytes()) if limit else free)
     import psutil
 
-    free = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # A container's own limit.
-        if (path := Path("/sys/fs/cgroup", name)).exists() and path.read_text().strip().isdecimal():
-            free = min(free, int(path.read_text()) - resident_memory())
-    return int(free)
+    return int(min(psutil.virtual_memory().available, quotas.free_memory(resident_memory())))
 
 
 def resident_memory() -> int:

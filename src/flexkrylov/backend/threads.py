@@ -1,8 +1,7 @@
 """One pool of CPU threads for the FFTs and the compiled kernels.
 
-Both release the GIL. Sharing a pool of ordinary threads, which sleep when idle, keeps them from
-competing as SciPy's and BLAS's own spinning pools do; it is also safe to fork and to
-call from several threads.
+Both release the GIL. These threads sleep when idle, and so do not compete as spinning pools do.
+They write to memory that the caller owns, so `split` never leaves before they have stopped.
 """
 
 from __future__ import annotations
@@ -10,12 +9,19 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import math
 import os
+import queue
+import threading
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from ..errors import InputValueError
+from . import quotas
+
+MAX_THREADS = 1024
 #: Waking a thread takes some 50 µs, about what this many elements take to process.
 MIN_ELEMENTS_PER_THREAD = 1 << 16
 #: Threads take shares as they finish, so a core that is slow or busy holds up no other. The shares
@@ -26,16 +32,22 @@ _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
 def thread_count() -> int:
-    """Return how many threads may work: `FLEXKRYLOV_THREADS`, else the usable cores."""
+    """Return `FLEXKRYLOV_THREADS`; else the usable cores, but no more than `OMP_NUM_THREADS`."""
     if limit := _limit.get():
         return limit
     if setting := os.environ.get("FLEXKRYLOV_THREADS"):
-        if not setting.isdecimal() or int(setting) < 1:
-            raise ValueError(f"FLEXKRYLOV_THREADS is {setting!r}; set it to 1 or more, or unset it")
+        if not setting.isdecimal() or not 1 <= int(setting) <= MAX_THREADS:
+            raise InputValueError(
+                f"FLEXKRYLOV_THREADS is {setting!r}; set it from 1 to {MAX_THREADS}, or unset it"
+            )
         return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    asked = int(outermost) if outermost.isdecimal() else 0
+    return math.ceil(min(cores or 1, asked or math.inf, _quota()))
+
+
+_quota = functools.cache(quotas.cores)
 
 
 @contextmanager
@@ -48,47 +60,85 @@ def thread_limit(count: int) -> Iterator[None]:
         _limit.reset(token)
 
 
-@functools.cache
-def _pool() -> Executor:
-    from concurrent.futures import ThreadPoolExecutor
+class _Shares:
+    """The shares of one task. Whoever takes some holds a lock of its own while it does."""
 
-    return ThreadPoolExecutor(os.cpu_count() or 1, thread_name_prefix="flexkrylov")
+    def __init__(self, task: Callable[[int, int], object], ends: list[int], helpers: int) -> None:
+        self._waiting = deque(functools.partial(task, *span) for span in itertools.pairwise(ends))
+        self.locks = [threading.Lock() for _ in range(helpers)]
+        self.errors: list[BaseException] = []
+
+    def work(self) -> None:
+        """Do shares until none is left."""
+        while True:
+            try:
+                share = self._waiting.popleft()
+            except IndexError:
+                return
+            share()
+
+    def help(self, lock: threading.Lock) -> None:
+        """Work on a thread of the pool."""
+        with lock:
+            try:
+                self.work()
+            except BaseException as error:
+                self.errors.append(error)
+
+    def close(self) -> None:
+        """Drop the shares that are left, and wait for those in hand. It may be called again."""
+        self._waiting.clear()
+        for lock in self.locks:
+            with lock:
+                pass
 
 
+class _Pool:
+    """Threads on a queue. The standard executor takes locks in Python, which Ctrl-C can strand."""
+
+    def __init__(self) -> None:
+        self._calls: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._size = 0
+
+    def start(self, shares: _Shares) -> None:
+        """Ask a thread to help with `shares` for each of its locks."""
+        with contextlib.suppress(RuntimeError):  # No thread can start, so the caller does it all.
+            while self._size < len(shares.locks):
+                threading.Thread(target=self._serve, name="flexkrylov", daemon=True).start()
+                self._size += 1
+        for lock in shares.locks[: self._size]:
+            self._calls.put(functools.partial(shares.help, lock))
+
+    def _serve(self) -> None:
+        while True:
+            self._calls.get()()
+
+
+_pool = functools.cache(_Pool)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def if_idle(task: Callable[[], object]) -> None:
-    """Start `task` if there is a thread to spare. Nothing may depend on its end, or its errors."""
-    if thread_count() > 1:
-        with contextlib.suppress(RuntimeError):
-            _pool().submit(task)
-
-
 def split(task: Callable[[int, int], object], count: int, cost: int = 1) -> None:
     """Run `task(start, stop)` on shares of `range(count)`; an item has `cost` elements."""
-    shares = min(count, count * cost // MIN_ELEMENTS_PER_THREAD)
-    if shares <= 1 or (threads := min(shares, thread_count())) == 1:
+    most = min(count, count * cost // MIN_ELEMENTS_PER_THREAD)
+    if most <= 1 or (threads := min(most, thread_count())) == 1:
         task(0, count)
         return
-    least, ends = max(count // shares, int(SMALLEST_SHARE * count / threads)), [0]
+    least, ends = max(count // most, int(SMALLEST_SHARE * count / threads)), [0]
     while left := count - ends[-1]:
         ends.append(ends[-1] + min(left, max(least, left // (2 * threads))))
-    waiting, tasks = iter(list(itertools.pairwise(ends))), [task]
-
-    def work() -> None:
-        for bounds in waiting:
-            tasks[0](*bounds)
-
-    futures = []
-    # Once the main thread has ended, Python lets no pool take work.
-    with contextlib.suppress(RuntimeError):
-        futures += [_pool().submit(work) for _ in range(threads - 1)]
+    shares = _Shares(task, ends, threads - 1)
     try:
-        work()
-    finally:  # Even on Ctrl-C: the others write to memory that the caller owns.
-        wait(started := [future for future in futures if not future.cancel()])
-        tasks.clear()  # A thread that is slow to wake would keep the caller's arrays alive.
-    for future in started:
-        future.result()
+        _pool().start(shares)
+        shares.work()
+    finally:
+        # Written out here: Python raises an interrupt on entering any function that would hide it.
+        while True:
+            try:
+                shares.close()
+                break
+            except BaseException as interrupt:
+                shares.errors.insert(0, interrupt)
+    if shares.errors:
+        raise shares.errors[0]

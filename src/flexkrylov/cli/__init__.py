@@ -8,14 +8,18 @@ from __future__ import annotations
 import argparse
 import signal
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NoReturn
 
 from .. import __version__
+from ..limits import LIMITS
 from . import bench, blur, console, deblur, devices, psf
 
 COMMANDS = {"deblur": deblur, "psf": psf, "blur": blur, "devices": devices, "bench": bench}
 INTERRUPTED = 130
+#: What a closed terminal, `kill` or a cluster's scheduler sends.
+ENDING_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGUSR1", "SIGUSR2", "SIGBREAK")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,28 +31,46 @@ def _terminate(number: int, _: object) -> NoReturn:
     raise SystemExit(128 + number)  # Unwinds, so that temporary files are removed.
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit code."""
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Catch the signals that would end the process at once. One that is ignored stays so."""
+    numbers = [getattr(signal, name) for name in ENDING_SIGNALS if hasattr(signal, name)]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    numbers = [number for number in numbers if signal.getsignal(number) is signal.SIG_DFL]
+    try:
+        for number in numbers:
+            signal.signal(number, _terminate)
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of all the commands."""
     parser = _Parser(prog="flexkrylov", description="Deblur photographs, sky frames and volumes.")
     parser.add_argument("--version", action="version", version=f"flexkrylov {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in COMMANDS.items():
         summary = module.__doc__ or ""
         # Without abbreviations, a new flag never changes what an old command line means.
-        module.configure(
-            commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        )
-    arguments = parser.parse_args(argv)
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    previous = signal.signal(signal.SIGTERM, _terminate) if in_main_thread else None
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.configure(command)
+        for action in command._actions:
+            if action.dest in LIMITS:
+                action.help = f"{action.help} [{LIMITS[action.dest]}]"
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    arguments = build_parser().parse_args(argv)
     try:
-        with console.warnings_as_lines():
+        with _unwinding_on_signals(), console.warnings_as_lines():
             return int(COMMANDS[arguments.command].run(arguments))
     except KeyboardInterrupt:
         console.say("interrupted")
         return INTERRUPTED
     except Exception as error:
         return console.report_error(error)
-    finally:
-        if previous is not None:
-            signal.signal(signal.SIGTERM, previous)

@@ -6,8 +6,9 @@ import argparse
 import json
 from pathlib import Path
 
+from ..errors import InputValueError
 from . import console
-from .shared import at_least
+from .shared import count
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,21 +23,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--force", action="store_true", help="replace a figure that exists")
     add(
         "--sizes",
-        type=at_least(48),
+        type=count("sizes"),
         nargs="+",
         metavar="N",
         help="image sides (default: 256 and up, for a minute)",
     )
     add(
         "--iterations",
-        type=at_least(1),
+        type=count("iterations"),
         default=10,
         metavar="N",
         help="steps in a solve (default 10)",
     )
     add(
         "--repeats",
-        type=at_least(1),
+        type=count("repeats"),
         default=3,
         metavar="N",
         help="timed runs of each case (default 3)",
@@ -62,7 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
         )
         kind = arguments.plot.suffix[1:].lower()
         if kind not in figure.canvas.get_supported_filetypes():
-            raise ValueError(f"{arguments.plot}: unknown figure format; end the name in .png")
+            raise InputValueError(f"{arguments.plot}: unknown figure format; end the name in .png")
         atomic.check_target(arguments.plot, force=arguments.force)
     device, why_not = devices.choose(arguments.device)
     gpu = device if device.name == "cuda" else None
@@ -83,6 +84,9 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(results, indent=2))
     if arguments.plot:
         display.draw(figure, results)
-        with atomic.replacing(arguments.plot, force=arguments.force) as draft:
-            figure.savefig(draft, format=kind)
+        with (
+            atomic.replacing(arguments.plot, force=arguments.force) as draft,
+            atomic.checked_writes(draft) as file,
+        ):
+            figure.savefig(file, format=kind)
     return int(any(case.get("same_image") is False for case in results["cases"]))

@@ -16,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--noise", metavar="S", help="the noise's standard deviation: 2.5, or 1%% of white"
     )
     parser.add_argument(
-        "--seed", type=shared.at_least(0), default=0, metavar="N", help="seeds the noise"
+        "--seed", type=shared.count("seed"), default=0, metavar="N", help="seeds the noise"
     )
 
 

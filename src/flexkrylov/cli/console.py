@@ -2,50 +2,75 @@
 
 from __future__ import annotations
 
+import contextlib
+import errno
 import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from ..checks import MissingExtraError
+from .. import notices
+from ..errors import FileError, InputError, MissingExtraError
 
 FAILED, BAD_INPUT = 1, 2
+_ROOM, _ELSEWHERE = "make room, or write elsewhere", "write to a folder that you may change"
+_RENAME = "choose a shorter or plainer name"
+#: The remedy for each of the system's errors that has one.
+REMEDIES = {
+    "ENOSPC": _ROOM,
+    "EDQUOT": _ROOM,
+    "EFBIG": _ROOM,
+    "EACCES": _ELSEWHERE,
+    "EPERM": _ELSEWHERE,
+    "EROFS": _ELSEWHERE,
+    "ENAMETOOLONG": _RENAME,
+    "EINVAL": _RENAME,
+    "EILSEQ": _RENAME,
+    "EIO": "check the disk or the network share",
+    "EMFILE": "raise the limit on open files",
+}
+_WHERE = "set FLEXKRYLOV_DEBUG=1 to see where"
 
 
 def say(message: str) -> None:
     """Print a line, above the progress bar if there is one."""
-    if "tqdm" in sys.modules:
-        sys.modules["tqdm"].tqdm.write(message, file=sys.stderr)
-    else:
-        print(message, file=sys.stderr)
+    with contextlib.suppress(OSError):  # The terminal has gone; the batch can still go on.
+        if hasattr(sys.modules.get("tqdm"), "tqdm"):
+            sys.modules["tqdm"].tqdm.write(message, file=sys.stderr)
+        else:
+            sys.stderr.write(f"{message}\n")
 
 
 def report_error(error: Exception, subject: object = "") -> int:
     """Print `error` on one line that names `subject`; return the exit code that it calls for."""
     if os.environ.get("FLEXKRYLOV_DEBUG"):
         raise error
-    code, message = FAILED, " ".join(str(error).split())
-    if isinstance(error, ValueError | TypeError | MissingExtraError):
-        code = BAD_INPUT
-    elif isinstance(error, MemoryError):
+    message, bad_input = (
+        " ".join(str(error).split()),
+        isinstance(error, InputError | MissingExtraError),
+    )
+    if isinstance(error, MemoryError):
         message = "out of memory; close other programs, or pass a lower --max-memory"
-    elif isinstance(error, OSError):
-        message = (
-            f"{error.strerror or message}; no output was written: make room, or write elsewhere"
-        )
-    else:
-        message = f"{type(error).__name__}: {message}; set FLEXKRYLOV_DEBUG=1 to see where"
-    named = str(subject) in message or type(error).__name__ == "FileError"
-    say(f"error: {message}" if named else f"error: {subject}: {message}")
-    return code
+    elif isinstance(error, OSError) and error.filename:
+        remedy = REMEDIES.get(errno.errorcode.get(error.errno or 0, ""), "write elsewhere")
+        subject, message = error.filename, f"{error.strerror}; {remedy}"
+    elif isinstance(error, OSError | Warning):
+        message = f"{message}; {_WHERE}"
+    elif not bad_input:
+        message = f"a fault in flexkrylov ({type(error).__name__}: {message}); {_WHERE}"
+    if str(subject) and not isinstance(error, FileError):
+        message = f"{subject}: {message.removeprefix(f'{subject}: ')}"
+    say("; ".join([f"error: {message}", *getattr(error, "__notes__", ())]))
+    return BAD_INPUT if bad_input else FAILED
 
 
 @contextmanager
 def warnings_as_lines() -> Iterator[None]:
-    """Show each warning as one plain line."""
+    """Show each warning, a library's too, as one plain line that names the file in hand."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        warnings.filterwarnings("always", category=UserWarning, append=True)
+        warnings.showwarning = lambda text, *_, **__: say(f"warning: {notices.recorded(str(text))}")
         yield
 
 

@@ -25,6 +25,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--report", type=Path, metavar="FIGURE.png", help="draw before, after and the fit"
     )
+    parser.add_argument(
+        "--skip-existing", action="store_true", help="leave the outputs that exist: resume a batch"
+    )
     parser.add_argument("--json", action="store_true", help="print the outcome to standard output")
 
     add = parser.add_argument_group("the picture").add_argument
@@ -88,15 +91,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="solve in hybrid form: a number, or discrepancy, gcv, wgcv, upre, lcurve or ncp",
     )
     add("--p", type=float, metavar="P", help="the exponent of the sparse prior, 0 to 2 (default 1)")
-    add("--max-iterations", type=shared.at_least(0), metavar="N", help="the most steps on a tile")
+    add(
+        "--max-iterations",
+        type=shared.count("max_iterations"),
+        metavar="N",
+        help="the most steps on a tile",
+    )
 
     add = parser.add_argument_group("the machine").add_argument
     add("--device", default="auto", metavar="D", help="auto (default), cpu or cuda")
     add(
-        "--tile", type=shared.at_least(1), metavar="N", help="the largest side of a tile, in pixels"
+        "--tile",
+        type=shared.count("tile"),
+        metavar="N",
+        help="the largest side of a tile, in pixels",
     )
-    add("--max-memory", metavar="SIZE", help="the most memory to take, such as 2GB")
-    add("--workers", type=shared.at_least(1), metavar="N", help="start N local Dask workers")
+    add(
+        "--max-memory",
+        type=shared.size,
+        metavar="SIZE",
+        help="the most memory to take, such as 2GB",
+    )
+    add("--workers", type=shared.count("workers"), metavar="N", help="start N local Dask workers")
     add("--scheduler", metavar="ADDRESS", help="join a Dask scheduler")
 
 
@@ -122,9 +138,14 @@ def run(arguments: argparse.Namespace) -> int:
         )
         _mention_an_idle_card(arguments)
         for name, outcome in outcomes:
-            if isinstance(outcome, Exception):
-                code = console.report_error(outcome, getattr(outcome, "filename", None) or name)
-                records.append({"input": name, "error": str(outcome), "exit_code": code})
+            if outcome is None:
+                console.say(f"{name}: skipped, since its output exists")
+                records.append({"input": name, "skipped": True, "warnings": []})
+            elif isinstance(outcome, Exception):
+                code, warnings = console.report_error(outcome, name), vars(outcome)["warnings"]
+                records.append(
+                    {"input": name, "error": str(outcome), "exit_code": code, "warnings": warnings}
+                )
             else:
                 _summarise(outcome)
                 records.append(_record(outcome) if arguments.json else {})

@@ -7,6 +7,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from .. import checks
+from ..errors import InputError
+from ..limits import LIMITS
+
 
 def add_arguments(parser: argparse.ArgumentParser, output_help: str) -> None:
     """Add the PSF, the output and the flags on files."""
@@ -57,26 +61,46 @@ def add_arguments(parser: argparse.ArgumentParser, output_help: str) -> None:
     add("--axes", help="the input's axes, such as ZYX or TCYX, if its file does not say")
     add(
         "--image",
-        type=at_least(0),
+        type=count("image"),
         metavar="N",
         help="do only this image of a file, counted from 0",
     )
-    add("--max-pixels", type=at_least(1), metavar="N", help="accept a file with up to N pixels")
+    add(
+        "--max-pixels",
+        type=count("max_pixels"),
+        metavar="N",
+        help="accept a file with up to N pixels",
+    )
 
 
-def at_least(least: int) -> Callable[[str], int]:
-    """Return the argument type of a whole number from `least` up, which may be written as 1e9."""
+def count(option: str) -> Callable[[str], int]:
+    """Return the argument type of a whole number in the `option`'s range; 1e9 is one too."""
 
     def parse(text: str) -> int:
         try:
             value = float(text)
         except ValueError:
             value = math.nan
-        if not (value >= least and value.is_integer()):
-            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, {least} or more")
+        if not (LIMITS[option].admits(value) and value.is_integer()):
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a whole number from {LIMITS[option]}"
+            )
         return int(value)
 
     return parse
+
+
+def size(text: str) -> str:
+    """Check the argument of `--max-memory`."""
+    try:
+        admitted = LIMITS["max_memory"].admits(checks.byte_count("it", text))
+    except InputError:
+        admitted = False
+    if not admitted:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a size such as 2GB or 500MB, from {LIMITS['max_memory']} bytes"
+        )
+    return text
 
 
 def keywords(arguments: argparse.Namespace) -> dict[str, Any]:

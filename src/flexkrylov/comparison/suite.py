@@ -13,6 +13,7 @@ import numpy as np
 from ..backend import arrays, devices, stopwatch
 from ..backend.arrays import Array
 from ..backend.devices import Device
+from ..errors import InputValueError
 from ..imaging.api import deblur
 from ..operators import Blur
 from ..preconditioners import Wavelet
@@ -24,6 +25,8 @@ SIZES = (256, 512, 1024, 2048, 4096, 8192)
 TASKS = ("faflsqr", "flsqr", "fcgls", "deblur", "richardson-lucy")
 #: With the default sizes, one that would end after this many seconds is not begun.
 TIME_LIMIT = 75.0
+#: What a solve holds beside its three stored sets.
+OTHER_VECTORS = 12
 
 
 def run(
@@ -35,6 +38,12 @@ def run(
 ) -> dict[str, Any]:
     """Measure the CPU, and `gpu` if there is one; the result is ready for JSON."""
     cpu, cases, start = devices.cpu(), [], time.perf_counter()
+    needed = max(sizes or [0]) ** 2 * 8 * (3 * iterations + OTHER_VECTORS)
+    if needed > (free := devices.free_memory(np.empty(0))):
+        raise InputValueError(
+            f"these sizes and iterations take {needed / 1e9:.0f} GB in float64, and "
+            f"{free / 1e9:.0f} GB are free; lower --sizes or --iterations"
+        )
     for size in sizes or SIZES:
         image, psf = blurred_phantom(size)
         spent = 0.0

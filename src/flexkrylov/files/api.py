@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import os
 import threading
-from collections.abc import Iterator, Sequence
+import traceback
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from .. import notices
+from ..backend import interrupts
+from ..backend.threads import thread_count
+from ..errors import InputValueError
 from ..formats import atomic, reading
-from ..imaging.tiling.cluster import connect
+from ..imaging.restoration.history import Progress
+from ..imaging.tiling.cluster import Cluster, connect
 from . import outputs
 from .batch import Batch
 from .deblurring import DeblurredFile, deblur_one
@@ -20,8 +29,10 @@ from .opening import Name
 #: restored. Larger ones would need twice the memory.
 OVERLAPPED_BYTES = 8_000_000
 
+Outcome = DeblurredFile | Exception | None
 
-def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> DeblurredFile:
+
+def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> DeblurredFile | None:
     """Deblur an image file into another, which keeps its depth and its metadata.
 
     Parameters
@@ -40,6 +51,8 @@ def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> De
     ----------------
     force : bool
         Replace an output that exists.
+    skip_existing : bool
+        Leave an output that exists, and give None in place of its outcome.
     floating : bool
         Write floating point, and clip nothing.
     image : int
@@ -56,6 +69,7 @@ def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> De
     Returns
     -------
     DeblurredFile
+        None if the file was skipped.
     """
     ((_, outcome),) = _each([str(Path(source))], destination, Batch("deblur_file", psf, options))
     if isinstance(outcome, Exception):
@@ -65,7 +79,7 @@ def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> De
 
 def deblur_files(
     sources: Sequence[Name], psf: Any, destination: Name, **options: Any
-) -> Iterator[tuple[str, DeblurredFile | Exception]]:
+) -> Iterator[tuple[str, Outcome]]:
     """Deblur several files into a folder, with the arguments of `deblur_file`.
 
     Names may have wildcards. A PSF that is to be found is found in each file.
@@ -74,62 +88,84 @@ def deblur_files(
     ------
     name, outcome
         In order, as each file is done. For one that failed, the outcome is the error: it does not
-        stop the others.
+        stop the others, and has that file's `warnings` too.
     """
     names = outputs.expanded([sources] if isinstance(sources, str | Path) else sources)
     return _each(names, destination, Batch("deblur_files", psf, options))
 
 
-def _each(
-    names: list[str], destination: Name, batch: Batch
-) -> Iterator[tuple[str, DeblurredFile | Exception]]:
+class _Tally:
+    """Adds up the progress of the files, and ends their work once it is cancelled."""
+
+    def __init__(self, count: int, report: Callable[[float], object] | None) -> None:
+        self._report, self._shares, self._total = report, [0.0] * count, 0.0
+        self._lock, self._cancelled = threading.Lock(), False
+
+    def cancel(self) -> None:
+        self._cancelled = True
+
+    def update(self, n: int, share: float) -> None:
+        if self._cancelled:
+            raise CancelledError
+        with self._lock:
+            self._total, self._shares[n] = self._total + share - self._shares[n], share
+            if self._report:
+                self._report(round(self._total / len(self._shares), 12))
+
+
+def _each(names: list[str], destination: Name, batch: Batch) -> Iterator[tuple[str, Outcome]]:
     f, targets = batch.files, outputs.planned(names, destination)
     inputs = [reading.split_name(name)[0] for name in names]
-    keep = (*inputs, *batch.inputs)
+    batch.protect(inputs)
     if f.report:
         from . import report
 
         if len(names) > 1:
-            raise ValueError("--report draws one image; pass one input, or leave it out")
-        report.check(Path(f.report), targets[0], force=f.force, keep=keep)
+            raise InputValueError("--report draws one image; pass one input, or leave it out")
+        done = f.skip_existing and os.path.lexists(targets[0])
+        report.check(Path(f.report), targets[0], force=f.force or done, keep=batch.keep)
     batch.find_device()
-    cancelled, shares = threading.Event(), [0.0] * len(names)
+    batch.count, tally = len(names), _Tally(len(names), f.progress)
 
-    def attempt(n: int) -> tuple[str, DeblurredFile | Exception]:
-        def progress(share: float) -> None:
-            if cancelled.is_set():
-                raise CancelledError
-            shares[n] = share
-            if f.progress:
-                f.progress(sum(shares) / len(shares))
+    def attempt(n: int) -> tuple[str, Outcome]:
+        outcome = _attempt(batch, names[n], targets[n], partial(tally.update, n), cluster)
+        tally.update(n, 1.0)
+        return names[n], outcome
 
-        try:
-            progress(0.0)
-            # Only an output that exists, or lies in a Zarr folder, can be a file of the batch.
-            near = keep if targets[n].exists() else (inputs[n], *filter(Path.is_dir, inputs[:1]))
-            atomic.check_target(targets[n], force=f.force, keep=near)
-            return names[n], deblur_one(batch, names[n], targets[n], progress, cluster, len(names))
-        except Exception as error:
-            progress(1.0)
-            if isinstance(error, OSError):
-                error.strerror = error.strerror or str(error)
-                error.filename = str(targets[n])
-            return names[n], error
-
-    small = all(path.is_file() and path.stat().st_size <= OVERLAPPED_BYTES for path in inputs)
+    small = all(os.path.isfile(x) and x.stat().st_size <= OVERLAPPED_BYTES for x in inputs)
+    overlaps = small and batch.max_memory is None and thread_count() > 1
     with ExitStack() as stack:
         # Entered first and so left last, after the cluster has gone and freed its threads.
-        pools = stack.enter_context(ExitStack())
-        cluster = (
-            stack.enter_context(connect(f.workers, f.scheduler))
-            if f.workers or f.scheduler
-            else None
-        )
-        stack.callback(cancelled.set)
-        at_once = cluster.size if cluster else 1 + (small and batch.max_memory is None)
-        if min(at_once, len(names)) > 1:
-            yield from pools.enter_context(ThreadPoolExecutor(at_once)).map(
-                attempt, range(len(names))
-            )
-        else:
+        last = stack.enter_context(ExitStack())
+        cluster = None
+        if f.workers or f.scheduler:
+            cluster = stack.enter_context(connect(f.workers, f.scheduler))
+        stack.callback(tally.cancel)
+        if (at_once := min(cluster.size if cluster else 1 + overlaps, len(names))) <= 1:
             yield from map(attempt, range(len(names)))
+            return
+        threads = ThreadPoolExecutor(at_once)
+        last.callback(interrupts.deferred()(threads.shutdown), cancel_futures=True)
+        with interrupts.deferred():
+            outcomes = threads.map(attempt, range(len(names)))
+        yield from outcomes
+
+
+def _attempt(
+    batch: Batch, name: str, target: Path, progress: Progress, cluster: Cluster | None
+) -> Outcome:
+    """Deblur one file. Its error, like its result, has the warnings that it gave."""
+    f = batch.files
+    with notices.about(name) as messages:
+        try:
+            progress(0.0)
+            atomic.check_target(target, force=f.force or f.skip_existing, keep=batch.keep)
+            if f.skip_existing and target.exists():
+                return None
+            done = deblur_one(batch, name, target, progress, cluster)
+        except Exception as error:
+            # Its frames would keep the file's pixels for as long as the batch runs.
+            traceback.clear_frames(error.__traceback__)
+            error.warnings = (*batch.warnings, *messages)  # type: ignore[attr-defined]
+            return error
+    return replace(done, warnings=(*batch.warnings, *messages))

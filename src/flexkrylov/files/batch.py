@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from .. import checks
+from .. import checks, notices
 from ..backend import devices
-from ..formats import reading
+from ..errors import InputTypeError, InputValueError
+from ..formats import atomic, reading
 from ..imaging import psf_choice
 from ..imaging.options import Options
 from ..imaging.psf_choice import PsfOptions
 from ..imaging.tiling.planning import limits_of
+from ..limits import LIMITS
 from ..psfs.sources import is_name
 
 
@@ -29,6 +31,7 @@ class FileOptions:
     image: int | None = None
     floating: bool = False
     force: bool = False
+    skip_existing: bool = False
     max_pixels: int | None = None
     report: str | os.PathLike[str] | None = None
     device: str | None = "auto"
@@ -52,20 +55,37 @@ class Batch:
         self.options: Options = take(Options)
         self.choices: PsfOptions = take(PsfOptions)
         if rest:
-            raise TypeError(
+            raise InputTypeError(
                 f"{function} has no keyword {next(iter(rest))!r}; see help(flexkrylov.deblur_file)"
             )
         self.tile, self.max_memory = limits_of(self.files.tile, self.files.max_memory)
         if self.files.workers and self.files.scheduler:
-            raise ValueError(
+            raise InputValueError(
                 "--workers starts a cluster and --scheduler joins one; pass only one of them"
             )
+        if self.files.workers:
+            checks.whole_number("workers", self.files.workers, 1, LIMITS["workers"].most)
+        if self.files.force and self.files.skip_existing:
+            raise InputValueError(
+                "--force replaces an output and --skip-existing leaves it; pass only one of them"
+            )
         self.device = checks.choice("device", self.files.device or "cpu", devices.DEVICES)
-        self.sources = psf_choice.sources_of(psf, self.choices)
+        with notices.about("") as self.warnings:  # Those of the PSF's file bear on every image.
+            self.sources = psf_choice.sources_of(psf, self.choices)
         self.rank = psf_choice.rank(self.sources[0], self.choices)
         names = [*(psf if isinstance(psf, list | tuple) else [psf]), self.files.mask]
-        #: The files that are read beside the images, and must not be written over.
-        self.inputs: tuple[Path, ...] = tuple(reading.split_name(n)[0] for n in names if is_name(n))
+        self._beside = [reading.split_name(name)[0] for name in names if is_name(name)]
+        #: The files that are read, and must not be written over.
+        self.keep = atomic.Inputs(self._beside)
+        #: How many files there are.
+        self.count = 1
+        #: The memory for a tile, by the kind of image. It is measured once, so that like files
+        #: are cut into like tiles.
+        self.budgets: dict[object, int] = {}
+
+    def protect(self, images: Iterable[Path]) -> None:
+        """Add the `images` to the files that must not be written over."""
+        self.keep = atomic.Inputs([*images, *self._beside])
 
     def find_device(self) -> None:
         """Settle the device. A scheduler's workers each find their own."""

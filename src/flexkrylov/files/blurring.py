@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..formats import writing
-from ..formats.picture import Draft
+from ..errors import InputValueError
 from ..operators import Blur
 from . import opening, outputs
 from .batch import Batch
-from .deblurring import images_in, with_psf
+from .images import images_in, with_psfs
 from .opening import Name
 
 
@@ -26,22 +25,20 @@ def blur_file(source: Name, psf: Any, destination: Name, *, seed: int = 0, **opt
     batch, rng = Batch("blur_file", psf, options), np.random.default_rng(seed)
     (target,), f = outputs.planned([str(Path(source))], destination), batch.files
     if any(source.finder in ("auto", "points") for source in batch.sources):
-        raise ValueError("a sharp image has no PSF to find; pass a file or a model as the psf")
+        raise InputValueError("a sharp image has no PSF to find; pass a file or a model as the psf")
     with ExitStack() as stack:
         path, opened = images_in(stack, batch, source)
-        drafts = [Draft(p, writing.output_dtype(target, p, floating=f.floating)) for p, _ in opened]
-        sinks = outputs.create(stack, target, drafts, force=f.force, keep=(path, *batch.inputs))[1]
-        for (picture, subject), sink in zip(opened, sinks, strict=True):
-            noise = opening.noise_in_units(f.noise, picture) or 0.0
-            for frame in subject.layout.frames(with_psf(batch, path, picture, subject).kernels):
+        batch.protect([path])
+        images = with_psfs(batch, path, opened)
+        drafts = [outputs.draft(target, image.picture, floating=f.floating) for image in images]
+        sinks = outputs.create(stack, target, drafts, force=f.force, keep=batch.keep)[1]
+        for image, sink in zip(images, sinks, strict=True):
+            picture, noise = image.picture, opening.noise_in_units(f.noise, image.picture) or 0.0
+            for frame in image.subject.layout.frames(image.kernels):
                 piece, blurred = picture.pixels[frame.whole], []
-                for image, kernel in zip(frame.split(piece), frame.kernels, strict=True):
-                    clean = (
-                        Blur(kernel.as_used(), image.shape, "reflective")
-                        @ image.astype(float).ravel()
-                    )
-                    blurred.append(
-                        clean.reshape(image.shape) + noise * rng.standard_normal(image.shape)
-                    )
+                for plane, kernel in zip(frame.split(piece), frame.kernels, strict=True):
+                    blur = Blur(kernel.as_used(), plane.shape, "reflective")
+                    clean = (blur @ plane.astype(float).ravel()).reshape(plane.shape)
+                    blurred.append(clean + noise * rng.standard_normal(plane.shape))
                 sink[frame.whole] = frame.join(blurred) if blurred else piece
     return noise

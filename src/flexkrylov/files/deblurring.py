@@ -17,24 +17,21 @@ from .. import __version__
 from ..backend import devices
 from ..backend.compiler import dispatch
 from ..formats import writing
-from ..formats.picture import Draft, FileError, Picture
+from ..formats.picture import printable
 from ..imaging import psf_choice
 from ..imaging.restoration.history import Progress, merged
-from ..imaging.subject import Subject
-from ..imaging.tiling.cluster import Cluster
+from ..imaging.tiling.cluster import WORKER_BYTES, Cluster
 from ..imaging.tiling.job import Job, Outcome
 from ..imaging.tiling.worker import Worker, precision
-from ..psfs.kernel import Kernel
 from ..solvers.result import StopReason
 from . import mosaic, opening, outputs
 from .batch import Batch
+from .images import Image, images_in, with_psfs
 from .opening import Name
 
 #: What the compiler comes to take after the memory is first measured, and a margin for what the
-#: allocator holds back; and the same for a whole worker process.
-LIBRARY_BYTES, WORKER_BYTES = 130_000_000, 260_000_000
-#: A compressed TIFF is decoded whole if it takes at most this share of the memory.
-DECODED_SHARE = 0.1
+#: allocator holds back.
+LIBRARY_BYTES = 130_000_000
 #: With fewer values than this in all the files, compiling the kernels takes longer than it saves.
 SMALL_JOB = 200_000
 
@@ -61,6 +58,8 @@ class DeblurredFile:
         How many values did not fit the output's dtype.
     seconds
         The time from opening the input to closing the output.
+    warnings
+        The text of each warning that this file gave.
     """
 
     input: Path
@@ -78,81 +77,64 @@ class DeblurredFile:
     tiles: int
     clipped: int
     seconds: float
-
-
-@dataclass(frozen=True, eq=False)
-class Image:
-    """One image of a file, with its PSF."""
-
-    picture: Picture
-    subject: Subject
-    kernels: list[Kernel | None]
-    origin: str
-
-
-def images_in(
-    stack: ExitStack, batch: Batch, name: Name
-) -> tuple[Path, list[tuple[Picture, Subject]]]:
-    """Open the images of a file."""
-    f, memory = batch.files, batch.max_memory or devices.free_memory(np.empty(0))
-    path, pictures = opening.open_all(stack, name, f.image, f.max_pixels, DECODED_SHARE * memory)
-    opened = (opening.subject_of(path, p, batch.rank, f.axes, f.channel_axis) for p in pictures)
-    return path, [
-        (
-            picture,
-            replace(opening.masked(stack, subject, f.mask, f.max_pixels), device=batch.device),
-        )
-        for picture, subject in opened
-    ]
-
-
-def with_psf(batch: Batch, path: Path, picture: Picture, subject: Subject) -> Image:
-    """Match the PSF to an image, or find it there."""
-    finds = any(source.finder for source in batch.sources)
-    try:
-        seen = mosaic.balanced(subject) if picture.mosaic and finds else subject
-        return Image(picture, subject, *psf_choice.kernels_for(batch.sources, seen, batch.choices))
-    except (ValueError, TypeError) as error:
-        raise error if isinstance(error, FileError) else FileError(path, str(error)) from None
+    warnings: tuple[str, ...] = ()
 
 
 def deblur_one(
-    batch: Batch, name: Name, output: Path, progress: Progress, cluster: Cluster | None, count: int
+    batch: Batch, name: Name, output: Path, progress: Progress, cluster: Cluster | None
 ) -> DeblurredFile:
-    """Deblur the file `name`, one of `count`, into `output`."""
+    """Deblur the file `name` into `output`."""
     f, start = batch.files, time.perf_counter()
     with ExitStack() as stack:
         path, opened = images_in(stack, batch, name)
-        drafts = [Draft(p, writing.output_dtype(output, p, floating=f.floating)) for p, _ in opened]
-        held = sum(writing.bytes_held(output, *draft) for draft in drafts)
-        paths, sinks = outputs.create(
-            stack, output, drafts, force=f.force, keep=(path, *batch.inputs)
-        )
-        if count * sum(math.prod(subject.layout.shape) for _, subject in opened) < SMALL_JOB:
+        if batch.count * sum(math.prod(p.pixels.shape) for p, _ in opened) < SMALL_JOB:
             stack.enter_context(dispatch.compile_from(sys.maxsize))
-        images, outcomes = [with_psf(batch, path, *pair) for pair in opened], list[Outcome]()
-        for image, sink in zip(images, sinks, strict=True):
+        writing.output_dtype(output, opened[0][0], floating=f.floating)  # Refused before the work.
+        every = with_psfs(batch, path, opened)
+        drafts = [outputs.draft(output, image.picture, floating=f.floating) for image in every]
+        held = sum(writing.bytes_held(output, *draft) for draft in drafts)
+        paths, sinks = outputs.create(stack, output, drafts, force=f.force, keep=batch.keep)
+        images, outcomes = [image for image in every if any(image.kernels)], list[Outcome]()
+        for image, sink in zip(every, sinks, strict=True):
 
             def report_share(share: float) -> None:
                 progress((len(outcomes) + share) / len(images))
 
+            if image not in images:
+                for frame in image.subject.layout.frames(image.kernels):
+                    sink[frame.whole] = image.picture.pixels[frame.whole]
+                continue
             outcomes.append(_restore(batch, image, sink, held, report_share, cluster))
             image.picture.history.extend(_settings(batch, image, outcomes[-1]))
         if f.report:
             from . import report
 
-            view = report.View.of(images[0].subject, images[0].kernels, sinks[0])
+            first = every.index(images[0])
+            view = report.Excerpts.of(images[0].subject, images[0].kernels, sinks[first])
     if f.report:
-        report.save(Path(f.report), view, outcomes[0], force=f.force)
+        try:
+            report.save(Path(f.report), view, outcomes[0], force=f.force)
+        except OSError as error:
+            error.add_note(f"{output} was written, and is whole")
+            raise
     history = merged([outcome.history for outcome in outcomes])
     return DeblurredFile(
-        Path(name), output, paths, len(images), outcomes[-1].device or "cpu",
-        float(np.sqrt(np.mean([outcome.noise**2 for outcome in outcomes]))),
-        len(history.residuals), history.reason, psf_choice.as_used(images[0].kernels),
-        "; ".join(dict.fromkeys(filter(None, (image.origin for image in images)))),
-        history.defects, history.border, max(outcome.tiles for outcome in outcomes),
-        sum(sink.clipped for sink in sinks), time.perf_counter() - start,
-    )  # fmt: skip
+        input=Path(name),
+        output=output,
+        outputs=paths,
+        images=len(images),
+        device=outcomes[-1].device or "cpu",
+        noise=float(np.sqrt(np.mean([outcome.noise**2 for outcome in outcomes]))),
+        iterations=len(history.residuals),
+        stop_reason=history.reason,
+        psf=psf_choice.as_used(images[0].kernels),
+        psf_origin="; ".join(dict.fromkeys(filter(None, (image.origin for image in images)))),
+        defects=history.defects,
+        border=history.border,
+        tiles=max(outcome.tiles for outcome in outcomes),
+        clipped=sum(sink.clipped for sink in sinks),
+        seconds=time.perf_counter() - start,
+    )
 
 
 def _restore(
@@ -181,7 +163,7 @@ def _restore(
         worker,
         subject.mask,
         batch.tile,
-        _budget(batch, held),
+        _budget(batch, image, held),
     )
     outcome = job.run(target, progress, cluster)
     if picture.mosaic:
@@ -189,17 +171,25 @@ def _restore(
     return outcome
 
 
-def _budget(batch: Batch, held: int) -> int | None:
-    """Return the memory for one tile, when the output holds `held` bytes."""
+def _budget(batch: Batch, image: Image, held: int) -> int | None:
+    """Return the memory for one tile of `image`, when the output holds `held` bytes."""
     workers, most = batch.files.workers, batch.max_memory
     if batch.files.scheduler or (most is None and not workers):
         return most
-    free = (
-        devices.free_memory(np.empty(0)) // 2 if most is None else most - devices.resident_memory()
-    )
+    if most is None:
+        free = devices.free_memory(np.empty(0)) // 2 - held
+    else:
+        free = most - devices.resident_memory() - held
     if workers:
-        return int((free - held) // workers - WORKER_BYTES)
-    return free - held - LIBRARY_BYTES * ("llvmlite" not in sys.modules)
+        budget = free // workers - WORKER_BYTES
+    else:
+        budget = free - LIBRARY_BYTES * ("llvmlite" not in sys.modules)
+    if batch.files.report and most:
+        from . import report
+
+        report.check_memory(most, free - LIBRARY_BYTES * ("llvmlite" not in sys.modules))
+    kind = image.subject.layout, image.picture.dtype, image.picture.pixels.in_memory, held
+    return batch.budgets.setdefault(kind, budget)
 
 
 def _settings(batch: Batch, image: Image, outcome: Outcome) -> Sequence[str]:
@@ -212,10 +202,11 @@ def _settings(batch: Batch, image: Image, outcome: Outcome) -> Sequence[str]:
     }
     names = (Path(source.name).name for source in batch.sources)
     found = "found" if batch.files.noise is None else "given"
-    return [
+    lines = [
         f"Deblurred by flexkrylov {__version__}",
         f"psf={', '.join(dict.fromkeys(names))}" + f" ({image.origin})" * bool(image.origin),
         f"noise={outcome.noise:.4g} ({found}), iterations={len(outcome.history.residuals)}",
         *(f"{name}={getattr(value, '__name__', value)}" for name, value in given.items()),
         *[f"mask={Path(mask).name}" for mask in [batch.files.mask] if isinstance(mask, str | Path)],
     ]
+    return [printable(line) for line in lines]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -13,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from .. import notices
 from ..backend import arrays, foreign
+from ..errors import FileError, InputError, InputValueError
 from ..formats import axes as file_axes
 from ..formats import reading
-from ..formats.picture import FileError, Picture
+from ..formats.picture import Picture
 from ..imaging.arguments import layout_of, mask_for
 from ..imaging.subject import Subject, Transparent
 from ..imaging.tiling.layout import Layout
@@ -157,7 +158,7 @@ def _mask_in(picture: Picture, path: Path, subject: Subject) -> Any:
         values = np.asarray(values[..., : 3 if picture.color == "rgb" else 1].any(axis=2))
     try:
         return mask_for(values, subject.layout)
-    except ValueError as error:
+    except InputError as error:
         raise FileError(path, str(error)) from None
 
 
@@ -170,7 +171,7 @@ def noise_in_units(noise: float | str | None, picture: Picture) -> float | None:
     except ValueError:
         value = math.nan
     if not 0 <= value < math.inf:
-        raise ValueError(
+        raise InputValueError(
             f"--noise is {noise!r}; pass a standard deviation such as 2.5, or such as 1%"
         )
     span = picture.limits[1] - picture.limits[0]
@@ -178,6 +179,6 @@ def noise_in_units(noise: float | str | None, picture: Picture) -> float | None:
         return value / 100 * span
     if picture.dtype.kind != "f" and picture.dtype.itemsize <= 2 and 0 < value < ROUNDING_NOISE:
         message = f"--noise {noise} is taken as a share of white: {value * span:.3g} levels"
-        warnings.warn(message, UserWarning, stacklevel=1)
+        notices.warn(message, UserWarning)
         return value * span
     return value

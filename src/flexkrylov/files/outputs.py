@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import glob
 import os
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+from ..errors import InputValueError
 from ..formats import atomic, reading, registry, writing
-from ..formats.picture import Draft
+from ..formats.picture import Draft, Picture
 from .opening import Name
 
 
@@ -18,7 +20,7 @@ def expanded(names: Sequence[Name]) -> list[str]:
     found = []
     for name in (os.fspath(given) for given in names):
         path, image = reading.split_name(name)
-        wild = not path.exists() and any(mark in str(path) for mark in "*?")
+        wild = not os.path.lexists(path) and any(mark in str(path) for mark in "*?")
         matches = sorted(glob.glob(str(path))) if wild else []  # noqa: PTH207
         found += [match + f"[{image}]" * (image is not None) for match in matches] or [name]
     return found
@@ -31,25 +33,30 @@ def planned(names: Sequence[str], destination: Name) -> list[Path]:
         try:
             target.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise ValueError(
+            raise InputValueError(
                 f"{target}: cannot make this folder ({error.strerror}); choose another"
             ) from None
-    if not target.is_dir() or atomic.is_zarr(target):
+    if not os.path.isdir(target) or atomic.is_zarr(target):
         if len(names) > 1:
-            raise ValueError(
+            raise InputValueError(
                 f"{target}: no such folder, and several inputs need one; end its name in a slash"
             )
         registry.to_write(target)
         return [target]
     outputs = [target / registry.output_name(reading.split_name(name)[0]) for name in names]
     if len(set(outputs)) < len(outputs):
-        twice = next(path for path in outputs if outputs.count(path) > 1)
-        raise ValueError(f"{twice}: two inputs have this name; rename one, or run them apart")
+        ((twice, _),) = Counter(outputs).most_common(1)
+        raise InputValueError(f"{twice}: two inputs have this name; rename one, or run them apart")
     return outputs
 
 
+def draft(path: Path, picture: Picture, *, floating: bool) -> Draft:
+    """Return `picture` as it is to be written to `path`."""
+    return Draft(picture, writing.output_dtype(path, picture, floating=floating))
+
+
 def create(
-    stack: ExitStack, path: Path, drafts: Sequence[Draft], *, force: bool, keep: tuple[Path, ...]
+    stack: ExitStack, path: Path, drafts: Sequence[Draft], *, force: bool, keep: atomic.Inputs
 ) -> tuple[tuple[Path, ...], list[writing.Output]]:
     """Begin the files for `drafts`: one, or numbered ones if its format holds one image."""
     files = {path: drafts}

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import FileError
 from ..formats import atomic, registry, writing
-from ..formats.picture import Draft, FileError, Picture
+from ..formats.picture import Draft, Picture
 from ..imaging import psf_choice
 from ..operators.field import Field, side_by_side
 from .batch import Batch
-from .deblurring import images_in, with_psf
+from .images import images_in, with_psfs
 from .opening import Name
 
 
@@ -33,15 +34,15 @@ def write_psf(source: Name, psf: Any, destination: Name, **options: Any) -> tupl
     batch.find_device()
     with ExitStack() as stack:
         path, opened = images_in(stack, batch, source)
-        keep = (path, *batch.inputs)
-        atomic.check_target(target, force=f.force, keep=keep)
+        batch.protect([path])
+        atomic.check_target(target, force=f.force, keep=batch.keep)
         if f.report:
             from . import report
 
-            report.check(Path(f.report), target, force=f.force, keep=keep)
+            report.check(Path(f.report), target, force=f.force, keep=batch.keep)
         if len(opened) > 1:
             raise FileError(path, f"has {len(opened)} images; choose one with --image")
-        image = with_psf(batch, path, *opened[0])
+        (image,) = with_psfs(batch, path, opened)
     used, subject = psf_choice.as_used(image.kernels), image.subject
     bare = target.suffix.lower() == ".npy"
     pixels = _stacked(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..checks import import_extra
-from ..formats.atomic import check_target, replacing
-from ..formats.picture import FileError
+from ..errors import FileError, InputValueError
+from ..formats.atomic import Inputs, check_target, checked_writes, replacing
 from ..imaging.subject import Subject
 from ..imaging.tiling.job import Outcome
 from ..imaging.tiling.tiles import Box
@@ -22,24 +24,35 @@ from ..psfs.kernel import Kernel
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 #: Of a larger image or volume, only the middle is shown.
-MAX_SIDES = {1: 100_000, 2: 2048, 3: 192}
+MAX_SIDES = {1: 100_000, 2: 800, 3: 96}
+#: What the drawing takes, matplotlib's own modules included.
+DRAWING_BYTES = 100_000_000
 ZOOM_SIDE = 96
 
 
-def check(path: Path, output: Path, *, force: bool, keep: tuple[Path, ...]) -> None:
+def check(path: Path, output: Path, *, force: bool, keep: Inputs) -> None:
     """Refuse, before the work starts, a report that could not be drawn."""
     import_extra("matplotlib", "plot", "--report")
     if path.suffix.lower() not in SUFFIXES:
         raise FileError(
             path, f"unknown figure format; end the name in one of {', '.join(SUFFIXES)}"
         )
-    if path.resolve() == output.resolve():
+    if os.path.realpath(path) == os.path.realpath(output):
         raise FileError(path, "is also the output; give the report another name")
     check_target(path, force=force, keep=keep)
 
 
+def check_memory(limit: int, free: int) -> None:
+    """Refuse a report that could not be drawn in the `free` bytes that are left of `limit`."""
+    if free < DRAWING_BYTES:
+        raise InputValueError(
+            f"--report does not fit in {limit / 1e6:.0f} MB; raise --max-memory by "
+            f"{math.ceil((DRAWING_BYTES - free) / 1e6)} MB or more, or leave the report out"
+        )
+
+
 @dataclass(frozen=True)
-class View:
+class Excerpts:
     """The middle plane of the middle frame, upright, with channels along the last axis."""
 
     before: np.ndarray
@@ -50,7 +63,7 @@ class View:
     crops: list[np.ndarray]
 
     @classmethod
-    def of(cls, subject: Subject, kernels: Sequence[Kernel | None], result: Any) -> View:
+    def of(cls, subject: Subject, kernels: Sequence[Kernel | None], result: Any) -> Excerpts:
         """Read the view from `subject` and from its `result`."""
         frames = [frame for frame in subject.layout.frames(kernels) if frame.kernels]
         frame, shape = frames[len(frames) // 2], subject.layout.frame_shape
@@ -104,8 +117,8 @@ def _figure(size: tuple[float, float]) -> Any:
 
 
 def _write(path: Path, figure: Any, force: bool) -> None:
-    with replacing(path, force=force) as draft:
-        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=100)
+    with replacing(path, force=force) as draft, checked_writes(draft) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=100)
 
 
 def save_psf(
@@ -129,7 +142,7 @@ def save_psf(
     _write(path, figure, force)
 
 
-def save(path: Path, view: View, outcome: Outcome, *, force: bool) -> None:
+def save(path: Path, view: Excerpts, outcome: Outcome, *, force: bool) -> None:
     """Draw the figure into `path`."""
     figure = _figure((16, 8.5))
     last = "mnopC" if view.crops else "baCCC"
@@ -163,17 +176,18 @@ def save(path: Path, view: View, outcome: Outcome, *, force: bool) -> None:
 def _show(axes: Any, title: str, image: np.ndarray, low: float, high: float) -> None:
     scaled = np.clip(np.nan_to_num((image - low) / (high - low or 1)), 0, 1)
     shown = scaled if image.shape[2] == 3 else scaled[..., 0]
-    axes.imshow(shown, cmap="gray", vmin=0, vmax=1, aspect="equal" if len(image) > 1 else "auto")
+    aspect = "equal" if len(image) > 1 else "auto"
+    axes.imshow((255 * shown).round().astype(np.uint8), "gray", vmin=0, vmax=255, aspect=aspect)
     axes.set(title=title, xticks=[], yticks=[])
 
 
 def _busiest(image: np.ndarray) -> tuple[slice, ...]:
     """Return the square that has the most detail."""
-    from scipy.ndimage import gaussian_filter, laplace
-
     sides = [min(ZOOM_SIDE, max(n // 4, min(n, 16))) for n in image.shape[:2]]
-    step = max(1, min(sides) // 16)
-    detail = gaussian_filter(laplace(image[..., 0])[::step, ::step] ** 2, max(sides) / step / 4)
-    middle = np.multiply(np.unravel_index(detail.argmax(), detail.shape), step)
-    starts = np.clip(middle - np.array(sides) // 2, 0, np.subtract(image.shape[:2], sides))
+    plane = np.nan_to_num(image[..., 0]).astype(float)
+    detail = sum(np.diff(plane, axis=a, prepend=plane.take([0], a)) ** 2 for a in (0, 1))
+    for axis, side in enumerate(sides):  # The sum over each square.
+        sums = np.moveaxis(np.insert(np.cumsum(detail, axis), 0, 0, axis), axis, 0)
+        detail = np.moveaxis(sums[side:] - sums[:-side], 0, axis)
+    starts = np.unravel_index(np.argmax(detail), np.shape(detail))
     return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from .picture import FileError, Picture
+from ..errors import FileError
+from .picture import Picture
 
 LETTERS = "TZCYXS"
 #: Letters that can be a volume's depth, best first. I and Q are what tifffile calls a plain stack.

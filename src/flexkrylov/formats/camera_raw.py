@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import tifffile
 
 from ..checks import import_extra
-from .picture import FileError, Format, Picture, Request
+from ..errors import FileError
+from . import tiff_structure
+from .picture import Format, Picture, Request
 
 #: Demosaicing spreads a sample's noise over its neighbours, out of sight of the noise estimate. To
 #: a deblurring it then counts as white noise this many times as large.
@@ -16,6 +19,9 @@ SPREAD = 1.5
 
 def _read(request: Request) -> Picture:
     rawpy = import_extra("rawpy", "raw", "a camera's raw file")
+    if request.path.suffix.lower() == ".dng":  # LibRaw does not miss its last few bytes.
+        with tifffile.TiffFile(request.path) as tiff:
+            tiff_structure.check_whole(request.path, tiff)
     linear = {"gamma": (1, 1), "no_auto_bright": True, "output_bps": 16, "use_camera_wb": True}
 
     def developed(**keywords: bool) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
+import gzip
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import notices
 from ..checks import import_extra
-from .picture import Draft, FileError, Format, Picture, Request
+from ..errors import FileError
+from .picture import Draft, Format, Picture, Request
 
 #: These describe how the old values were stored.
 STALE_CARDS = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
@@ -25,12 +28,11 @@ COMPANIONS = (
 
 def _read(request: Request) -> Picture:
     fits = import_extra("astropy.io.fits", "fits", "a FITS file")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Real headers break many rules that do not matter here.
-        warnings.filterwarnings("error", ".*truncated")
+    with notices.silenced():  # Real headers break many rules that do not matter here.
         units = request.stack.enter_context(
             fits.open(request.path, memmap=False, lazy_load_hdus=False)
         )
+        _check_whole(request.path, units)
         images = [i for i, u in enumerate(units) if u.is_image and u.shape and all(u.shape)]
         if not images:
             raise FileError(request.path, "holds no image; pass a FITS file with an image HDU")
@@ -59,6 +61,26 @@ def _read(request: Request) -> Picture:
         numbers=tuple(science),
         native={"fits": units, "row order stated": "ROWORDER" in header},
     )
+
+
+def _check_whole(path: Path, units: Any) -> None:
+    """Refuse a file that is cut short. astropy drops an HDU that it cannot finish reading."""
+    last = units.fileinfo(len(units) - 1)
+    end = last["datLoc"] + last["datSpan"]
+    with path.open("rb") as plain:
+        packed = plain.read(2) == b"\x1f\x8b"
+    with (gzip.open if packed else open)(path, "rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(min(end, size))
+        following = bytes(file.read(8))  # type: ignore[arg-type]
+    promised = units[0].header.get("NEXTEND")
+    if size < end or (following and b"XTENSION".startswith(following)):
+        raise FileError(path, "cut short in its last HDU; copy or export it again")
+    if isinstance(promised, int) and promised >= len(units):
+        notices.warn(
+            f"{path}: has {len(units) - 1} extensions where its header names {promised}, so it may "
+            "be cut short"
+        )
 
 
 def _cards(header: Any) -> dict[str, str]:
@@ -120,8 +142,7 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[np.ndarray]]:
             units[index] = (fits.ImageHDU if index else fits.PrimaryHDU)(data, header)
     if not isinstance(units[0], fits.PrimaryHDU):
         units.insert(0, fits.PrimaryHDU())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with notices.silenced():
         fits.HDUList(units).writeto(path, output_verify="silentfix+ignore", checksum=checksum)
 
 

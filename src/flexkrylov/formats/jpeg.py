@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .atomic import checked_writes
 from .photos import as_rows, check_photo, photo, pillow_keywords
 from .picture import Draft, Format, Picture, Request
 
@@ -53,7 +54,8 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
         for k, v in pillow_keywords(picture).items()
         if k == "icc_profile" or len(v) < MAX_SEGMENT
     }
-    image.save(path, "JPEG", quality=QUALITY, subsampling=0, **extras)
+    with checked_writes(path) as file:
+        image.save(file, "JPEG", quality=QUALITY, subsampling=0, **extras)
 
 
 FORMAT = Format(_read, _create, ("uint8",), streams=False, only_srgb=True)

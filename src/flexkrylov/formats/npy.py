@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from .picture import Draft, FileError, Format, Picture, Request
+from ..errors import FileError
+from .picture import Draft, Format, Picture, Request
 from .uncompressed import raw_array
 
 

@@ -7,6 +7,8 @@ import unicodedata
 
 import numpy as np
 
+from ..errors import InputValueError
+
 NUMBER = re.compile(
     r"""(?P<sign>[+-]?)\ ?(?:(?P<word>nan|inf)
     |(?P<digits>\d+(?:[.,'’\ _]\d{3})*(?:[.,]\d*)?|[.,]\d+)
@@ -14,6 +16,8 @@ NUMBER = re.compile(
      f?\ ?(?P<percent>%?))""",
     re.IGNORECASE | re.VERBOSE,
 )
+#: A number whose mark may be one of thousands.
+THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def _match(cell: str) -> re.Match[str] | None:
@@ -27,8 +31,30 @@ def is_number(cell: str) -> bool:
     return _match(cell) is not None
 
 
+def are_plain(cells: list[str]) -> bool:
+    """Say whether `cells` have only the characters with which programs write numbers."""
+    return not "".join(cells).encode(errors="replace").translate(None, b"0123456789.eE+-")
+
+
+def _as_floats(cells: list[str]) -> np.ndarray | None:
+    """Read plain numbers, many times faster than other spellings; None if any is not plain."""
+    try:
+        return np.array(list(map(float, cells))) if are_plain(cells) else None
+    except ValueError:
+        return None
+
+
+def others(cells: list[str]) -> list[str]:
+    """Return those of `cells` that are not numbers."""
+    return [] if _as_floats(cells) is not None else [x for x in cells if not is_number(x)]
+
+
 def values(cells: list[str]) -> np.ndarray:
     """Return the values of `cells`, which between them must show what the decimal mark is."""
+    pointed = (cell for cell in cells if "." in cell)
+    doubtful = "." in "".join(cells) and all(map(THOUSANDS.fullmatch, pointed))
+    if not doubtful and (plain := _as_floats(cells)) is not None:
+        return plain
     matches = [match for match in map(_match, cells) if match]
     digits = [re.sub("['’ _]", "", match["digits"] or "0") for match in matches]
     mark = _decimal_mark(digits)
@@ -46,18 +72,18 @@ def _decimal_mark(digits: list[str]) -> str:
     shown, doubtful = {}, {}
     for text in digits:
         marks = re.findall("[.,]", text)
-        if len(marks) == 1 and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text):
+        if len(marks) == 1 and THOUSANDS.fullmatch(text):
             doubtful[marks[0]] = text
         elif marks:
             shown[{".": ",", ",": "."}[marks[0]] if marks.count(marks[-1]) > 1 else marks[-1]] = (
                 text
             )
     if len(shown) > 1:
-        raise ValueError(f"has both {shown['.']!r} and {shown[',']!r}; use one decimal mark")
+        raise InputValueError(f"has both {shown['.']!r} and {shown[',']!r}; use one decimal mark")
     # Among whole numbers, 1,234 may be either.
     whole = any(text.isdecimal() and int(text) >= 10 for text in digits)
     if not shown and (len(doubtful) > 1 or (doubtful and whole)):
-        raise ValueError(
+        raise InputValueError(
             f"has {next(iter(doubtful.values()))!r}, which may be a fraction or thousands; "
             "save it without thousands separators, or with another number of decimals"
         )

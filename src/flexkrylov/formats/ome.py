@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from .picture import MICROMETRES, Draft, unit_of
+from .picture import MICROMETRES, Draft, printable, unit_of
 
 STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
 IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Air": 1.0}
@@ -108,8 +108,7 @@ def with_notes(xml: str, notes: Sequence[str]) -> str:
             earlier = (f"{space}AcquisitionDate", f"{space}ExperimenterRef")
             description = Element(f"{space}Description")
             image.insert(sum(x.tag in earlier for x in image), description)
-        note = re.sub(r"[\0-\x08\x0b-\x1f]", "", note)  # XML cannot hold these.
-        description.text = "\n".join(filter(None, (description.text, note)))
+        description.text = "\n".join(filter(None, (description.text, printable(note))))
     return _text(root)
 
 

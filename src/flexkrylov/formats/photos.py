@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .picture import FileError, Picture, limits_of
+from ..errors import FileError
+from .picture import Picture, limits_of
 
 ORIENTATION_TAG = 274
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import KW_ONLY, dataclass, field
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from ..errors import FileError
 
 #: The most pixels that a file may claim: one that is decoded whole, and one that is read in pieces.
 MAX_DECODED_PIXELS = 500_000_000
@@ -29,13 +32,6 @@ UNITS = {
     "minute": "min",
 }
 MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
-
-
-class FileError(ValueError):
-    """A file cannot be read or written as asked."""
-
-    def __init__(self, path: Path, problem: str) -> None:
-        super().__init__(f"{path}: {problem}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +97,12 @@ class Picture:
     def whole(self) -> np.ndarray:
         """Return all the pixels."""
         return np.asarray(self.pixels[tuple(slice(0, n) for n in self.pixels.shape)])
+
+
+def printable(text: str) -> str:
+    """Return `text` with an escape for what no header can hold, such as a name's stray bytes."""
+    unfit = r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
+    return re.sub(unfit, lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def unit_of(name: str) -> str:

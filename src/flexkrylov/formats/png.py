@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import FileError
 from . import registry
 from .photos import as_rows, check_photo, photo, without_cmyk
-from .picture import Draft, FileError, Format, Picture, Request
+from .picture import Draft, Format, Picture, Request
 
 #: Chunks that say how the values are to be shown, or that describe the picture.
 KEPT_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")

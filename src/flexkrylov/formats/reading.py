@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import errno
 import logging
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -15,10 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import DeblurWarning, MissingExtraError
+from .. import notices
+from ..errors import FileError, MissingExtraError
 from . import registry
-from .picture import FileError, Picture, Request
+from .picture import Picture, Request
 from .uncompressed import Key
+
+#: These say nothing against the file.
+MACHINE_FAULTS = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ESTALE)
 
 # What these log is either harmless or comes again as an error.
 for _library in ("imagecodecs", "tifffile"):
@@ -37,7 +41,11 @@ def _blaming(path: Path) -> Iterator[None]:
     except PermissionError as error:
         raise FileError(path, "permission denied; make it readable") from error
     except Exception as error:
+        if isinstance(error, Warning) or getattr(error, "errno", None) in MACHINE_FAULTS:
+            raise
         cause = " ".join(str(error).split()) or type(error).__name__
+        if type(error).__name__ == "DecompressionBombError":
+            raise FileError(path, f"is too large for its decoder ({cause}); save a TIFF") from error
         raise FileError(
             path, f"is damaged or cut short ({cause}); copy or export it again"
         ) from error
@@ -52,6 +60,11 @@ class _Pixels:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
+    @property
+    def in_memory(self) -> bool:
+        """Whether they have been decoded whole."""
+        return isinstance(self.stored, np.ndarray)
+
     def __getitem__(self, key: Key) -> np.ndarray:
         with _blaming(self.path):
             return np.asarray(self.stored[key], self.dtype)
@@ -60,7 +73,7 @@ class _Pixels:
 def split_name(name: str | os.PathLike[str]) -> tuple[Path, int | str | None]:
     """Return the file in a name such as `file.fits[2]` or `file.fits[SCI,1]`, and its image."""
     match = re.fullmatch(r"(.+)\[\s*(\d+|[A-Za-z][\w ,-]*)\s*\]", os.fspath(name))
-    if not match or Path(name).exists():
+    if not match or os.path.lexists(name):
         return Path(name), None
     return Path(match[1]), int(match[2]) if match[2].isdecimal() else match[2]
 
@@ -71,11 +84,9 @@ def open_one(name: str | os.PathLike[str], max_pixels: int | None = None) -> Ite
     path, image = split_name(name)
     with open_picture(path, max_pixels, image=image) as picture:
         if image is None and len(picture.numbers) > 1:
-            warnings.warn(
+            notices.warn(
                 f"{path}: of its {len(picture.numbers)} images, number {picture.number} is used; "
                 f"to choose, name it as {path}[{picture.numbers[1]}]",
-                DeblurWarning,
-                stacklevel=1,
             )
         yield picture
 

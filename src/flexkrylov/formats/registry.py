@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import gzip
 import importlib
+import os
 import re
 from pathlib import Path
 from typing import NamedTuple
 
+from ..errors import FileError
 from .atomic import is_zarr
-from .picture import FileError, Format
+from .picture import Format
 
 RAW_SUFFIXES = (
     ".dng .cr2 .cr3 .crw .nef .nrw .arw .sr2 .srf .raf .orf .rw2 .pef .srw .rwl .iiq .3fr"
@@ -66,12 +69,12 @@ def _by_name(path: Path) -> str | None:
 
 def to_read(path: Path) -> Format:
     """Return the format of a file, going by its content."""
+    if not os.path.exists(path):
+        raise FileError(path, "no such file; check the name")
     if path.is_dir():
         if not is_zarr(path):
             raise FileError(path, "is a folder, and not a Zarr one; name the files in it")
         return load("zarr")
-    if not path.exists():
-        raise FileError(path, "no such file; check the name")
     if not path.stat().st_size:
         raise FileError(path, "is empty; copy or export it again")
     if (name := by_content(path)) is None:
@@ -94,6 +97,8 @@ def output_name(path: Path) -> str:
     """Return the name under which the result for `path` goes into a folder."""
     name = re.sub(r"\.(gz|fz)$", "", path.name, flags=re.IGNORECASE)
     if (kind := _by_name(Path(name))) is None:
-        kind = "zarr" if path.is_dir() else by_content(path) if path.is_file() else None
+        kind = "zarr" if os.path.isdir(path) else None
+        with contextlib.suppress(OSError, EOFError):  # It is told when that file has its turn.
+            kind = kind or by_content(path)
         return name + (FORMATS[kind].instead or FORMATS[kind].suffixes[0] if kind else "")
     return Path(name).with_suffix(FORMATS[kind].instead).name if FORMATS[kind].instead else name

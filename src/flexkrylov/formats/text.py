@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..errors import FileError, InputError
 from . import numerals
 from .numerals import is_number
-from .picture import FileError
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,6 +27,11 @@ TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f[]{}\x1a\ufeff", "--        
 COORDINATES = {"x": -1, "col": -1, "column": -1, "j": -1, "y": -2, "row": -2, "i": -2, "z": -3}
 TOTAL = re.compile(r"(grand )?(totals?|sum(me)?|mean|average)\W*", re.IGNORECASE)
 
+#: Enough for 1300 × 1300 numbers with all their digits.
+MAX_BYTES = 45_000_000
+#: So many characters of the numbers show what separates them.
+SAMPLE = 100_000
+
 Row = tuple[int, list[str]]
 
 
@@ -39,6 +44,12 @@ def is_text(path: Path) -> bool:
 
 def read_table(path: Path) -> np.ndarray:
     """Return the numbers in `path` as an array, without comments, titles and labels."""
+    if (size := path.stat().st_size) > MAX_BYTES:
+        raise FileError(
+            path,
+            f"has {size / 1e6:.0f} MB of text, over the limit of {MAX_BYTES / 1e6:.0f} MB for a "
+            "PSF; crop it, or save it as .npy",
+        )
     rows, header = _rows(_decoded(path.read_bytes(), "replace").translate(TYPOGRAPHY))
     if not rows:
         raise FileError(path, "holds no numbers; write one row of the PSF on each line")
@@ -47,7 +58,7 @@ def read_table(path: Path) -> np.ndarray:
         header = header[1:] if len(header) >= len(rows[0][1]) else header
         rows = [(n, cells[1:]) for n, cells in rows]
     for n, cells in rows:
-        if bad := [cell for cell in cells if not is_number(cell)]:
+        if bad := numerals.others(cells):
             found = f"{bad[0]!r}, which is not a number" if bad[0] else "an empty cell"
             raise FileError(path, f"line {n} has {found}; correct or remove it")
         if len(cells) != len(rows[0][1]):
@@ -58,7 +69,7 @@ def read_table(path: Path) -> np.ndarray:
             )
     try:
         table = numerals.values([cell for _, row in rows for cell in row]).reshape(len(rows), -1)
-    except ValueError as error:
+    except InputError as error:
         raise FileError(path, str(error)) from None
     if header and TOTAL.fullmatch(header[-1]):
         table = table[:, :-1]
@@ -68,7 +79,10 @@ def read_table(path: Path) -> np.ndarray:
 
 def _rows(text: str) -> tuple[list[Row], list[str]]:
     """Return the rows of the table with the numbers of their lines, and the cells above them."""
-    lines = [(n, COMMENT.sub("", line).strip(" ")) for n, line in enumerate(text.splitlines(), 1)]
+    lines = [
+        (n, (COMMENT.sub("", line) if "#" in line else line).strip(" "))
+        for n, line in enumerate(text.splitlines(), 1)
+    ]
     lines = [(n, x) for n, x in lines if x.strip(",;|\t \"'-:=") and not x.startswith(("%", "//"))]
     plain = [x for _, x in lines if not re.search("[a-cf-zA-CF-Z]", x)]
     delimiter = _delimiter(plain or [x for _, x in lines[len(lines) // 2 :]])
@@ -100,7 +114,7 @@ def _decoded(data: bytes, errors: str) -> str:
 
 def _delimiter(lines: list[str]) -> str | None:
     """Return what separates the numbers on `lines`; None stands for spaces and tabs."""
-    text = re.sub(r'"[^"\n]*"', "0", "\n".join(line.rstrip(";") for line in lines))
+    text = re.sub(r'"[^"\n]*"', "0", "\n".join(line.rstrip(";") for line in lines)[:SAMPLE])
     for delimiter in ";|\t":
         if delimiter in text and not (delimiter == "\t" and re.search(r",\s|[\d.] +[-\d.]", text)):
             return delimiter
@@ -113,7 +127,8 @@ def _delimiter(lines: list[str]) -> str | None:
 def _cells(line: str, delimiter: str | None) -> list[str]:
     line = line.rstrip(";") if delimiter else line.replace("\t", " ").strip(" ;")
     cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
-    cells = [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]
+    if not numerals.are_plain(cells):
+        cells = [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
     return cells or [""]
@@ -133,13 +148,35 @@ def _counts(cells: list[str], least: int) -> bool:
     return first <= 1 and rest == list(range(first + 1, first + len(cells)))
 
 
+def _are_indices(edge: list[str], rest: list[list[str]]) -> bool:
+    """Say whether an `edge` of the table that counts up numbers the `rest`, or is part of the PSF.
+
+    A PSF in whole counts can have such an edge. But it does not peak there, it does not have
+    fractions elsewhere, and it is rarely square, or odd, only once that edge is taken off.
+    """
+    cells = [cell for line in rest for cell in line]
+    whole = [int(cell) for cell in cells if re.fullmatch(r"-?\d+", cell)]
+    if len(whole) == len(cells):
+        if max(whole) <= int(re.split("[.,]", edge[-1])[0]):
+            return True
+    elif all(re.fullmatch(r"-?\d+", cell) for cell in edge):
+        return True
+    depth = len(cells) // len(edge)
+    return depth == len(edge) or (depth % 2 == 1 and depth + 1 != len(edge))
+
+
 def _counts_columns(rows: list[Row]) -> bool:
     (_, cells), width = rows[0], len(rows[-1][1])
     if len(rows) < 3:
         return False
     if not is_number(cells[0]):  # The corner above the labels.
         return _counts(cells[1:], 2)
-    return _counts(cells, 3 if len(rows) == width + 1 or len(cells) < width else 4)
+    if len(cells) < width or len(rows) == width + 1:
+        return _counts(cells, 3)
+    if not _counts(cells, 4):
+        return False
+    numbered_rows = _counts([row[0] for _, row in rows[1:]], 3)
+    return numbered_rows or _are_indices(cells, [row for _, row in rows[1:]])
 
 
 def _has_labels(rows: list[Row], header: list[str]) -> bool:
@@ -147,8 +184,11 @@ def _has_labels(rows: list[Row], header: list[str]) -> bool:
     first, width = [cells[0] for _, cells in rows], len(rows[0][1])
     if width < 2 or len(rows) < 2:
         return False
-    hinted = width == len(rows) + 1 or (bool(header) and (not header[0] or len(header) < width))
-    return not any(map(is_number, first)) or _counts(first, 3 if hinted else 4)
+    if not any(map(is_number, first)):
+        return True
+    if width == len(rows) + 1 or (header and (not header[0] or len(header) < width)):
+        return _counts(first, 3)
+    return _counts(first, 4) and _are_indices(first, [cells[1:] for _, cells in rows])
 
 
 def _from_list(path: Path, table: np.ndarray, header: list[str]) -> np.ndarray | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,10 +10,12 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from ..checks import DeblurWarning, import_extra
-from . import ome, registry, tiff_metadata, tiff_writing
+from .. import notices
+from ..checks import import_extra
+from ..errors import FileError
+from . import ome, registry, tiff_metadata, tiff_structure, tiff_writing
 from .photos import ORIENTATION_TAG, upright
-from .picture import FileError, Format, Picture, Request
+from .picture import Format, Picture, Request
 from .uncompressed import Key, raw_array
 
 COLORS: dict[int, str] = {
@@ -54,6 +55,7 @@ class _Pages:
 
 def _read(request: Request) -> Picture:
     file = request.stack.enter_context(tifffile.TiffFile(request.path))
+    tiff_structure.check_whole(request.path, file)
     if not file.series:
         raise FileError(request.path, "holds no image, or is cut short; copy or export it again")
     if file.is_dng:
@@ -154,10 +156,8 @@ def _stored(request: Request, file: tifffile.TiffFile, series: tifffile.TiffPage
         ):
             raise FileError(request.path, "cut short: pixels are missing; copy or export it again")
     if others := {page.parent.filename for page in pages if page.parent is not file}:
-        warnings.warn(
+        notices.warn(
             f"{request.path}: its image goes on in {', '.join(sorted(others))}, and is read whole",
-            DeblurWarning,
-            stacklevel=1,
         )
     if series.nbytes <= request.max_bytes:
         request.admit(series.shape, streamed=False)

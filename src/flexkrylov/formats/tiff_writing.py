@@ -115,7 +115,8 @@ def _escaped(value: Any) -> Any:
     """Return a text as ImageJ writes one into its description, which is ASCII."""
     if not isinstance(value, str):
         return value
-    return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in value)
+    units = np.frombuffer(value.encode("utf-16-le", "surrogatepass"), "<u2").tolist()
+    return "".join(chr(unit) if unit < 128 else f"\\u{unit:04X}" for unit in units)
 
 
 def _tags(picture: Picture, entries: dict[int, Any]) -> list[tuple[Any, ...]]:

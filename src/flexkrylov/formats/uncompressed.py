@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .picture import FileError
+from ..errors import FileError
 
 Key = tuple[slice, ...]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,28 +12,64 @@ import numpy as np
 from PIL import Image, ImageSequence
 
 from ..backend.foreign import shown
+from ..errors import FileError
+from ..forking import exclusive
+from .atomic import checked_writes
 from .photos import as_rows, check_photo, photo, pillow_keywords, without_cmyk
-from .picture import Draft, FileError, Format, Picture, Request
+from .picture import Draft, Format, Picture, Request
 
 #: Lossy WebP does not tell its rounding. This is that of a JPEG of the usual quality.
 LOSSY_STEP = 5.0
 MAX_SIDES = {".webp": 16383, ".gif": 65535}
 
 
+def _head(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+def _opened(path: Path) -> Image.Image:
+    """Open a whole file. Our limit on the pixels takes the place of Pillow's, which is global."""
+    if _head(path, 3) == b"GIF" and not _has_trailer(path.read_bytes()):
+        raise FileError(path, "cut short: frames may be missing; copy or export it again")
+    with exclusive:
+        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        try:
+            return Image.open(path)
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
+
+
+def _has_trailer(gif: bytes) -> bool:
+    """Walk the blocks of a GIF. Pillow takes the end of the file for the end of the animation."""
+
+    def palette(flags: int) -> int:
+        return 6 << (flags & 7) if flags & 0x80 else 0
+
+    at = 13 + palette(gif[10])
+    while at < len(gif) and (kind := gif[at : at + 1]) != b";":
+        if kind not in b",!":  # Padding, which viewers pass over.
+            at += 1
+            continue
+        at += 11 + palette(gif[at + 9]) if kind == b"," else 2
+        while at < len(gif) and gif[at]:
+            at += 1 + gif[at]
+        at += 1
+    return at < len(gif)
+
+
 def _read(request: Request) -> Picture:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # The limit is ours.
-        image = request.stack.enter_context(Image.open(request.path))
+    image = request.stack.enter_context(_opened(request.path))
+    request.admit(image.size[::-1], streamed=False)
     request.admit((getattr(image, "n_frames", 1), *image.size[::-1]), streamed=False)
     frames, durations = [], []
     for frame in ImageSequence.Iterator(image):
-        frames.append(shown(frame).copy())
+        frames.append(shown(frame, keyed_alpha=True).copy())
         durations.append(frame.info.get("duration", 0))
     modes = "".join(frame.mode for frame in frames)
     mode = ("RGB" if "RGB" in modes else "L") + "A" * ("A" in modes)
     pictures = [photo(np.asarray(frame.convert(mode)), image.info) for frame in frames]
-    with request.path.open("rb") as file:
-        lossy = image.format == "WEBP" and b"VP8L" not in file.read(1 << 16)
+    lossy = image.format == "WEBP" and b"VP8L" not in _head(request.path, 1 << 16)
     picture = replace(pictures[0], step=LOSSY_STEP if lossy else 1.0)
     if len(frames) == 1:
         return picture
@@ -62,7 +97,8 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
     if timing:
         keywords |= timing | {"save_all": True, "append_images": [image for image, _ in others]}
         keywords |= {"disposal": 2} if suffix == ".gif" else {}
-    first.save(path, **keywords)
+    with checked_writes(path) as file:
+        first.save(file, Image.registered_extensions()[suffix], **keywords)
 
 
 FORMAT = Format(_read, _create, ("uint8",), streams=False, only_srgb=True)

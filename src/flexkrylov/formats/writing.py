@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import errno
 import math
 import shutil
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,12 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from .. import notices
 from ..backend import arrays, srgb
 from ..backend.arrays import Array
 from ..backend.compiler.fusion import fused
+from ..errors import FileError
 from . import registry
 from .atomic import replacing
-from .picture import Draft, FileError, Format, Picture, limits_of
+from .picture import Draft, Format, Picture, limits_of
 from .uncompressed import Key
 
 #: Floating-point or wide integer values up to this are taken to run from 0 to 1.
@@ -110,7 +112,7 @@ def create_pictures(path: Path, drafts: Sequence[Draft], *, force: bool) -> Iter
         and path.suffix.lower() != ".zarr"
         and size > shutil.disk_usage(path.parent).free
     ):
-        raise OSError(28, f"No space left on device for {size / 1e6:.0f} MB", str(path))
+        raise OSError(errno.ENOSPC, f"No space left on device for {size / 1e6:.0f} MB", str(path))
     with replacing(path, force=force) as temporary:
         try:
             with kind.create(temporary, drafts) as stores:
@@ -120,17 +122,16 @@ def create_pictures(path: Path, drafts: Sequence[Draft], *, force: bool) -> Iter
                 ]
                 yield outputs
         except FileError as error:  # The user knows the file by its final name.
-            error.args = (str(error).replace(str(temporary), str(path)),)
-            raise
+            raise (FileError(path, error.problem) if error.path == temporary else error) from None
     for output, (picture, dtype) in zip(outputs, drafts, strict=True):
         size, span = math.prod(picture.pixels.shape), output.limits[1] - output.limits[0]
         measured = dtype.itemsize > 1 and picture.color == "grey"
         if output.lost > MAX_LOST * size * span or (measured and output.worst > MAX_CUT * span):
-            warnings.warn(
+            notices.warn(
                 f"{path}: {output.clipped} values ({output.clipped / size:.2%}) were clipped to "
                 f"fit {dtype}, by up to {output.worst:.0f}; to keep them, pass --float"
                 + ("" if kind.dtypes is None else " and write a .tif"),
-                stacklevel=1,
+                UserWarning,
             )
 
 
@@ -179,9 +180,9 @@ def _output(path: Path, picture: Picture, store: Any, dtype: np.dtype[Any]) -> O
     if picture.linear and registry.to_write(path).only_srgb:
         return Output(store, dtype, limits, factor, curved=True)
     depth = f"{picture.bits} bits" if picture.bits else picture.dtype
-    warnings.warn(
+    notices.warn(
         f"{path}: this format cannot hold {depth}, "
         f"so {black:g} to {white:g} became 0 to {limits[1]:.0f}; write a .tif to keep the values",
-        stacklevel=1,
+        UserWarning,
     )
     return Output(store, dtype, limits, factor, -black * factor)

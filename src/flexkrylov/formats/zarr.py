@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ..checks import import_extra
-from .picture import Draft, FileError, Format, Picture, Request
+from ..errors import FileError
+from .picture import Draft, Format, Picture, Request
 
 #: The side of an output chunk along Y and X, in an image and in a volume, and along Z.
 CHUNK_SIDE, VOLUME_CHUNK_SIDE, CHUNK_DEPTH = 512, 128, 16

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..backend import arrays, foreign
 from ..backend.arrays import Array
+from ..errors import InputTypeError, InputValueError
 from .subject import Subject, Transparent
 from .tiling.layout import Layout
 
@@ -38,11 +39,11 @@ def _pixels(image: Any) -> Array:
     if not arrays.is_dask(image):
         image = arrays.as_array(image, "image")
     if arrays.is_complex(image):
-        raise TypeError("image is complex; deblur its real and imaginary parts one by one")
+        raise InputTypeError("image is complex; deblur its real and imaginary parts one by one")
     if "bfloat" in str(image.dtype):  # NumPy, which plans the work, has no such dtype.
         image = arrays.cast(image, arrays.working_dtype(image))
     if not image.ndim or not all(n > 0 for n in image.shape):
-        raise ValueError(f"image has shape {tuple(image.shape)}; pass one that has pixels")
+        raise InputValueError(f"image has shape {tuple(image.shape)}; pass one that has pixels")
     return image
 
 
@@ -52,7 +53,9 @@ def layout_of(image: Any, channel_axis: int | None, axes: Sequence[int] | None) 
 
     def checked(name: str, axis: Any) -> int:
         if not isinstance(axis, numbers.Integral) or not -len(shape) <= int(axis) < len(shape):
-            raise ValueError(f"{name} has {axis!r}; pass an axis of the image, of shape {shape}")
+            raise InputValueError(
+                f"{name} has {axis!r}; pass an axis of the image, of shape {shape}"
+            )
         return int(axis) % len(shape)
 
     channel = None if channel_axis is None else checked("channel_axis", channel_axis)
@@ -61,11 +64,11 @@ def layout_of(image: Any, channel_axis: int | None, axes: Sequence[int] | None) 
     else:
         spatial = [checked("axes", axis) for axis in np.atleast_1d(axes).tolist()]
         if channel in spatial or spatial != sorted(set(spatial)):
-            raise ValueError(
+            raise InputValueError(
                 f"axes is {axes!r}; pass them in ascending order, without channel_axis"
             )
     if not 1 <= len(spatial) <= 3:
-        raise ValueError(
+        raise InputValueError(
             f"image has shape {shape}, with {len(spatial)} axes to deblur; "
             "name 1 to 3 of them with axes=, or the channels with channel_axis="
         )
@@ -82,7 +85,7 @@ def mask_for(mask: Any, layout: Layout, *, lazy: bool = False) -> Array:
             )
         ]
     elif tuple(mask.shape) != layout.shape:
-        raise ValueError(
+        raise InputValueError(
             f"mask has shape {tuple(mask.shape)}; pass one of the image's shape, {layout.shape}, "
             "that is true at the pixels to leave out"
         )

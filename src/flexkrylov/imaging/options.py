@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import checks
+from ..errors import InputValueError
 from ..operators.blur import BOUNDARIES
 from ..solvers.methods import SOLVERS
 from ..solvers.rules import RULES
@@ -42,7 +43,9 @@ class Options:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, checks.nonnegative_number(name, value))
         if self.saturation is not None and not float(self.saturation) > -float("inf"):
-            raise ValueError(f"saturation is {self.saturation!r}; pass a pixel value, or infinity")
+            raise InputValueError(
+                f"saturation is {self.saturation!r}; pass a pixel value, or infinity"
+            )
         if self.background is not None:
             object.__setattr__(
                 self, "background", checks.finite_number("background", self.background)
@@ -50,15 +53,19 @@ class Options:
         if self.max_iterations is not None:
             checks.whole_number("max_iterations", self.max_iterations, 0)
         if self.p > 2 or (self.p != 1 and self.prior != "sparse"):
-            raise ValueError(f"p is {self.p!r}; pass an exponent from 0 to 2, with prior='sparse'")
+            raise InputValueError(
+                f"p is {self.p!r}; pass an exponent from 0 to 2, with prior='sparse'"
+            )
         if isinstance(self.regularization, str):
             checks.choice("regularization", self.regularization, RULES)
         elif self.regularization is not None and not callable(self.regularization):
             checks.nonnegative_number("regularization", self.regularization)
         if self.regularization is not None and self.method not in ("faflsqr", "flsqr"):
-            raise ValueError(f"{self.method} cannot honour regularization; use faflsqr or flsqr")
+            raise InputValueError(
+                f"{self.method} cannot honour regularization; use faflsqr or flsqr"
+            )
         if self.nonnegative and self.method == "faflsmr" and not self.in_passes:
-            raise ValueError("faflsmr cannot honour nonnegative with this prior; use faflsqr")
+            raise InputValueError("faflsmr cannot honour nonnegative with this prior; use faflsqr")
 
     @property
     def in_passes(self) -> bool:

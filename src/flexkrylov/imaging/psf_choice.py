@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import DeblurWarning
+from .. import checks, notices
+from ..errors import InputValueError
+from ..limits import LIMITS
 from ..operators.blur import as_psf
 from ..operators.field import Field
 from ..psfs import preparation, sources
@@ -51,12 +51,14 @@ def _numbers(name: str, given: Any) -> tuple[Any, ...]:
     try:
         parts = re.split("[,xX×]", given) if isinstance(given, str) else np.ravel(given).tolist()
         values = tuple(checks.nonnegative_number(name, float(part), zero=False) for part in parts)
+        if not all(map(LIMITS[name].admits, values)):
+            raise ValueError
         if not 1 <= len(values) <= 3 or (whole and not all(v.is_integer() for v in values)):
             raise ValueError
     except (TypeError, ValueError):
-        raise ValueError(
+        raise InputValueError(
             f"{name} (--{name.replace('_', '-')}) is {given!r}; pass one to three "
-            f"{'whole ' * whole}numbers above 0, one for each axis"
+            f"{'whole ' * whole}numbers from {LIMITS[name]}, one for each axis"
         ) from None
     return tuple(map(int, values)) if whole else values
 
@@ -119,20 +121,26 @@ def kernels_for(
 ) -> tuple[list[Kernel | None], str]:
     """Return a kernel for each channel, None for alpha; and how they were found, if they were."""
     count, layout = len(subject.channels), subject.layout
+    if subject.alpha is not None and len(given) == layout.channels:  # Alpha is only copied.
+        given = [given[channel] for channel in subject.channels]
     if len(given) not in (1, count):
-        raise ValueError(
+        raise InputValueError(
             f"the image has {count} channels but the psf has {len(given)}; "
             "pass one PSF, or one for each channel"
         )
     if options.spacing:
         subject = replace(subject, steps=_for_each_axis("spacing", options.spacing, layout))
     if options.psf_size and not any(source.finder for source in given):
-        raise ValueError("psf_size (--psf-size) is for a PSF that is to be found; leave it out")
+        raise InputValueError(
+            "psf_size (--psf-size) is for a PSF that is to be found; leave it out"
+        )
     kernels: list[Kernel | None] = []
     notes = []
     for n, source in enumerate(given):
         if source.finder:
             size = options.psf_size and _for_each_axis("psf_size", options.psf_size, layout)
+            if size:
+                preparation.check_width("psf_size (--psf-size)", size, layout.frame_shape)
             channels = subject.channels[n : n + 1] if len(given) > 1 else subject.channels
             psfs, note = psf_finding.find(source, subject, channels, size, options.psf_grid)
             center = None if source.finder != "auto" else "middle"
@@ -155,7 +163,7 @@ def as_used(kernels: Sequence[Kernel | None]) -> Any:
 def _for_each_axis(name: str, values: tuple[Any, ...], layout: Layout) -> tuple[Any, ...]:
     ndim = len(layout.spatial)
     if 1 < len(values) < ndim:
-        raise ValueError(
+        raise InputValueError(
             f"{name} (--{name.replace('_', '-')}) has {len(values)} numbers; pass {ndim}"
         )
     return (values * ndim)[-ndim:]
@@ -168,15 +176,19 @@ def _prepared(source: Source, subject: Subject, options: PsfOptions) -> Kernel:
     elif not isinstance(psf, Field):
         psf = np.atleast_1d(psf.squeeze()) if len(shape) == 1 else psf  # One row, or one column.
         if 0 < psf.ndim < len(shape):
-            raise ValueError(
+            raise InputValueError(
                 f"psf has shape {psf.shape} but the image has shape {subject.layout.shape}; for "
                 "colours pass channel_axis (-1 for RGB), for a stack of frames name the blurred "
                 f"axes with axes=, and for a volume pass a psf with {len(shape)} axes"
             )
+    if source.is_model and psf.ndim == len(shape):  # Half of a model's side is faint wings.
+        preparation.check_width(f"the PSF {source.name!r}", [n // 2 for n in psf.shape], shape)
     kernel = preparation.prepare(psf, shape, options.psf_center, options.psf_pedestal)
     if len(shape) > 1 and subject.is_upside_down_to(source.bottom_up, source.follows_fits):
         kernel = kernel.mirrored(len(shape) - 2, shape[-2])
     steps = _steps(source, subject, options)
+    widths = [round(w / step) for w, step in zip(kernel.widths(0.01), steps, strict=True)]
+    preparation.check_width("the PSF, in the image's pixels,", widths, shape)
     return kernel if set(steps) == {1} else preparation.resampled(kernel, steps)
 
 
@@ -190,7 +202,7 @@ def _as_field(psf: np.ndarray, grid: tuple[int, ...]) -> Field:
     ):  # fmt: skip
         return Field(psf.reshape(*grid, *psf.shape[-ndim:]))
     if psf.ndim != ndim or np.mod(psf.shape, grid).any():
-        raise ValueError(
+        raise InputValueError(
             f"the PSF has shape {psf.shape}, which does not fit the grid {name} (--psf-grid); pass "
             f"an array of shape (*{grid}, *psf), or a picture of equal cells side by side"
         )
@@ -211,7 +223,7 @@ def _steps(source: Source, subject: Subject, options: PsfOptions) -> tuple[float
     if set(steps) != {1}:
         sizes = (" × ".join(f"{x:.4g}" if x else "?" for x in these) for these in (theirs, ours))
         believed = all(1 / ABSURD < step < ABSURD for step in steps)
-        warnings.warn(
+        notices.warn(
             "the PSF's pixel size (voxel spacing) is {} µm and the image's {}, ".format(*sizes)
             + (
                 "so the PSF was resampled"
@@ -219,8 +231,6 @@ def _steps(source: Source, subject: Subject, options: PsfOptions) -> tuple[float
                 else "which cannot be, so the PSF is used as it is"
             )
             + "; to overrule the files, set psf_scale (--psf-scale), to 1 for no change",
-            DeblurWarning,
-            stacklevel=2,
         )
         return steps if believed else (1.0,) * ndim
     return steps

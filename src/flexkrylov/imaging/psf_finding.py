@@ -7,7 +7,9 @@ from typing import Any
 
 from ..backend import arrays, devices
 from ..backend.arrays import Array
-from ..psfs.optics import microscope
+from ..errors import InputValueError
+from ..psfs.optics import default_shape, microscope
+from ..psfs.preparation import check_width
 from ..psfs.sources import Source
 from ..psfs.view import Box, View
 from .subject import Subject
@@ -22,12 +24,12 @@ def find(
     """Return one PSF for all of `channels` or one for each, and in words how they were found."""
     layout, ndim = subject.layout, len(subject.layout.spatial)
     if grid and (source.finder != "points" or len(grid) != ndim):
-        raise ValueError(
+        raise InputValueError(
             f"psf_grid (--psf-grid) is {grid}; it is for points, or for a file that holds a field, "
             f"and needs a number for each of the image's {ndim} axes"
         )
     if ndim != 2 and (source.finder == "auto" or ndim == 1):
-        raise ValueError(
+        raise InputValueError(
             f"{source.finder!r} cannot find a PSF with {ndim} axes, for an image of shape "
             f"{layout.shape}; for colours pass channel_axis (-1 for RGB), for frames axes=, for "
             "a volume 'points' or 'widefield'"
@@ -73,8 +75,11 @@ def _from_optics(source: Source, subject: Subject, channel: int, size: Sides) ->
         letters = ",".join("ZYX"[-len(subject.layout.spatial) :])
         remedies.append(f"its voxel size; pass spacing (--spacing {letters}) in µm")
     if remedies:
-        raise ValueError(f"the image does not state {'. Nor '.join(remedies)}")
-    psf = microscope(size, spacing=steps, kind=source.finder, **keywords)
+        raise InputValueError(f"the image does not state {'. Nor '.join(remedies)}")
+    lens = {key: keywords[key] for key in NEEDED}
+    sides = size or default_shape(spacing=steps, kind=source.finder, **lens)
+    check_width("the PSF of these optics", [n // 2 for n in sides], subject.layout.frame_shape)
+    psf = microscope(sides, spacing=steps, kind=source.finder, **keywords)
     return psf, (
         f"{source.finder}, NA {keywords['na']:g}, {keywords['wavelength']:g} nm, index "
         f"{keywords['index']:g}, voxels of {' × '.join(f'{step:.3g}' for step in steps)} µm"

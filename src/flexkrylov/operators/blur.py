@@ -15,6 +15,7 @@ from ..backend.arrays import Array
 from ..backend.convolution import Convolution
 from ..backend.fft import fast_size
 from ..backend.foreign import unwrapped
+from ..errors import InputValueError
 from .field import Field, nodes_in
 from .mirror import Mirror
 from .protocol import apply_by_parts
@@ -128,7 +129,7 @@ class Blur:
         xp, length = arrays.namespace(x), self.shape[not adjoint]
         shape = self.image_shape if adjoint else self.scene_shape
         if tuple(x.shape) not in ((length,), (length, 1)):
-            raise ValueError(
+            raise InputValueError(
                 f"the vector has shape {tuple(x.shape)}; pass one of length {length}, "
                 f"a flattened array of shape {shape}"
             )
@@ -173,11 +174,15 @@ def checked_psf(psf: Any, ndim: int) -> np.ndarray:
     """Return a floating-point copy of `psf` on the host, if it can blur `ndim` axes."""
     host = as_psf(psf)
     if host.ndim != ndim or not host.size:
-        raise ValueError(f"psf has shape {host.shape}; pass one with {ndim} axes, like the image")
+        raise InputValueError(
+            f"psf has shape {host.shape}; pass one with {ndim} axes, like the image"
+        )
     if not np.isfinite(host).all():
-        raise ValueError("psf contains NaN or infinity; replace those values, with 0 if unknown")
+        raise InputValueError(
+            "psf contains NaN or infinity; replace those values, with 0 if unknown"
+        )
     if not host.any():
-        raise ValueError("psf is all zero; pass the image of a point")
+        raise InputValueError("psf is all zero; pass the image of a point")
     return host.astype(arrays.working_dtype(host))
 
 
@@ -190,5 +195,7 @@ def checked_center(center: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
         isinstance(i, numbers.Integral) and 0 <= int(i) < n
         for i, n in zip(index, shape, strict=True)
     ):
-        raise ValueError(f"center is {center!r}; pass a whole-number index into the PSF, {shape}")
+        raise InputValueError(
+            f"center is {center!r}; pass a whole-number index into the PSF, {shape}"
+        )
     return index

@@ -9,6 +9,7 @@ import numpy as np
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.vectors import inner, norm
+from ..errors import InputValueError
 from .protocol import as_matrix, as_operator, declares_complex
 
 
@@ -53,7 +54,7 @@ def dot_test(A: Any, *, like: Array = None, rtol: float | None = None, seed: int
     right, size = complex(inner(x, adjoint)), max(size, norm(adjoint))
     mismatch = abs(left - right) / size if size else 0.0
     if not mismatch <= (1000 * arrays.epsilon(like) if rtol is None else rtol):
-        raise ValueError(
+        raise InputValueError(
             f"A fails the dot test by {mismatch:.2g}: <A x, y> and <x, A^H y> differ; "
             "make rmatvec the conjugate transpose of matvec"
         )

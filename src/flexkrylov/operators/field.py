@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import arrays
+from ..errors import InputValueError
 
 
 class Field:
@@ -34,7 +35,7 @@ class Field:
     def __init__(self, psfs: Any, positions: Sequence[Any] | None = None) -> None:
         host = arrays.to_host(arrays.as_array(psfs, "psfs"))
         if host.ndim not in (2, 4, 6) or not host.size or host.dtype.kind == "c":
-            raise ValueError(
+            raise InputValueError(
                 f"psfs is {host.dtype} of shape {host.shape}; pass real ones as (*grid, *psf), "
                 "such as (3, 3, 21, 21), with a 1 for an axis along which they do not vary"
             )
@@ -42,7 +43,9 @@ class Field:
         for node in np.ndindex(self.grid):
             if not np.isfinite(host[node]).all() or not host[node].any():
                 found = "is empty" if not host[node].any() else "contains NaN or infinity"
-                raise ValueError(f"the PSF at node {node} of psfs {found}; give every node a PSF")
+                raise InputValueError(
+                    f"the PSF at node {node} of psfs {found}; give every node a PSF"
+                )
         self.positions = None if positions is None else self._checked(positions)
 
     def _checked(self, positions: Sequence[Any]) -> tuple[np.ndarray, ...]:
@@ -56,11 +59,11 @@ class Field:
                 arrays.to_host(p).astype(float) for p in ([positions] if flat else positions)
             )
         except (TypeError, ValueError, IndexError):
-            raise ValueError(problem) from None
+            raise InputValueError(problem) from None
         if [p.shape for p in places] != [(n,) for n in self.grid] or not all(
             np.isfinite(p).all() and (np.diff(p) > 0).all() for p in places
         ):
-            raise ValueError(problem)
+            raise InputValueError(problem)
         return places
 
     def __repr__(self) -> str:
@@ -80,14 +83,14 @@ class Field:
 def nodes_in(field: Field, shape: Sequence[int]) -> tuple[np.ndarray, ...]:
     """Return the positions of the nodes in an image of `shape`, if the field can suit it."""
     if len(shape) != field.ndim:
-        raise ValueError(
+        raise InputValueError(
             f"the field blurs {field.ndim} axes but the image has shape {tuple(shape)}; pass "
             "a field with a grid axis and a PSF axis for each, or name channel_axis or axes"
         )
     if field.positions is not None:
         return field.positions
     if any(count > n for count, n in zip(field.grid, shape, strict=True)):
-        raise ValueError(
+        raise InputValueError(
             f"the field has {field.grid} nodes but the image only {tuple(shape)} pixels; "
             "pass psfs of shape (*grid, *psf), with the grid first"
         )

@@ -13,6 +13,7 @@ from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.sparse import is_sparse, sparse_products
+from ..errors import InputTypeError, InputValueError
 
 Product = Callable[[Array], Array]
 
@@ -68,7 +69,7 @@ def from_functions(
         The shapes of b and of x, or their lengths. A `b` of the first gives an x of the second.
     """
     if not (callable(forward) and callable(adjoint)):
-        raise TypeError("forward and adjoint must both be functions of one array")
+        raise InputTypeError("forward and adjoint must both be functions of one array")
     shapes = [
         tuple(
             checks.whole_number(name, n, 1)
@@ -97,7 +98,7 @@ def shapes_of(A: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
     return (int(A.shape[0]),), (int(A.shape[1]),)
 
 
-class ComplexResultError(TypeError):
+class ComplexResultError(InputTypeError):
     """An operator or a preconditioner gave complex numbers for real vectors."""
 
 
@@ -105,18 +106,20 @@ def as_matrix(A: Any, name: str = "A") -> Any:
     """Return `A` as a dense matrix, a sparse matrix or an operator, with a checked shape."""
     if hasattr(A, "matvec"):
         if missing := [part for part in ("shape", "rmatvec") if not hasattr(A, part)]:
-            raise TypeError(f"{name} has matvec but no {missing[0]}; an operator needs one too")
+            raise InputTypeError(
+                f"{name} has matvec but no {missing[0]}; an operator needs one too"
+            )
     elif not is_sparse(A):
         try:
             A = arrays.as_array(A, name)
-        except TypeError:
-            raise TypeError(
+        except InputTypeError:
+            raise InputTypeError(
                 f"{name} is a {type(A).__name__}; pass a dense or sparse matrix, "
                 "an object with shape, matvec and rmatvec, or for a pair of functions "
                 "flexkrylov.operators.from_functions(forward, adjoint, b.shape, x_shape)"
             ) from None
     if len(A.shape) != 2 or 0 in A.shape:
-        raise ValueError(f"{name} has shape {tuple(A.shape)}; pass one with rows and columns")
+        raise InputValueError(f"{name} has shape {tuple(A.shape)}; pass one with rows and columns")
     return A
 
 
@@ -160,10 +163,10 @@ def as_vector(result: Any, length: int, like: Array, source: str) -> Array:
 
 def _flat(result: Any, length: int, source: str) -> Array:
     if result is None:
-        raise TypeError(f"{source} returned None; it must return a vector of length {length}")
+        raise InputTypeError(f"{source} returned None; it must return a vector of length {length}")
     result = arrays.as_array(result, f"the result of {source}")
     if math.prod(result.shape) != length:
-        raise ValueError(
+        raise InputValueError(
             f"{source} returned shape {tuple(result.shape)}; it must return {length} numbers"
         )
     return arrays.namespace(result).reshape(result, (-1,))

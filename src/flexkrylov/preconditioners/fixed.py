@@ -7,6 +7,7 @@ from typing import Any
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.sparse import is_sparse
+from ..errors import InputValueError
 from ..operators.protocol import as_operator
 
 
@@ -33,7 +34,7 @@ class Fixed:
         if callable(inverse):
             return inverse
         if inverse.ndim and tuple(inverse.shape) not in (tuple(x.shape), (x.shape[0],) * 2):
-            raise ValueError(
+            raise InputValueError(
                 f"inverse has shape {tuple(inverse.shape)} but x has {x.shape[0]} entries; "
                 "pass a diagonal of that length, or a square matrix of that size"
             )

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
+from ..errors import InputTypeError
 from ..operators.blur import Blur
 from ..operators.protocol import apply_by_parts
 from ..operators.varying import VaryingInverse
@@ -34,7 +35,9 @@ class LocalInverse:
         self, blur: Blur, *, damping: float = 0.3, decay: float = 0.5, least: float = 0.03
     ) -> None:
         if not isinstance(blur, Blur):
-            raise TypeError(f"blur is a {type(blur).__name__}; pass a flexkrylov.operators.Blur")
+            raise InputTypeError(
+                f"blur is a {type(blur).__name__}; pass a flexkrylov.operators.Blur"
+            )
         self._blur, self._inverses = blur, dict[object, tuple[VaryingInverse, Array]]()
         self._damping = checks.nonnegative_number("damping", damping, zero=False)
         self._decay = min(checks.nonnegative_number("decay", decay), 1.0)

@@ -8,6 +8,7 @@ from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.vectors import magnitudes
+from ..errors import InputValueError
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Sparse:
 
     def __post_init__(self) -> None:
         if checks.nonnegative_number("p", self.p) > 2:
-            raise ValueError(f"p is {self.p!r}; pass an exponent from 0 to 2")
+            raise InputValueError(f"p is {self.p!r}; pass an exponent from 0 to 2")
         checks.nonnegative_number("floor", self.floor, zero=False)
 
     def __call__(self, x: Array, k: int) -> Array:

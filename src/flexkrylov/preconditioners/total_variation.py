@@ -15,6 +15,7 @@ from ..backend.arrays import Array, Scalar
 from ..backend.compiler import stencils
 from ..backend.compiler.fusion import fused
 from ..backend.compiler.stencils import along
+from ..errors import InputValueError
 
 #: So many steps of the inner solve are one stencil, by the number of axes.
 STEPS_AT_ONCE = {1: 8, 2: 4, 3: 1}
@@ -59,7 +60,7 @@ class TotalVariation:
     def __call__(self, x: Array, k: int) -> Callable[[Array], Array]:
         """Return the function that applies M_k⁻¹."""
         if x.shape[0] != math.prod(self.shape):
-            raise ValueError(
+            raise InputValueError(
                 f"the TotalVariation has shape {self.shape} but x has {x.shape[0]} entries; "
                 "pass the shape of x (for a Blur, its scene_shape)"
             )

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
+from ..errors import InputValueError
 from ..regularizers.haar import reweigh
 
 
@@ -52,7 +53,7 @@ class Wavelet:
     def __call__(self, x: Array, k: int) -> Callable[[Array], Array]:
         """Return the function that applies M_k⁻¹."""
         if x.shape[0] != math.prod(self.shape):
-            raise ValueError(
+            raise InputValueError(
                 f"the Wavelet has shape {self.shape} but x has {x.shape[0]} entries; "
                 "pass the shape of x (for a Blur, its scene_shape)"
             )

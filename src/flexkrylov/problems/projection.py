@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..errors import InputValueError
 from .phantoms import shepp_logan
 from .problem import Problem, solved_by
 
@@ -38,7 +39,7 @@ def tomography(
     image = shepp_logan(n)
     degrees = np.arange(0.0, 180, 2) if angles is None else np.atleast_1d(np.asarray(angles, float))
     if degrees.ndim != 1 or not degrees.size or not np.isfinite(degrees).all():
-        raise ValueError(f"angles is {angles!r}; pass a list of angles in degrees")
+        raise InputValueError(f"angles is {angles!r}; pass a list of angles in degrees")
     rays = round(np.sqrt(2) * n) if rays is None else checks.whole_number("rays", rays, 1)
     width = np.sqrt(2) * n if width is None else checks.nonnegative_number("width", width)
     offsets = np.linspace(-width / 2, width / 2, rays)

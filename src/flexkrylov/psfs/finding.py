@@ -11,6 +11,7 @@ import numpy as np
 from .. import checks
 from ..backend import arrays, devices, foreign
 from ..backend.arrays import Array
+from ..errors import InputValueError
 from .view import Box, View
 
 
@@ -71,7 +72,9 @@ def _sides(name: str, given: Any, ndim: int) -> tuple[int, ...] | None:
         return None
     sides = checks.grid_shape(name, given)
     if len(sides) not in (1, ndim):
-        raise ValueError(f"{name} is {given!r}; pass one number, or one for each of {ndim} axes")
+        raise InputValueError(
+            f"{name} is {given!r}; pass one number, or one for each of {ndim} axes"
+        )
     return (sides * ndim)[:ndim]
 
 
@@ -83,7 +86,7 @@ def _view(image: Any, *, volumes: bool) -> View:
     colors = [a for a in ((2,) if volumes else (2, 0)) if len(shape) == 3 and shape[a] <= 4][:1]
     if len(shape) - len(colors) not in (2, 2 + volumes) or 0 in shape or arrays.is_complex(values):
         wanted = "an image or a volume" if volumes else "one photograph, grey or in colour"
-        raise ValueError(
+        raise InputValueError(
             f"image is {values.dtype} of shape {shape}; pass {wanted}, of real numbers"
         )
 

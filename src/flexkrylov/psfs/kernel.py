@@ -5,11 +5,11 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..forking import cached_property
 from ..operators.field import Field
 
 #: Below this share of its peak, a PSF's wings are too faint to need a margin of their own.
@@ -52,12 +52,13 @@ class Kernel:
     def widths(self, faint_share: float) -> list[int]:
         """Return the sides of a box with the centre and all but `faint_share` of the light."""
         if ("widths", faint_share) not in self.memo:
-            self.memo["widths", faint_share] = widths = list[int]()
+            widths = []
             for axis, center in enumerate(self.center):
                 light = np.array([profile(psf, axis).cumsum() for psf in self._listed])
                 shares = (faint_share / 2, 1 - faint_share / 2)
                 firsts, lasts = ((light < share * light[:, -1:]).sum(axis=1) for share in shares)
                 widths.append(int(max(lasts.max(), center) - min(firsts.min(), center)))
+            self.memo["widths", faint_share] = widths
         return list(self.memo["widths", faint_share])
 
     def reach(self, shape: Sequence[int]) -> tuple[int, ...]:

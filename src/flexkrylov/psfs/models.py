@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..checks import finite_number, nonnegative_number, whole_number
+from ..errors import InputTypeError, InputValueError
 
 __all__ = ["airy", "disk", "gaussian", "moffat", "motion", "shake"]
 
@@ -29,7 +30,7 @@ def gaussian(*sigma: float, fwhm: float | Sequence[float] | None = None) -> np.n
     else:
         widths = [_fwhm(w, bool(sigma)) / FWHM_OF_GAUSSIAN for w in np.ravel(fwhm).tolist()]
     if not 1 <= len(widths) <= 3:
-        raise ValueError(f"gaussian got {len(widths)} widths; pass 1, 2 or 3")
+        raise InputValueError(f"gaussian got {len(widths)} widths; pass 1, 2 or 3")
     widths *= 2 if len(widths) == 1 else 1
     axes = _axes(*(4 * s for s in widths))
     return _unit_sum(np.exp(-sum((x / s) ** 2 for x, s in zip(axes, widths, strict=True)) / 2))
@@ -39,11 +40,12 @@ def disk(radius: float) -> np.ndarray:
     """Return the blur of a lens out of focus: each pixel's share of a disk of `radius` pixels."""
     radius = nonnegative_number("radius", radius, zero=False)
     y, x = _axes(radius - 0.5, radius - 0.5)
-    # Each pixel is cut into strips, in which the length of the chord is exact.
-    area = 0.0 * x * y
-    for strip in (np.arange(64) + 0.5) / 64 - 0.5:
-        chord = np.sqrt(np.maximum(max(radius, 0.5) ** 2 - (x + strip) ** 2, 0))
-        area += np.maximum(np.minimum(y + 0.5, chord) - np.maximum(y - 0.5, -chord), 0)
+    radius, distance = max(radius, 0.5), np.hypot(y, x)
+    area, (rows, columns) = 1.0 * (distance < radius), np.nonzero(abs(distance - radius) < 1)
+    # A pixel on the rim is cut into strips, in which the length of the chord is exact.
+    y, x = y[rows], x.T[columns] + (np.arange(64) + 0.5) / 64 - 0.5
+    chord = np.sqrt(np.maximum(radius**2 - x**2, 0))
+    area[rows, columns] = (np.minimum(y + 0.5, chord) - np.maximum(y - 0.5, -chord)).clip(0).mean(1)
     return _unit_sum(area + area.T)
 
 
@@ -51,7 +53,7 @@ def motion(length: float, degrees: float = 0.0) -> np.ndarray:
     """Return a straight streak of `length` pixels, `degrees` anticlockwise from the horizontal."""
     length = nonnegative_number("length", length, zero=False)
     if not math.isfinite(degrees):
-        raise ValueError(f"degrees is {degrees!r}; pass a finite angle")
+        raise InputValueError(f"degrees is {degrees!r}; pass a finite angle")
     _axes(length / 2, length / 2)
     # The pixels at the two ends make up the rest of the length.
     along = np.linspace(-0.5, 0.5, math.ceil(length)) * max(length - 1, 0)
@@ -79,8 +81,9 @@ def moffat(
     alpha = nonnegative_number("alpha", alpha, zero=False)
     reach = alpha * max(ratio, 1) * min(math.sqrt(1e4 ** min(1 / beta, 1) - 1), _MAX_WING)
     y, x = _axes(reach, reach)
-    turned = (x - 1j * y) * np.exp(-1j * math.radians(finite_number("degrees", degrees)))
-    return _unit_sum((1 + (turned.real**2 + (turned.imag / ratio) ** 2) / alpha**2) ** -beta)
+    angle = math.radians(finite_number("degrees", degrees))
+    cos, sin = math.cos(angle) / alpha, math.sin(angle) / alpha
+    return _unit_sum((1 + (x * cos - y * sin) ** 2 + ((x * sin + y * cos) / ratio) ** 2) ** -beta)
 
 
 def airy(radius: float | None = None, *, fwhm: float | None = None) -> np.ndarray:
@@ -115,25 +118,29 @@ def shake(size: int, seed: int = 0) -> np.ndarray:
 
 def _fwhm(value: float, twice: bool) -> float:
     if twice:
-        raise TypeError("the width is given twice; leave out fwhm, or the first number")
+        raise InputTypeError("the width is given twice; leave out fwhm, or the first number")
     return nonnegative_number("fwhm", value, zero=False)
 
 
 def _axes(*reaches: float) -> tuple[np.ndarray, ...]:
-    halves = [max(math.ceil(reach), 0) for reach in reaches]
+    halves = [max(math.ceil(min(reach, 1e15)), 0) for reach in reaches]
     if math.prod(2 * half + 1 for half in halves) > _MAX_ENTRIES:
-        raise ValueError(
-            f"this PSF would be {2 * max(halves) + 1} pixels wide; give its size in pixels"
+        raise InputValueError(
+            f"this PSF would be {2 * max(halves) + 1} pixels wide, with more than the limit of "
+            f"{_MAX_ENTRIES:,} entries; give its size in pixels"
         )
     return np.ix_(*(np.arange(-half, half + 1.0) for half in halves))
 
 
 def _trace(points: np.ndarray) -> np.ndarray:
     """Spread each point, given as (row, column) from the centre, over the pixels around it."""
-    reach = abs(points).max()
-    axis = _axes(reach)[0]
-    down, across = np.maximum(1 - abs(points.T[..., None] - axis), 0)
-    return _unit_sum(down.T @ across)
+    side = len(_axes(abs(points).max())[0])
+    corners, shares = np.divmod(points + side // 2, 1)
+    psf = np.zeros((side + 1, side + 1))
+    for offset in np.ndindex(2, 2):
+        weights = np.where(offset, shares, 1 - shares).prod(axis=1)
+        np.add.at(psf, tuple((corners.astype(int) + offset).T), weights)
+    return _unit_sum(psf[:-1, :-1])
 
 
 def _unit_sum(psf: np.ndarray) -> np.ndarray:

@@ -12,13 +12,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .. import checks
+from ..errors import InputValueError
 
 KINDS = ("widefield", "confocal")
 #: By default the PSF reaches this many axial resolutions, and at most this many Airy radii.
 AXIAL_REACH, LATERAL_REACH = 6, 16
 #: The intensity is tabulated at this many radii for each Airy radius.
 RADII = 24
-MAX_ENTRIES = 1 << 28
+#: The limits on a PSF's voxels, on the table of its integrals, on a depth in µm and on a pinhole.
+MAX_ENTRIES, MAX_TABLE, MAX_DEPTH, MAX_PINHOLE = 1 << 26, 1 << 25, 1000, 20
 
 
 def microscope(
@@ -62,29 +64,30 @@ def microscope(
     checks.choice("kind", kind, KINDS)
     steps = [checks.nonnegative_number("spacing", s, zero=False) for s in np.ravel(spacing)]
     if len(steps) not in (2, 3):
-        raise ValueError(f"spacing is {spacing!r}; pass (Z, Y, X) or (Y, X) in µm")
+        raise InputValueError(f"spacing is {spacing!r}; pass (Z, Y, X) or (Y, X) in µm")
     lens = _Lens(na, index, index if sample_index is None else sample_index, depth)
     emitted = _micrometres("wavelength", wavelength)
     laser = emitted if excitation is None else _micrometres("excitation", excitation)
     airy, axial = 0.61 * emitted / lens.na, 2 * emitted * lens.index / lens.na**2
     if shape is None:
-        share = 0.5 if kind == "confocal" else 1.0
-        reaches = share * np.array([AXIAL_REACH * axial, *[LATERAL_REACH * airy] * 2])
-        shape = [
-            2 * math.ceil(r / s) + 1 for r, s in zip(reaches[-len(steps) :], steps, strict=True)
-        ]
+        shape = default_shape(spacing=steps, na=na, wavelength=wavelength, index=index, kind=kind)
     sides = checks.grid_shape("shape", shape)
     if len(sides) != len(steps) or math.prod(sides) > MAX_ENTRIES:
-        raise ValueError(
-            f"a PSF of shape {sides} does not suit the spacing {tuple(steps)}; "
+        raise InputValueError(
+            f"a PSF of shape {sides} does not suit the spacing {tuple(steps)}, or has more than "
+            f"the limit of {MAX_ENTRIES:,} voxels; "
             "pass the size of a voxel along each of its axes, in µm"
         )
     z, y, x = [
         np.zeros(1),
         *((np.arange(n) - n // 2) * s for n, s in zip(sides, steps, strict=True)),
     ][-3:]
-    hole = checks.nonnegative_number("pinhole", pinhole) * airy * (kind == "confocal")
-    radii = np.arange(0, math.hypot(y[0], x[0]) + 2 * max(steps[-2:]) + hole + airy, airy / RADII)
+    if checks.nonnegative_number("pinhole", pinhole) > MAX_PINHOLE:
+        raise InputValueError(f"pinhole is {pinhole!r}; pass up to {MAX_PINHOLE} Airy units")
+    hole = pinhole * airy * (kind == "confocal")
+    farthest = math.hypot(y[0], x[0]) + 2 * max(steps[-2:]) + hole + airy
+    lens.rays(emitted, z, farthest, RADII * farthest / airy)
+    radii = np.arange(0, farthest, airy / RADII)
     z = z + lens.focus(emitted, axial)
     profiles = lens.intensity(emitted, z, radii)
     if kind == "confocal":
@@ -93,9 +96,20 @@ def microscope(
     return np.asarray(psf / psf.sum())
 
 
+def default_shape(
+    *, spacing: Sequence[float], na: float, wavelength: float, index: float, kind: str
+) -> list[int]:
+    """Return the shape that `microscope` gives a PSF, if none is asked for."""
+    lens, emitted = _Lens(na, index, index, 0.0), _micrometres("wavelength", wavelength)
+    axial, lateral = 2 * emitted * lens.index / lens.na**2, 0.61 * emitted / lens.na
+    share = 0.5 if kind == "confocal" else 1.0
+    reaches = [AXIAL_REACH * axial, *[LATERAL_REACH * lateral] * 2][-len(spacing) :]
+    return [2 * math.ceil(share * r / s) + 1 for r, s in zip(reaches, spacing, strict=True)]
+
+
 def _micrometres(name: str, nanometres: float) -> float:
     if not 100 <= (value := checks.finite_number(name, nanometres)) <= 20_000:
-        raise ValueError(f"{name} is {nanometres!r}; pass it in nm, such as 520")
+        raise InputValueError(f"{name} is {nanometres!r}; pass it in nm, such as 520")
     return value / 1e3
 
 
@@ -107,8 +121,13 @@ class _Lens:
         self.index = checks.nonnegative_number("index", index, zero=False)
         self._sample = checks.nonnegative_number("sample_index", sample_index, zero=False)
         self._depth = checks.nonnegative_number("depth", depth)
+        if self._depth > MAX_DEPTH or self.na < 0.001 or max(self.index, self._sample) > 5:
+            raise InputValueError(
+                f"na is {na!r}, the indices {index!r} and {sample_index!r}, and depth {depth!r}; "
+                f"pass an na from 0.001, indices up to 5, and a depth up to {MAX_DEPTH} µm"
+            )
         if self.na >= self.index:
-            raise ValueError(
+            raise InputValueError(
                 f"na is {na!r}, but it must be below the immersion's index, {index!r}; "
                 "pass 1.515 for oil, 1.333 for water or 1 for air"
             )
@@ -120,12 +139,22 @@ class _Lens:
         z = np.arange(0.4 * self._depth - axial, 2.5 * self._depth + axial, axial / 40)
         return float(z[self.intensity(wavelength, z, np.zeros(1)).argmax()])
 
+    def rays(self, wavelength: float, z: np.ndarray, farthest: float, radii: float) -> int:
+        """Return how many rays resolve the waves at `z`, on so many `radii` out to `farthest`."""
+        count = int(math.pi / wavelength * (self.na * farthest + self.index * abs(z).max())) + 96
+        if count * (len(z) + radii) > MAX_TABLE:
+            raise InputValueError(
+                f"this PSF would reach {max(farthest, abs(z).max()):.0f} µm from its focus, "
+                "which is too far to compute; give spacing (--spacing) and depth in µm"
+            )
+        return count
+
     def intensity(self, wavelength: float, z: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """Return the intensity with a row for each position `z` of the focus, in µm."""
         from scipy.special import j0, j1
 
         k, ni, ns = 2 * math.pi / wavelength, self.index, self._sample
-        count = int(k * (self.na * radii[-1] + ni * abs(z).max()) / 2) + 96
+        count = self.rays(wavelength, z, radii[-1], len(radii))
         angles = (np.arange(count) + 0.5) / count * math.asin(self.na / ni)
         sin, cos = np.sin(angles), np.cos(angles)
         inside = np.sqrt(1 - (ni / ns * sin) ** 2 + 0j)  # Imaginary beyond the critical angle.

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..checks import DeblurWarning
+from .. import notices
+from ..errors import InputTypeError, InputValueError
 from ..operators.blur import checked_center, checked_psf
 from ..operators.field import Field, nodes_in
 from .kernel import Kernel, profile
@@ -26,6 +26,18 @@ MAX_PEDESTAL_RISE = 1.1
 NOISE_SIGMAS = 3.0
 #: A peak this many pixels or more from the middle, along some axis, is off centre.
 MIN_OFFSET = 2
+#: A PSF may be this many times as wide as the image, or this many pixels if that is more.
+MAX_WIDTH_RATIO, ALWAYS_ALLOWED = 4, 256
+
+
+def check_width(what: str, widths: Sequence[int], shape: Sequence[int]) -> None:
+    """Refuse a PSF so much wider than the image that a number must have been mistyped."""
+    for width, n in zip(widths, shape, strict=True):
+        if width > (most := max(MAX_WIDTH_RATIO * n, ALWAYS_ALLOWED)):
+            raise InputValueError(
+                f"{what} is {width} pixels wide, along an axis of {n}, for which the limit is "
+                f"{most}; check its numbers and their units"
+            )
 
 
 def prepare(psf: Any, shape: tuple[int, ...], center: Any = None, pedestal: Any = "auto") -> Kernel:
@@ -34,11 +46,11 @@ def prepare(psf: Any, shape: tuple[int, ...], center: Any = None, pedestal: Any 
     if isinstance(psf, Field):
         kernel = Kernel(psf.psfs.astype(float), (0,) * ndim, _fitting_nodes(psf, shape))
     elif (values := checked_psf(psf, ndim)).dtype.kind == "c":
-        raise TypeError("psf is complex; pass the intensity, abs(psf) ** 2")
+        raise InputTypeError("psf is complex; pass the intensity, abs(psf) ** 2")
     else:
         kernel = Kernel.of(values.astype(float), (0,) * ndim)
     if pedestal != "auto" and (isinstance(pedestal, str) or not np.isfinite(pedestal)):
-        raise ValueError(f"psf_pedestal is {pedestal!r}; pass a number or 'auto'")
+        raise InputValueError(f"psf_pedestal is {pedestal!r}; pass a number or 'auto'")
     psfs, levels = kernel.psfs, []
     for node in np.ndindex(psfs.shape[:ndim]):
         peak = float(abs(psfs[node]).max())
@@ -50,12 +62,12 @@ def prepare(psf: Any, shape: tuple[int, ...], center: Any = None, pedestal: Any 
             values = np.maximum(values - pedestal / peak, 0)
         if not values.sum() > 1e-6 * abs(values).sum():
             name = f"the PSF at node {node}" if kernel.varies else "psf"
-            raise ValueError(
+            raise InputValueError(
                 f"{name} does not have a positive sum; pass a bright point on a dark ground"
             )
         psfs[node] = values / values.sum()
     if any(levels):
-        _say(
+        notices.warn(
             f"the PSF stands on a pedestal of {max(levels):.4g}, which was subtracted; "
             "to keep it or give another, set psf_pedestal (--psf-pedestal)"
         )
@@ -66,7 +78,7 @@ def _fitting_nodes(field: Field, shape: tuple[int, ...]) -> tuple[np.ndarray, ..
     nodes = nodes_in(field, shape)
     for places, n in zip(nodes, shape, strict=True):
         if len(places) > 1 and (places[0] > n - 1 or places[-1] < 0 or np.ptp(places) <= 1 < n / 8):
-            raise ValueError(
+            raise InputValueError(
                 f"the field has nodes from {places[0]:g} to {places[-1]:g} along an axis of {n} "
                 "pixels, so it does not fit the image; give positions in pixels of this image"
             )
@@ -99,20 +111,20 @@ def _center(values: np.ndarray, center: Any, measured: bool) -> tuple[int, ...]:
     peak = tuple(int(i) for i in np.unravel_index(values.argmax(), values.shape))
     if isinstance(center, str):
         if center not in ("peak", "middle"):
-            raise ValueError(f"psf_center is {center!r}; pass 'peak', 'middle' or an index")
+            raise InputValueError(f"psf_center is {center!r}; pass 'peak', 'middle' or an index")
         return peak if center == "peak" else checked_center(None, values.shape)
     index = checked_center(center, values.shape)
     # A shaken camera's PSF peaks anywhere, so only a measured bead is centred on its peak.
     if center is None and abs(np.subtract(peak, index)).max() >= MIN_OFFSET:
         if measured:
-            _say(
+            notices.warn(
                 f"the PSF peaks at {peak}, away from its middle {index}, and was centred on the "
                 "peak; to choose, set psf_center (--psf-center)"
             )
             return peak
         lit = np.argwhere(values > 0.01 * values.max())
         if ((lit.min(axis=0) > index) | (lit.max(axis=0) < index)).any():
-            _say(
+            notices.warn(
                 f"the PSF's light lies to one side of its middle {index}, so the result is "
                 "shifted; to prevent that, set psf_center='peak' (--psf-center peak)"
             )
@@ -160,7 +172,3 @@ def _trimmed(kernel: Kernel, shape: tuple[int, ...]) -> Kernel:
         psfs = psfs.take(range(first, max(len(light) - dark, index[axis] + 1)), ndim + axis)
         index[axis] -= first
     return Kernel(_unit_sums(psfs), tuple(index), tuple(nodes))
-
-
-def _say(message: str) -> None:
-    warnings.warn(message, DeblurWarning, stacklevel=2)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import FileError, InputError, InputValueError
 from ..formats import axes, reading, registry, text
-from ..formats.picture import FileError
 from ..operators.blur import checked_psf
 from .models import MODELS
 
@@ -43,6 +43,7 @@ class Source:
     follows_fits: bool = False
     #: The size of a pixel along each axis in µm, where known.
     steps: tuple[float | None, ...] = ()
+    is_model: bool = False
 
 
 def is_name(psf: Any) -> bool:
@@ -58,17 +59,17 @@ def named(psf: str | os.PathLike[str], *, whole: bool = False) -> list[Source]:
     name = os.fspath(psf)
     word = re.match(r"\s*([a-zA-Z]{2,})\s*([:=]|$)", name)
     known = word and (word[2] or word[1].lower() in (*MODELS, *FINDERS))
-    if word and known and not Path(name).is_file():
+    if word and known and not os.path.isfile(name):
         return [_worded(name, word[1].lower(), name[word.end() :])]
     path = reading.split_name(name)[0]
-    if path.is_file() and registry.by_content(path) is None and text.is_text(path):
+    if os.path.isfile(path) and registry.by_content(path) is None and text.is_text(path):
         sources = [Source(name, text.read_table(path), bottom_up=False)]
     else:
         sources = _in_file(name, path, whole)
     for source in sources:
         try:
             checked_psf(source.values, source.values.ndim)
-        except ValueError as error:
+        except InputError as error:
             raise FileError(path, str(error)) from None
     return sources
 
@@ -100,7 +101,7 @@ def _in_file(name: str, path: Path, whole: bool) -> list[Source]:
 
 def _worded(name: str, word: str, rest: str) -> Source:
     if word not in (*MODELS, *FINDERS):
-        raise ValueError(
+        raise InputValueError(
             f"the PSF {name!r} is neither a file nor a model; models are {EXAMPLES}, and "
             f"{', '.join(FINDERS)} find one"
         )
@@ -121,11 +122,13 @@ def _worded(name: str, word: str, rest: str) -> Source:
         form = f"{word}:{','.join([*listed, *(f'[{n}=N]' for n in names[len(listed) :])])}".rstrip(
             ":"
         )
-        raise ValueError(f"cannot read the PSF {name!r}; write {form}, as in {EXAMPLES}") from None
+        raise InputValueError(
+            f"cannot read the PSF {name!r}; write {form}, as in {EXAMPLES}"
+        ) from None
     try:
-        return Source(name, MODELS[word](*numbers, **keywords), bottom_up=False)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"in the PSF {name!r}, {error}") from None
+        return Source(name, MODELS[word](*numbers, **keywords), bottom_up=False, is_model=True)
+    except InputError as error:
+        raise InputValueError(f"in the PSF {name!r}, {error}") from None
 
 
 def _arguments(rest: str) -> tuple[list[float], dict[str, float]]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import checks
 from ..backend.arrays import Array
+from ..errors import InputValueError
 from ..preconditioners.protocol import Preconditioner, inverse_at
 from .inputs import prepare
 from .processes import FGK, FaFGK, Process
@@ -83,7 +84,7 @@ def _decompose(
     task = prepare(A, b, settings)
     start = task.start()
     if start.residual_norm == 0:
-        raise ValueError(
+        raise InputValueError(
             "b - A x0 is zero, so there is nothing to start from; pass another b or x0"
         )
     process, x = kind(task.A, start.r, start.residual_norm, settings.storage), start.x
@@ -95,7 +96,9 @@ def _decompose(
                 step = process.step(inverse_at(settings.preconditioner, x, k))
         except Breakdown as breakdown:
             if k == 1:
-                raise ValueError(f"the process cannot take its first step: {breakdown}") from None
+                raise InputValueError(
+                    f"the process cannot take its first step: {breakdown}"
+                ) from None
             break
         V.append(process.v)
         Z.append(step.z)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ..backend.arrays import Array, epsilon
+from ..errors import InputValueError
 from .result import Breakdown, StopReason
 
 #: A vector that cancellation has shrunk to this many roundings of its terms holds only noise.
@@ -19,7 +20,7 @@ def negligible(value: float, terms: float, like: Array) -> bool:
 def require_finite(value: complex, source: str) -> None:
     """Raise the error that blames `source` if `value` is NaN or infinite."""
     if not math.isfinite(abs(value)):
-        raise ValueError(
+        raise InputValueError(
             f"{source} gave NaN or infinity; check it for such entries, "
             "or rescale the problem if its numbers overflow"
         )

@@ -11,6 +11,7 @@ import numpy as np
 from ..backend import arrays, foreign
 from ..backend.arrays import Array
 from ..backend.subsets import Subset
+from ..errors import InputValueError
 from ..operators.protocol import Products, as_matrix, as_operator, declares_complex, shapes_of
 from .recurrence import Task
 from .settings import Settings
@@ -25,13 +26,15 @@ def prepare(A: Any, b: Any, settings: Settings, *, complex_valued: bool = False)
     b = _vector("b", b, A, 0)
     if masked is not None:
         if masked.all():
-            raise ValueError("every entry of b is masked; pass some data")
+            raise InputValueError("every entry of b is masked; pass some data")
         known = Subset.at(np.flatnonzero(~masked), tuple(b.shape), b)
         b = known.take(b)
     x0 = None if settings.x0 is None else _vector("x0", settings.x0, A, 1)
     for name, vector in (("b", b), ("x0", x0)):
         if vector is not None and not arrays.all_finite(vector):
-            raise ValueError(f"{name} contains NaN or infinity; replace or leave out those entries")
+            raise InputValueError(
+                f"{name} contains NaN or infinity; replace or leave out those entries"
+            )
     complex_valued |= declares_complex(A) or declares_complex(x0)
     b = arrays.cast(b, arrays.working_dtype(b, complex_valued=complex_valued))
     x0 = None if x0 is None else arrays.to_like(x0, b)
@@ -53,7 +56,7 @@ def _vector(name: str, value: Any, A: Any, axis: int) -> Array:
     array, length, own = arrays.as_array(value, name), int(A.shape[axis]), shapes_of(A)[axis]
     if tuple(array.shape) not in ((length,), (length, 1), own):
         hint = f"or an array of shape {own}" if len(own) > 1 else "(flatten an image with .ravel())"
-        raise ValueError(
+        raise InputValueError(
             f"{name} has shape {tuple(array.shape)} but A has shape {tuple(A.shape)}; "
             f"pass a flat vector of length {length} {hint}"
         )
@@ -72,14 +75,14 @@ def _bounds(settings: Settings, A: Any, b: Array) -> tuple[Array, Array] | None:
     )
     low = np.maximum(low, 0) if settings.nonnegative else low
     if not np.all((low <= high) & (low < math.inf) & (high > -math.inf)):
-        raise ValueError(
+        raise InputValueError(
             "bounds has NaN, or a low above its high; pass (low, high) with low <= high"
         )
     if np.isinf(low).all() and np.isinf(high).all():
         return None
     if arrays.is_complex(b):
         name = "nonnegative" if settings.nonnegative else "bounds"
-        raise ValueError(f"{name} has no meaning for complex data; pass real A and b")
+        raise InputValueError(f"{name} has no meaning for complex data; pass real A and b")
     # Rounded inwards, so that x lies within the bounds as they were given.
     dtype = arrays.host_dtype(b)
     lower, upper = low.astype(dtype), high.astype(dtype)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backend.arrays import Array, to_host
 from ..backend.basis import Storage
+from ..errors import InputValueError
 from ..operators.protocol import as_operator
 from .health import negligible, require_finite
 
@@ -36,7 +37,7 @@ class _Given:
         self._k += 1
         J = to_host(self._function(self._k))
         if J.ndim != 2 or J.shape[1] != self._k or not np.isfinite(J).all():
-            raise ValueError(
+            raise InputValueError(
                 f"penalty({self._k}) returned shape {J.shape}; "
                 f"it must return a finite matrix with {self._k} columns"
             )
@@ -49,7 +50,7 @@ class _Projected:
     def __init__(self, L: Any, x: Array, storage: Storage) -> None:
         self._L = as_operator(L, x, "penalty")
         if self._L.shape[1] != x.shape[0]:
-            raise ValueError(
+            raise InputValueError(
                 f"penalty has shape {self._L.shape} but x has {x.shape[0]} entries; "
                 "pass an operator with as many columns as A"
             )

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ..backend.arrays import Array
+from ..forking import cached_property
 
 
 @dataclass(frozen=True, eq=False)

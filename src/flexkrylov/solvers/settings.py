@@ -9,6 +9,7 @@ from typing import Any, TypedDict
 from .. import checks
 from ..backend.arrays import Array
 from ..backend.basis import ORTHOGONALIZATIONS, Storage
+from ..errors import InputTypeError, InputValueError
 from ..preconditioners.protocol import Preconditioner
 from .result import Iterate
 from .rules import Rule
@@ -60,38 +61,42 @@ class Settings:
                 setattr(self, name, checks.nonnegative_number(name, value))
         checks.choice("orthogonalization", self.orthogonalization, ORTHOGONALIZATIONS)
         if self.nonnegative not in (True, False):
-            raise TypeError(f"nonnegative is {self.nonnegative!r}; pass True or False")
+            raise InputTypeError(f"nonnegative is {self.nonnegative!r}; pass True or False")
         if hasattr(self.bounds, "lb"):  # SciPy's `Bounds`, which makes a number an array of one.
             self.bounds = (self.bounds.lb.squeeze(), self.bounds.ub.squeeze())  # type: ignore[union-attr]
         if self.bounds is not None and (
             not hasattr(self.bounds, "__len__") or len(self.bounds) != 2
         ):
-            raise TypeError(
+            raise InputTypeError(
                 f"bounds is {self.bounds!r}; pass (low, high), each a number, an array or None"
             )
         if self.preconditioner is not None and not callable(self.preconditioner):
-            raise TypeError(
+            raise InputTypeError(
                 f"preconditioner is a {type(self.preconditioner).__name__}; pass a function "
                 "f(x, k), or wrap a constant in flexkrylov.preconditioners.Fixed"
             )
         if isinstance(self.preconditioner, type):
             name = self.preconditioner.__name__
-            raise TypeError(f"preconditioner is the class {name}; pass an instance, {name}(...)")
+            raise InputTypeError(
+                f"preconditioner is the class {name}; pass an instance, {name}(...)"
+            )
         if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback is {self.callback!r}; pass a function of one argument")
+            raise InputTypeError(f"callback is {self.callback!r}; pass a function of one argument")
         if not isinstance(self.regularization, str | None) and not callable(self.regularization):
             self.regularization = checks.nonnegative_number("regularization", self.regularization)
         self._check_combinations()
 
     def _check_combinations(self) -> None:
         if self.penalty is not None and not self.hybrid:
-            raise ValueError("penalty has no effect without regularization; pass a λ or a rule too")
+            raise InputValueError(
+                "penalty has no effect without regularization; pass a λ or a rule too"
+            )
         if self.window is not None and self.hybrid:
             reason = "re-solves over all the earlier vectors, which window discards"
             if self.penalty is not None:
-                raise ValueError(f"a penalty {reason}; bound the memory with restart instead")
+                raise InputValueError(f"a penalty {reason}; bound the memory with restart instead")
             if not isinstance(self.regularization, float):
-                raise ValueError(
+                raise InputValueError(
                     f"a regularization rule {reason}; pass a number as regularization, "
                     "or bound the memory with restart instead"
                 )
@@ -102,9 +107,13 @@ class Settings:
         known = [field.name for field in fields(cls)]
         for name, value in keywords.items():
             if name not in known:
-                raise TypeError(f"{method} has no keyword {name!r}; it takes {', '.join(known)}")
+                raise InputTypeError(
+                    f"{method} has no keyword {name!r}; it takes {', '.join(known)}"
+                )
             if name in refused and value is not None and value is not False:
-                raise ValueError(f"{method} cannot honour {name}: {refused[name]}; use faflsqr")
+                raise InputValueError(
+                    f"{method} cannot honour {name}: {refused[name]}; use faflsqr"
+                )
         return cls(**keywords)
 
     @property

@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from ..arrays import Array, is_cupy, is_numpy
+from .cpu import jit
 
 #: Below this many elements NumPy is as quick as a compiled kernel.
 MIN_COMPILED_SIZE = 1 << 14
@@ -30,7 +31,8 @@ def compile_from(size: int) -> Iterator[None]:
 
 def is_compiled(x: Array, size: int | None = None) -> bool:
     """Say whether compiled kernels serve `x`, or an array like it that has `size` elements."""
-    return is_numpy(x) and x.dtype.char in "fdFD" and (size or x.size) >= _compile_from.get()
+    worthwhile = is_numpy(x) and x.dtype.char in "fdFD" and (size or x.size) >= _compile_from.get()
+    return worthwhile and jit.is_usable()
 
 
 def family(x: Array, *, compiled: bool = True) -> str:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...forking import cached_property
 from .terms import Term
 
 Offset = tuple[int, ...]
@@ -33,7 +34,7 @@ class Stage:
     values: list[int]
     terms: list[Term]
 
-    @functools.cached_property
+    @cached_property
     def reads(self) -> list[tuple[int, Offset]]:
         """The values that it reads, and where."""
         seen: dict[Term, None] = {}

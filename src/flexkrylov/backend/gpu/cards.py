@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import functools
 import queue
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ...forking import exclusive
 from .. import devices
-
-_lock = threading.Lock()
 
 
 def _numbers() -> list[int]:
@@ -35,7 +33,7 @@ def one_to_itself(device: str | None) -> Iterator[None]:
         return
     import cupy
 
-    with _lock:
+    with exclusive:
         free = _free()
     number = free.get()
     try:

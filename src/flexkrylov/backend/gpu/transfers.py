@@ -18,6 +18,8 @@ import cupy
 import cupyx
 import numpy as np
 
+from .. import interrupts
+
 T = TypeVar("T")
 
 
@@ -73,10 +75,12 @@ def ahead(items: Iterator[T]) -> Generator[T, None, None]:
     coming = _beside("upload", fetch)
     try:
         while (item := coming.result()) is not None:
-            coming = _beside("upload", fetch)
+            with interrupts.deferred():
+                coming = _beside("upload", fetch)
             yield item
     finally:
-        coming.exception()
+        with interrupts.deferred():
+            coming.exception()
 
 
 @contextmanager
@@ -84,16 +88,20 @@ def behind() -> Iterator[Callable[[Callable[[], Any]], None]]:
     """Yield a function that starts a call which stores a result, once the last such has ended."""
     running: list[Future[Any]] = []
 
+    def finish() -> None:
+        for future in running:
+            future.result()
+
     def start(store: Callable[[], Any]) -> None:
-        while running:
-            running.pop().result()
-        running.append(_beside("download", store))
+        finish()
+        with interrupts.deferred():
+            running[:] = [_beside("download", store)]
 
     try:
         yield start
-        while running:
-            running.pop().result()
+        finish()
     finally:
-        for future in running:
-            future.exception()
+        with interrupts.deferred():
+            for future in running:
+                future.exception()
         cupy.get_default_pinned_memory_pool().free_all_blocks()

@@ -10,20 +10,32 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
+
+from ...backend import devices
 from ...backend.gpu import cards
 from ...backend.threads import thread_count, thread_limit
 from ...checks import import_extra
+from ...errors import InputValueError
 
 T = TypeVar("T")
 
 CONNECT_SECONDS = 10
 WORKER_WAIT_SECONDS = 60
+#: What a worker process takes before it has any work.
+WORKER_BYTES = 260_000_000
 
 
 @contextmanager
 def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
     """Join `scheduler`, or start `workers` local processes."""
     distributed = import_extra("distributed", "dask", "running on a cluster")
+    if workers and workers * WORKER_BYTES > (free := devices.free_memory(np.empty(0))):
+        raise InputValueError(
+            f"{workers} workers (--workers) take {workers * WORKER_BYTES / 1e9:.1f} GB before any "
+            f"work, and {free / 1e9:.1f} GB are free; "
+            f"pass {max(free // WORKER_BYTES // 2, 1)} or fewer"
+        )
     with ExitStack() as stack:
         if scheduler is None:
             local = distributed.LocalCluster(
@@ -40,7 +52,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
                 client = stack.enter_context(distributed.Client(scheduler, timeout=CONNECT_SECONDS))
                 client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
             except (OSError, ValueError) as error:
-                raise ValueError(
+                raise InputValueError(
                     f"cannot use the scheduler at {scheduler} ({error}); check the address, such "
                     "as tcp://HOST:8786, and that the scheduler and its workers are running"
                 ) from error
@@ -57,13 +69,17 @@ class Cluster:
 
     def card_memory(self, device: str | None) -> int | None:
         """Return the GPU memory that each worker can count on; None if none of them has a GPU."""
+        if device in (None, "cpu"):
+            return None
         addresses, amounts = sorted(self._client.nthreads()), []
         hosts = [address.rpartition(":")[0] for address in addresses]
         for n, (address, host) in enumerate(zip(addresses, hosts, strict=True)):
             place = hosts[:n].count(host)
-            free, count = self._client.run(cards.least_memory, device, place, workers=[address])[
-                address
-            ]
+            try:
+                answers = self._client.run(cards.least_memory, device, place, workers=[address])
+            except (OSError, KeyError):  # It has died, and the others will do its work.
+                continue
+            free, count = answers.get(address, (None, 0))
             if free is not None:
                 amounts.append(free // math.ceil(hosts.count(host) / count))
         return min(amounts, default=None)

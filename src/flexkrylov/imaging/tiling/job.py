@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import gc
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ... import notices
 from ...backend import arrays, devices
 from ...backend.arrays import Array
-from ...checks import DeblurWarning
+from ...forking import cached_property
 from ...psfs.kernel import Kernel
 from ...solvers.result import StopReason
 from ..measurement import sampling
@@ -107,7 +107,9 @@ class Job:
             tiling = self._planner.of_side(self.tile)
             if self._planner.bytes_for(tiling, on_host=on_host) <= budget:
                 return tiling
-            _warn(f"tiles of {self.tile} pixels do not fit in the memory, so smaller ones are used")
+            notices.warn(
+                f"tiles of {self.tile} pixels do not fit in the memory, so smaller ones are used"
+            )
         return self._planner.within(budget, on_host=on_host, frugal=self.max_memory is None)
 
     def planned(self, card: int | None, share: float = 1.0) -> tuple[Job, Tiling]:
@@ -117,7 +119,7 @@ class Job:
         except TooLittleMemoryError:
             if card is None:
                 raise
-        _warn("the GPU has too little free memory for this image, so the CPU is used")
+        notices.warn("the GPU has too little free memory for this image, so the CPU is used")
         job = replace(self, worker=replace(self.worker, device="cpu"))
         return job, job.tiling(None, share)
 
@@ -135,7 +137,7 @@ class Job:
                     raise
             gc.collect()
             devices.release_memory()
-            _warn(
+            notices.warn(
                 f"the {'computer' if on_host else 'GPU'} ran out of memory; trying again with less"
             )
             most = job._planner.bytes_for(tiling, on_host=on_host) // 2
@@ -250,11 +252,7 @@ def summary(surveys: Sequence[Survey], histories: list[History]) -> tuple[float,
     channels = [channel for found in surveys for channel in found.channels]
     history = merged(histories)
     if advice := trial.advice(channels, history):
-        _warn(advice)
+        notices.warn(advice)
     elif history.reason is StopReason.STALLED:  # At a floor or a bright star, with nothing to mend.
         history.reason = StopReason.SETTLED
     return math.hypot(*(channel.noise for channel in channels)) / math.sqrt(len(channels)), history
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DeblurWarning, stacklevel=3)

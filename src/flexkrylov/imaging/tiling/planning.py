@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ... import checks
+from ...errors import InputValueError
 from ...psfs.kernel import Kernel
 from ..options import Options
 from ..restoration import long_solve
@@ -38,26 +38,16 @@ FRUGAL_BYTES = 520_000_000
 #: A field may take this many times as much: its blocks fill small tiles badly.
 FIELD_ALLOWANCE = 2.5
 
-_UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
-
-
-def parse_bytes(size: float | str, name: str = "max_memory") -> int:
-    """Return the number of bytes in `size`, such as 2e9, "2GB", "2 G" or "1.5GiB"."""
-    match = re.fullmatch(r"\s*(\d*\.?\d+(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?\s*", str(size).lower())
-    if not match or float(match[1]) <= 0:
-        raise ValueError(f"{name} is {size!r}; pass a size such as 2GB or 500MB")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]])
-
 
 def limits_of(tile: int | None, max_memory: float | str | None) -> tuple[int | None, int | None]:
     """Return the keywords `tile` and `max_memory`, checked, as whole numbers."""
     return (
         None if tile is None else checks.whole_number("tile", tile, 1),
-        None if max_memory is None else parse_bytes(max_memory, "max_memory (--max-memory)"),
+        None if max_memory is None else checks.byte_count("max_memory (--max-memory)", max_memory),
     )
 
 
-class TooLittleMemoryError(ValueError):
+class TooLittleMemoryError(InputValueError):
     """Not even the smallest tile fits; `needed` is how many bytes it takes."""
 
     def __init__(self, budget: int, needed: int) -> None:
@@ -144,7 +134,7 @@ class Planner:
 
     def _allowed(self, tiling: Tiling) -> Tiling:
         if len(tiling) > 1 and self._options.boundary != "unknown":
-            raise ValueError(
+            raise InputValueError(
                 f"boundary={self._options.boundary!r} needs the image in one piece, but it is cut "
                 "into tiles; use the unknown boundary, or allow more memory and a larger tile"
             )

@@ -8,12 +8,11 @@ from __future__ import annotations
 
 import functools
 import math
-import warnings
 
 import numpy as np
 
+from ... import notices
 from ...backend import pool
-from ...checks import DeblurWarning
 from ..view import View
 from . import shapes
 from .free_shape import free_shape
@@ -49,11 +48,9 @@ def find(view: View, size: tuple[int, ...] | None) -> tuple[np.ndarray, str]:
     with pool.recycling():
         best = None if regions is None else _best(regions, largest)
     if best is None or best.fit.misfit > MAX_MISFIT:
-        warnings.warn(
+        notices.warn(
             "the image shows too little to find its blur from, so it is left as it is; "
             "pass a PSF file, or a model such as gaussian:2, disk:5 or motion:15,30",
-            DeblurWarning,
-            stacklevel=3,
         )
         return np.ones((1, 1)), "no blur: too little to go on"
     if math.hypot(best.fit.softness, math.sqrt(np.trace(shapes.spread(best.psf)) / 2)) < SHARP:

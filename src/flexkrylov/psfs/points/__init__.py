@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...errors import InputValueError
 from ...operators.field import Field
 from ..view import View
 from . import detection, stacking, wings
@@ -27,7 +28,7 @@ def find(view: View, size: tuple[int, ...] | None, grid: tuple[int, ...] | None)
     if stack is None or stack.used < least:
         count = len(points.places) if stack is None else stack.used
         remedy = "fewer nodes (--psf-grid)" if varying and count >= 3 else "a PSF file or a model"
-        raise ValueError(
+        raise InputValueError(
             f"too few stars or beads: {count} are bright, alone and unsaturated, and {least} are "
             f"needed; pass {remedy}, or an image with more of them"
         )

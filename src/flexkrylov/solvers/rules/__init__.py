@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ... import checks
+from ...errors import InputValueError
 from ..projected import ProjectedProblem
 from . import discrepancy, gcv, lcurve, ncp, upre, wgcv
 
@@ -29,7 +30,7 @@ def rule_for(regularization: float | str | Rule, noise_norm: float | None) -> Ru
         return lambda problem: regularization
     checks.choice("regularization", regularization, RULES)
     if regularization in NEED_NOISE_NORM and noise_norm is None:
-        raise ValueError(
+        raise InputValueError(
             f"regularization={regularization!r} needs noise_norm, the norm of the noise in b; "
             "pass it, or choose 'ncp', which does without"
         )

@@ -7,20 +7,19 @@ That takes some ten milliseconds, and so needs no cache on disk.
 from __future__ import annotations
 
 import ctypes
-import functools
 import itertools
 import struct
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from . import jit
+
 #: The width of AVX. LLVM splits a vector for a CPU with narrower registers.
 VECTOR_BYTES = 32
 INTEGER = "i64"
 
-_lock = threading.Lock()
 _names = itertools.count()
 
 
@@ -221,11 +220,7 @@ class Assembler:
         name = f"kernel{next(_names)}"
         head = f"define void @{name}(i64 %arguments, i64 %second) nounwind {{"
         text = "\n".join([*self._declarations, head, "entry:", *self._lines, "ret void", "}"])
-        with _lock:
-            llvm, engine = _engine()
-            engine.add_module(llvm.parse_assembly(text))
-            engine.finalize_object()
-            return Kernel(engine.get_function_address(name))
+        return Kernel(jit.address_of(name, text))
 
 
 class Kernel:
@@ -237,18 +232,3 @@ class Kernel:
 
     def __call__(self, *arguments: int, second: int | bytes = 0) -> None:
         self._function(struct.pack(f"{len(arguments)}q", *arguments), second)
-
-
-@functools.cache
-def _engine() -> tuple[Any, Any]:
-    import llvmlite.binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot tell them on every system.
-        features = ""
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    machine = target.create_target_machine(llvm.get_host_cpu_name(), features, opt=1, jit=True)
-    return llvm, llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)

@@ -1,0 +1,37 @@
+"""Work that Ctrl-C must not cut in two. The interrupt is raised once that work has ended."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+
+@contextmanager
+def deferred() -> Iterator[None]:
+    """Run Python's signal handlers after this block, and not in the middle of it."""
+    if threading.current_thread() is not threading.main_thread():  # Which alone runs them.
+        yield
+        return
+    handlers = {n: h for n in signal.valid_signals() if callable(h := signal.getsignal(n))}
+    waiting: dict[int, FrameType | None] = {}
+    holding = True
+
+    def hold(number: int, frame: FrameType | None) -> None:
+        if holding:
+            waiting[number] = frame
+        else:  # An interrupt came while the handlers were being put back.
+            handlers[number](number, frame)
+
+    try:
+        for number in handlers:
+            signal.signal(number, hold)
+        yield
+    finally:
+        holding = False
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number, frame in waiting.items():
+            handlers[number](number, frame)

@@ -1,0 +1,87 @@
+"""The images of one file, each with its PSF."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from .. import notices
+from ..backend import devices
+from ..errors import FileError, InputError
+from ..formats import axes
+from ..formats.picture import Picture
+from ..imaging import psf_choice
+from ..imaging.subject import Subject
+from ..imaging.tiling.layout import Layout
+from ..psfs.kernel import Kernel
+from . import mosaic, opening
+from .batch import Batch
+from .opening import Name
+
+#: A compressed TIFF is decoded whole if it takes at most this share of the memory.
+DECODED_SHARE = 0.1
+
+#: A picture as the subject of a deblurring, or with the reason that it cannot be one.
+Opened = tuple[Picture, Subject | InputError]
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """One image of a file, with its PSF. One that has no kernel is only copied."""
+
+    picture: Picture
+    subject: Subject
+    kernels: list[Kernel | None]
+    origin: str
+
+
+def images_in(stack: ExitStack, batch: Batch, name: Name) -> tuple[Path, list[Opened]]:
+    """Open the images of a file."""
+    f, memory = batch.files, batch.max_memory or devices.free_memory(np.empty(0))
+    path, pictures = opening.open_all(stack, name, f.image, f.max_pixels, DECODED_SHARE * memory)
+    opened: list[Opened] = []
+    for picture in pictures:
+        try:
+            named, subject = opening.subject_of(path, picture, batch.rank, f.axes, f.channel_axis)
+            subject = opening.masked(stack, subject, f.mask, f.max_pixels)
+            opened.append((named, replace(subject, device=batch.device)))
+        except InputError as error:
+            opened.append((picture, error))
+    return path, opened
+
+
+def with_psfs(batch: Batch, path: Path, opened: list[Opened]) -> list[Image]:
+    """Match the PSF to each image, or find it there.
+
+    One that the options do not fit, such as a volume's overview, is copied if they fit another.
+    """
+    matches = [_matched(batch, picture, subject) for picture, subject in opened]
+    if isinstance(first := matches[0], InputError) and not any(
+        isinstance(match, Image) for match in matches
+    ):
+        raise first if isinstance(first, FileError) else FileError(path, str(first))
+    images = []
+    for (picture, _), match in zip(opened, matches, strict=True):
+        if isinstance(match, Image):
+            images.append(match)
+            continue
+        reason = str(match).removeprefix(f"{path}: ").partition(";")[0]
+        notices.warn(f"{path}: its image {picture.number} is copied, not deblurred: {reason}")
+        shape = picture.pixels.shape
+        subject = Subject(picture.pixels, Layout(shape, tuple(range(len(shape)))[-3:]))
+        images.append(Image(axes.with_axes(path, picture), subject, [None], ""))
+    return images
+
+
+def _matched(batch: Batch, picture: Picture, subject: Subject | InputError) -> Image | InputError:
+    if isinstance(subject, InputError):
+        return subject
+    finds = any(source.finder for source in batch.sources)
+    try:
+        seen = mosaic.balanced(subject) if picture.mosaic and finds else subject
+        return Image(picture, subject, *psf_choice.kernels_for(batch.sources, seen, batch.choices))
+    except InputError as error:
+        return error

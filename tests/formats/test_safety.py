@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import stat
+import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -42,12 +43,14 @@ def contents(name):
 def room_for(size):
     import resource
 
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    before, caching = resource.getrlimit(resource.RLIMIT_FSIZE), sys.dont_write_bytecode
+    sys.dont_write_bytecode = True  # Python would leave a module's bytecode cut short.
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
     try:
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
+        sys.dont_write_bytecode = caching
 
 
 @posix

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 
 @contextmanager
@@ -15,7 +16,9 @@ def deferred() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():  # Which alone runs them.
         yield
         return
-    handlers = {n: h for n in signal.valid_signals() if callable(h := signal.getsignal(n))}
+    handlers: dict[int, Any] = {
+        n: h for n in signal.valid_signals() if callable(h := signal.getsignal(n))
+    }
     waiting: dict[int, FrameType | None] = {}
     holding = True
 

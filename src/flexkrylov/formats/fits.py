@@ -72,7 +72,7 @@ def _check_whole(path: Path, units: Any) -> None:
     with (gzip.open if packed else open)(path, "rb") as file:
         size = file.seek(0, os.SEEK_END)
         file.seek(min(end, size))
-        following = bytes(file.read(8))  # type: ignore[arg-type]
+        following = bytes(file.read(8))
     promised = units[0].header.get("NEXTEND")
     if size < end or (following and b"XTENSION".startswith(following)):
         raise FileError(path, "cut short in its last HDU; copy or export it again")

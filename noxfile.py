@@ -44,7 +44,8 @@ def tests(session: nox.Session) -> None:
 @nox.session
 def released(session: nox.Session) -> None:
     """Run the released commits' tests against today's code; takes --every N to thin them."""
-    session.install("-e", ".[test]")
+    session.install("-e", ".[test]", env={"UV_COMPILE_BYTECODE": "1"})
+    session.run("python", "-m", "compileall", "-q", "src")
     session.run("python", "tests/released/run.py", "-n", "auto", *session.posargs)
 
 

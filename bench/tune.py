@@ -13,7 +13,7 @@ import warnings
 import numpy as np
 
 import flexkrylov as fk
-from flexkrylov.imaging.restoration.annealing import CONSTANTS
+from flexkrylov.imaging.restoration.splitting.schedule import CONSTANTS
 
 import catalogue
 import levin

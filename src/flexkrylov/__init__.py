@@ -18,7 +18,10 @@ if TYPE_CHECKING:
     from .imaging.api import Deblurred, deblur
     from .notices import DeblurWarning
     from .solvers.decompositions import Decomposition, fafgk, fgk
-    from .solvers.methods import faflsmr, faflsqr, fcgls, flsqr
+    from .solvers.faflsmr import faflsmr
+    from .solvers.faflsqr import faflsqr
+    from .solvers.fcgls import fcgls
+    from .solvers.flsqr import flsqr
     from .solvers.projected import ProjectedProblem
     from .solvers.result import Iterate, Result, StopReason
 
@@ -65,7 +68,10 @@ _HOMES = {
     "errors": ("InputError",),
     "notices": ("DeblurWarning",),
     "solvers.decompositions": ("Decomposition", "fafgk", "fgk"),
-    "solvers.methods": ("faflsmr", "faflsqr", "fcgls", "flsqr"),
+    "solvers.faflsmr": ("faflsmr",),
+    "solvers.faflsqr": ("faflsqr",),
+    "solvers.fcgls": ("fcgls",),
+    "solvers.flsqr": ("flsqr",),
     "solvers.projected": ("ProjectedProblem",),
     "solvers.result": ("Iterate", "Result", "StopReason"),
 }

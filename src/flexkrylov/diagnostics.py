@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from .backend import arrays
+from .backend import arrays, devices
 from .backend.arrays import Array
 from .backend.vectors import norm
 from .checks import import_extra
@@ -36,8 +37,9 @@ class History:
 
     Attributes
     ----------
-    residual_norms, regularizations, errors
-        A list each, with an entry a step. The errors are relative, and need `truth`.
+    residual_norms, regularizations, errors, seconds
+        A list each, with an entry a step. The errors are relative, and need `truth`. The seconds
+        run from when the history was made, and leave out its own work.
     """
 
     def __init__(self, truth: Array = None) -> None:
@@ -45,15 +47,20 @@ class History:
         self.residual_norms: list[float] = []
         self.regularizations: list[float] = []
         self.errors: list[float] = []
+        self.seconds: list[float] = []
+        self._start = time.perf_counter()
 
     def __call__(self, iterate: Iterate) -> None:
         """Record a step."""
+        devices.synchronize(iterate.x)
+        self.seconds.append(time.perf_counter() - self._start)
         self.residual_norms.append(iterate.residual_norm)
         self.regularizations.append(iterate.regularization)
         if self._truth is not None:
             x = arrays.namespace(iterate.x).reshape(iterate.x, (-1,))
             self._truth = arrays.namespace(x).reshape(arrays.to_like(self._truth, x), (-1,))
             self.errors.append(norm(x - self._truth) / norm(self._truth))
+        self._start = time.perf_counter() - self.seconds[-1]
 
 
 def _products(left: Array, right: Array) -> np.ndarray:
@@ -94,19 +101,29 @@ def _figure(panels: int) -> Any:
     )
 
 
-def _plot(axes: Any, curves: Mapping[str, Any], **labels: str) -> Any:
+def _plot(
+    axes: Any, curves: Mapping[str, Any], places: Mapping[str, Any] | None = None, **labels: str
+) -> Any:
     axes = _figure(1).subplots() if axes is None else axes
-    for label, values in curves.items():
+    for n, (label, values) in enumerate(curves.items()):
         shown = np.where(np.greater(values, 0), values, np.nan)  # A logarithmic axis has no 0.
-        axes.plot(range(1, len(shown) + 1), shown, label=label)
+        along = places[label] if places else range(1, len(shown) + 1)
+        # Each curve is thinner than the last and broken otherwise, so two that coincide both show.
+        width = 1.3 + 0.9 * min(len(curves) - 1 - n, 3)
+        axes.plot(
+            along, shown, label=label, linewidth=width, linestyle=("-", "--", ":", "-.")[n % 4]
+        )
     axes.set(yscale="log", **labels)
     if any(curves):
         axes.legend()
     return axes.figure
 
 
-def plot_history(histories: History | Mapping[str, History]) -> Any:
-    """Return a matplotlib figure of residual, error and λ against k, as far as they are known."""
+def plot_history(histories: History | Mapping[str, History], *, against_time: bool = False) -> Any:
+    """Return a matplotlib figure of residual, error and λ against k, as far as they are known.
+
+    With `against_time`, a last panel has the error, or else the residual, against the seconds.
+    """
     named = {"": histories} if isinstance(histories, History) else histories
     panels = {"residual norm": "residual_norms", "relative error": "errors", "λ": "regularizations"}
     curves = {
@@ -114,9 +131,14 @@ def plot_history(histories: History | Mapping[str, History]) -> Any:
         for title, field in panels.items()
     }
     shown = [title for title in panels if curves[title]] or ["residual norm"]
-    figure = _figure(len(shown))
-    for axes, title in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
+    figure = _figure(len(shown) + against_time)
+    row = figure.subplots(1, len(shown) + against_time, squeeze=False)[0]
+    for axes, title in zip(row, shown, strict=False):
         _plot(axes, curves[title], xlabel="k", ylabel=title)
+    if against_time:
+        title = "relative error" if curves["relative error"] else "residual norm"
+        seconds = {label: history.seconds for label, history in named.items()}
+        _plot(row[-1], curves[title], seconds, xlabel="seconds", ylabel=title)
     return figure
 
 

@@ -7,8 +7,9 @@ from flexkrylov.backend import vectors
 from flexkrylov.backend.basis import Storage
 from flexkrylov.backend.compiler import dispatch
 from flexkrylov.backend.compiler.fusion import fused
-from flexkrylov.regularizers.cosine import gate
-from flexkrylov.regularizers.haar import reweigh, soften
+from flexkrylov.regularizers.cosine import shrink_texture
+from flexkrylov.regularizers.haar import reweigh, shrink_edges
+from flexkrylov.regularizers.shrinkage import Context
 
 from helpers import difference
 
@@ -40,10 +41,16 @@ def test_norm_survives_squares_that_overflow(xp, size):
 
 
 STENCILS = {
-    "edges": lambda x, guide, variance: soften(x, (0.3, 0.2, 0.1)),
-    "guided edges": lambda x, guide, variance: soften(x, (0.3, 0.2), guide, 0.4, variance),
-    "texture": lambda x, guide, variance: gate(x, 4 - x.ndim // 3, np.linspace(0.1, 0.2, 27)),
-    "guided texture": lambda x, *others: gate(x, 3, [0.1] * 27, others[0], 0.4, others[1]),
+    "edges": lambda x, guide, variance: shrink_edges(x, (0.3, 0.2, 0.1)),
+    "guided edges": lambda x, guide, variance: shrink_edges(
+        x, (0.3, 0.2), Context(guide, 0.4, variance)
+    ),
+    "texture": lambda x, guide, variance: shrink_texture(
+        x, 4 - x.ndim // 3, np.linspace(0.1, 0.2, 27)
+    ),
+    "guided texture": lambda x, *others: shrink_texture(
+        x, 3, [0.1] * 27, Context(others[0], 0.4, others[1])
+    ),
     "weights": lambda x, guide, variance: reweigh(x, guide, 0.8, (1, 1.4), 0.1, 0.7),
 }
 
@@ -61,6 +68,8 @@ STENCILS = {
 )
 def test_stencils(xp, rng, name, shape, dtype):
     inputs = rng.uniform(0.5, 2, (3, *shape)).astype(dtype)
+    if xp.name == "numpy":
+        pytest.skip("the plain twin is the reference")
     with dispatch.compile_from(1 << 30):
         expected = STENCILS[name](*inputs)
     found = xp.host(STENCILS[name](*map(xp, inputs)))
@@ -73,7 +82,7 @@ def test_stencils(xp, rng, name, shape, dtype):
 def test_the_frames_are_tight(rng, shape):
     x = rng.random(shape)
     assert difference(reweigh(x, 0 * x, 1.0, (1, 1, 1), 1.0, 1.0), x) < 1e-14
-    assert difference(gate(x, 4, [1e-9] * 64), x) < 1e-14
+    assert difference(shrink_texture(x, 4, [1e-9] * 64), x) < 1e-14
 
 
 def test_the_weights_follow_the_haar_coefficients(rng):
@@ -105,7 +114,9 @@ def test_softening_is_a_soft_threshold_in_the_haar_frame(rng):
     x = rng.random(16)
     mean, detail = (x + np.roll(x, -1)) / 2, (x - np.roll(x, -1)) / 2
     detail *= 1 - 0.2 / np.hypot(0.2, detail)
-    assert difference(soften(x, [0.2]), (mean + detail + np.roll(mean - detail, 1)) / 2) < 1e-14
+    assert (
+        difference(shrink_edges(x, [0.2]), (mean + detail + np.roll(mean - detail, 1)) / 2) < 1e-14
+    )
 
 
 @pytest.mark.parametrize("shape", [(5, 7), (400, 701)])

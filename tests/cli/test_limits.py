@@ -14,7 +14,18 @@ from flexkrylov.limits import LIMITS
 #: Options that set neither a size nor a count. Any other must have a limit.
 LEVELS = {"background", "gain", "noise", "p", "psf_error", "psf_pedestal", "saturation"}
 WORDS = {
-    *("axes", "boundary", "device", "mask", "method", "output", "plot", "prior", "psf"),
+    *(
+        "algorithm",
+        "axes",
+        "boundary",
+        "device",
+        "mask",
+        "method",
+        "output",
+        "plot",
+        "prior",
+        "psf",
+    ),
     *("psf_center", "quality", "regularization", "report", "scheduler"),
 }
 (COMMANDS,) = (

@@ -7,6 +7,7 @@ that cannot run, each with its reason. Arguments are passed on to pytest.
 
 import ast
 import io
+import os
 import shutil
 import subprocess
 import sys
@@ -49,7 +50,9 @@ def passes(commit, arguments):
         unpack(commit, Path(folder))
         print(f"The tests of {commit}", flush=True)
         command = [sys.executable, "-m", "pytest", "-q", "-p", "stand_ins", "--release", commit]
-        return subprocess.run([*command, *arguments], cwd=folder).returncode == 0
+        # Under the tests' full disks, Python would leave bytecode that is cut short.
+        env = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
+        return subprocess.run([*command, *arguments], cwd=folder, env=env).returncode == 0
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import numpy as np
 
 from . import pool
 from .arrays import Array
-from .compiler.cpu.assembler import Assembler, Kernel, Value
+from .compiler.cpu.assembler import Assembler, MachineCode, Value
 from .threads import split
 
 #: Columns in a block: long enough for the prefetcher, while two such pieces stay in the L2 cache.
@@ -87,7 +87,7 @@ def _accumulate(
 
 
 @functools.cache
-def _projection(dtype: np.dtype[Any], operands: int) -> Kernel:
+def _projection(dtype: np.dtype[Any], operands: int) -> MachineCode:
     code = Assembler(dtype)
     start, stop, length, count, table, sums, *vectors = code.arguments(6 + operands)
     for block in code.loop(start, stop):
@@ -103,7 +103,7 @@ def _projection(dtype: np.dtype[Any], operands: int) -> Kernel:
 
 
 @functools.cache
-def _addition(dtype: np.dtype[Any], twice: bool) -> Kernel:
+def _addition(dtype: np.dtype[Any], twice: bool) -> MachineCode:
     code, size = Assembler(dtype), dtype.itemsize
     start, stop, length, count, table, squares, w, out, spare = code.arguments(9)
 

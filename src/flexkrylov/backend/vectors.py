@@ -15,12 +15,12 @@ from .compiler.fusion import fused
 def combine(a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
     """Return a x + b y."""
     if type(a) is type(b) is float and a == 1:  # For NumPy, that is one operation fewer.
-        return less(x, -b, y)
+        return subtract_multiple(x, -b, y)
     return _combine(x, y, a, b)
 
 
 @fused
-def less(_: Any, x: Array, a: Scalar, y: Array) -> Array:
+def subtract_multiple(_: Any, x: Array, a: Scalar, y: Array) -> Array:
     """Return x − a y. On a card, negating `a` would be a launch of its own."""
     return x - a * y
 

@@ -78,7 +78,7 @@ def warnings_as_lines() -> Iterator[None]:
 def progress_bar() -> Iterator[Callable[[float], object]]:
     """Yield a function to call with the share of the work that is done."""
     if not sys.stderr.isatty():
-        yield float
+        yield lambda share: None
         return
     from tqdm import tqdm
 

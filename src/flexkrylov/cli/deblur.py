@@ -83,6 +83,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("the solver").add_argument
+    add("--algorithm", metavar="A", help="splitting (default), or krylov for one flexible solve")
     add("--method", metavar="M", help="faflsqr (default), flsqr, fcgls or faflsmr")
     add(
         "--regularization",

@@ -18,7 +18,7 @@ from ..backend import interrupts
 from ..backend.threads import thread_count
 from ..errors import InputValueError
 from ..formats import atomic, reading
-from ..imaging.restoration.history import Progress
+from ..imaging.restoration.convergence import Progress
 from ..imaging.tiling.cluster import Cluster, connect
 from . import outputs
 from .batch import Batch
@@ -29,7 +29,7 @@ from .opening import Name
 #: restored. Larger ones would need twice the memory.
 OVERLAPPED_BYTES = 8_000_000
 
-Outcome = DeblurredFile | Exception | None
+FileOutcome = DeblurredFile | Exception | None
 
 
 def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> DeblurredFile | None:
@@ -79,7 +79,7 @@ def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> De
 
 def deblur_files(
     sources: Sequence[Name], psf: Any, destination: Name, **options: Any
-) -> Iterator[tuple[str, Outcome]]:
+) -> Iterator[tuple[str, FileOutcome]]:
     """Deblur several files into a folder, with the arguments of `deblur_file`.
 
     Names may have wildcards. A PSF that is to be found is found in each file.
@@ -113,7 +113,7 @@ class _Tally:
                 self._report(round(self._total / len(self._shares), 12))
 
 
-def _each(names: list[str], destination: Name, batch: Batch) -> Iterator[tuple[str, Outcome]]:
+def _each(names: list[str], destination: Name, batch: Batch) -> Iterator[tuple[str, FileOutcome]]:
     f, targets = batch.files, outputs.planned(names, destination)
     inputs = [reading.split_name(name)[0] for name in names]
     batch.protect(inputs)
@@ -127,7 +127,7 @@ def _each(names: list[str], destination: Name, batch: Batch) -> Iterator[tuple[s
     batch.find_device()
     batch.count, tally = len(names), _Tally(len(names), f.progress)
 
-    def attempt(n: int) -> tuple[str, Outcome]:
+    def attempt(n: int) -> tuple[str, FileOutcome]:
         outcome = _attempt(batch, names[n], targets[n], partial(tally.update, n), cluster)
         tally.update(n, 1.0)
         return names[n], outcome
@@ -153,7 +153,7 @@ def _each(names: list[str], destination: Name, batch: Batch) -> Iterator[tuple[s
 
 def _attempt(
     batch: Batch, name: str, target: Path, progress: Progress, cluster: Cluster | None
-) -> Outcome:
+) -> FileOutcome:
     """Deblur one file. Its error, like its result, has the warnings that it gave."""
     f = batch.files
     with notices.about(name) as messages:

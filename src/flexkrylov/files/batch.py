@@ -15,7 +15,7 @@ from ..formats import atomic, reading
 from ..imaging import psf_choice
 from ..imaging.options import Options
 from ..imaging.psf_choice import PsfOptions
-from ..imaging.tiling.planning import limits_of
+from ..imaging.tiling.sizing import limits_of
 from ..limits import LIMITS
 from ..psfs.sources import is_name
 
@@ -46,10 +46,10 @@ class Batch:
     """Checks all that it can before any long work."""
 
     def __init__(self, function: str, psf: Any, keywords: dict[str, Any]) -> None:
-        rest = dict(keywords)
+        rest, known = dict(keywords), set(keywords) - {"window"}
 
         def take(kind: Any) -> Any:
-            return kind(**{f.name: rest.pop(f.name) for f in fields(kind) if f.name in rest})
+            return kind(**{f.name: rest.pop(f.name) for f in fields(kind) if f.name in known})
 
         self.files: FileOptions = take(FileOptions)
         self.options: Options = take(Options)

@@ -19,9 +19,11 @@ from ..backend.compiler import dispatch
 from ..formats import writing
 from ..formats.picture import printable
 from ..imaging import psf_choice
-from ..imaging.restoration.history import Progress, merged
+from ..imaging.restoration.convergence import Progress, merged
 from ..imaging.tiling.cluster import WORKER_BYTES, Cluster
-from ..imaging.tiling.job import Job, Outcome
+from ..imaging.tiling.executor import run
+from ..imaging.tiling.job import Job
+from ..imaging.tiling.outcome import Outcome
 from ..imaging.tiling.worker import Worker, precision
 from ..solvers.result import StopReason
 from . import mosaic, opening, outputs
@@ -50,7 +52,7 @@ class DeblurredFile:
         How many images were deblurred.
     device
         Where the work was done.
-    noise, iterations, stop_reason, psf, psf_origin, defects, border
+    noise, iterations, stop_reason, residuals, psf, psf_origin, defects, border
         As in `Deblurred`. Of several images, `psf` is the first one's.
     tiles
         Into how many tiles a frame was cut.
@@ -60,6 +62,8 @@ class DeblurredFile:
         The time from opening the input to closing the output.
     warnings
         The text of each warning that this file gave.
+    algorithm, method
+        The algorithm that was used, and its solver.
     """
 
     input: Path
@@ -78,6 +82,9 @@ class DeblurredFile:
     clipped: int
     seconds: float
     warnings: tuple[str, ...] = ()
+    algorithm: str = "splitting"
+    method: str = "faflsqr"
+    residuals: tuple[float, ...] = ()
 
 
 def deblur_one(
@@ -113,11 +120,11 @@ def deblur_one(
             view = report.Excerpts.of(images[0].subject, images[0].kernels, sinks[first])
     if f.report:
         try:
-            report.save(Path(f.report), view, outcomes[0], force=f.force)
+            report.save(Path(f.report), view, outcomes[0], batch.options, force=f.force)
         except OSError as error:
             error.add_note(f"{output} was written, and is whole")
             raise
-    history = merged([outcome.history for outcome in outcomes])
+    convergence = merged([outcome.convergence for outcome in outcomes])
     return DeblurredFile(
         input=Path(name),
         output=output,
@@ -125,15 +132,18 @@ def deblur_one(
         images=len(images),
         device=outcomes[-1].device or "cpu",
         noise=float(np.sqrt(np.mean([outcome.noise**2 for outcome in outcomes]))),
-        iterations=len(history.residuals),
-        stop_reason=history.reason,
+        iterations=len(convergence.residuals),
+        stop_reason=convergence.reason,
         psf=psf_choice.as_used(images[0].kernels),
         psf_origin="; ".join(dict.fromkeys(filter(None, (image.origin for image in images)))),
-        defects=history.defects,
-        border=history.border,
+        defects=convergence.defects,
+        border=convergence.border,
         tiles=max(outcome.tiles for outcome in outcomes),
         clipped=sum(sink.clipped for sink in sinks),
         seconds=time.perf_counter() - start,
+        algorithm="splitting" if batch.options.splits else "krylov",
+        method=batch.options.method,
+        residuals=tuple(convergence.residuals),
     )
 
 
@@ -165,7 +175,7 @@ def _restore(
         batch.tile,
         _budget(batch, image, held),
     )
-    outcome = job.run(target, progress, cluster)
+    outcome = run(job, target, progress, cluster)
     if picture.mosaic:
         target.into(sink, image.subject.layout.shape)
     return outcome
@@ -205,8 +215,12 @@ def _settings(batch: Batch, image: Image, outcome: Outcome) -> Sequence[str]:
     lines = [
         f"Deblurred by flexkrylov {__version__}",
         f"psf={', '.join(dict.fromkeys(names))}" + f" ({image.origin})" * bool(image.origin),
-        f"noise={outcome.noise:.4g} ({found}), iterations={len(outcome.history.residuals)}",
-        *(f"{name}={getattr(value, '__name__', value)}" for name, value in given.items()),
+        f"noise={outcome.noise:.4g} ({found}), iterations={len(outcome.convergence.residuals)}",
+        *(f"{name}={_named(value)}" for name, value in given.items()),
         *[f"mask={Path(mask).name}" for mask in [batch.files.mask] if isinstance(mask, str | Path)],
     ]
     return [printable(line) for line in lines]
+
+
+def _named(value: object) -> object:
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else value

@@ -15,8 +15,9 @@ import numpy as np
 from ..checks import import_extra
 from ..errors import FileError, InputValueError
 from ..formats.atomic import Inputs, check_target, checked_writes, replacing
+from ..imaging.options import Options
 from ..imaging.subject import Subject
-from ..imaging.tiling.job import Outcome
+from ..imaging.tiling.outcome import Outcome
 from ..imaging.tiling.tiles import Box
 from ..operators import Blur
 from ..operators.field import side_by_side
@@ -142,7 +143,7 @@ def save_psf(
     _write(path, figure, force)
 
 
-def save(path: Path, view: Excerpts, outcome: Outcome, *, force: bool) -> None:
+def save(path: Path, view: Excerpts, outcome: Outcome, options: Options, *, force: bool) -> None:
     """Draw the figure into `path`."""
     figure = _figure((16, 8.5))
     last = "mnopC" if view.crops else "baCCC"
@@ -164,12 +165,13 @@ def save(path: Path, view: Excerpts, outcome: Outcome, *, force: bool) -> None:
     _show(axes["P"], f"{'Field of PSFs' if view.crops else 'PSF'}, square root", view.psf, 0, 1)
     limit = 4 * outcome.noise
     _show(axes["R"], "Residual, ±4 σ", view.residual[..., :1], -limit, limit)
-    residuals = outcome.history.residuals
+    residuals = outcome.convergence.residuals
     axes["C"].plot(range(1, len(residuals) + 1), residuals, "o-")
     axes["C"].axhline(1, color="grey", linestyle=":")
     axes["C"].locator_params("x", integer=True)
-    axes["C"].set(xlabel="iteration", ylabel="residual / noise")
-    axes["C"].set_title(f"Stopped because {outcome.history.reason}", wrap=True)
+    algorithm = "the splitting" if options.splits else "one Krylov solve"
+    axes["C"].set(xlabel=f"step of {options.method}, in {algorithm}", ylabel="residual / noise")
+    axes["C"].set_title(f"Stopped because {outcome.convergence.reason}", wrap=True)
     _write(path, figure, force)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,16 @@ import numpy as np
 from .. import checks
 from ..backend import arrays, devices
 from ..backend.arrays import Array
+from ..preconditioners import Preconditioner
 from ..solvers.result import StopReason
 from . import arguments, psf_choice
 from .options import Options
 from .psf_choice import PsfOptions
-from .restoration.history import History
+from .restoration.convergence import Convergence, unreported
 from .tiling import dask_graph
-from .tiling.job import Job, Result
-from .tiling.planning import limits_of
+from .tiling.executor import ArraySink, run
+from .tiling.job import Job
+from .tiling.sizing import limits_of
 from .tiling.worker import Worker, precision
 
 
@@ -58,16 +60,23 @@ class Deblurred:
     defects: int = field(default_factory=int)
     border: int = field(default_factory=int)
 
+    def __repr__(self) -> str:
+        return (
+            f"Deblurred: image of shape {tuple(self.image.shape)}, {self.image.dtype}\n"
+            f"  noise {self.noise:.3g}, {self.iterations} iterations\n"
+            f"  stopped because {self.stop_reason}"
+        ) + f"\n  PSF {self.psf_origin}" * bool(self.psf_origin)
 
-def _fields(noise: float, history: History) -> dict[str, Any]:
-    residuals = np.array(history.residuals)
+
+def _fields(noise: float, convergence: Convergence) -> dict[str, Any]:
+    residuals = np.array(convergence.residuals)
     return {
         "noise": noise,
         "iterations": len(residuals),
-        "stop_reason": history.reason,
+        "stop_reason": convergence.reason,
         "residuals": residuals,
-        "defects": history.defects,
-        "border": history.border,
+        "defects": convergence.defects,
+        "border": convergence.border,
     }
 
 
@@ -95,7 +104,9 @@ def deblur(
     channel_axis: int | None = None,
     quality: str = "balanced",
     axes: Sequence[int] | None = None,
+    algorithm: str = "splitting",
     method: str = "faflsqr",
+    preconditioner: Preconditioner | None = None,
     regularization: Any = None,
     nonnegative: bool | None = None,
     p: float = 1.0,
@@ -146,10 +157,16 @@ def deblur(
     axes
         The axes that are blurred; by default all but `channel_axis`. Along the others, each frame
         is deblurred by itself.
+    algorithm : {"splitting", "krylov"}
+        "splitting" alternates a data step with shrinkage. "krylov" is one flexible solve, stopped
+        at the noise; the priors "sparse" and "none", and `regularization`, imply it.
     method : {"faflsqr", "flsqr", "fcgls", "faflsmr"}
         The solver.
+    preconditioner
+        With "krylov", your own in place of the prior's, as `faflsqr` takes it. Its x is the flat
+        scene of a tile's `Blur`; a `Wavelet` or a `TotalVariation` is given that shape.
     regularization
-        A λ or a rule, as in `faflsqr`, for one hybrid solve in place of the usual passes.
+        A λ or a rule, as in `faflsqr`, which makes the Krylov solve hybrid.
     nonnegative
         Whether to keep the result at or above 0; by default, if the image is.
     p
@@ -205,11 +222,9 @@ def deblur(
     DeblurWarning
         If the PSF was mended, if it cannot explain the image, or if memory ran out.
     """
-    options = Options(
-        noise, prior, boundary, quality, method, regularization, nonnegative, p, gain, saturation,
-        psf_error, linear_light, max_iterations, background,
-    )  # fmt: skip
-    choices = PsfOptions(psf_center, psf_pedestal, psf_scale, psf_grid, psf_size, spacing)
+    given = locals()
+    options = Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})
+    choices = PsfOptions(**{f.name: given[f.name] for f in fields(PsfOptions)})
     if device is not None:
         checks.choice("device", device, devices.DEVICES)
     subject = replace(arguments.subject_of(image, mask, channel_axis, axes), device=device)
@@ -217,13 +232,13 @@ def deblur(
     white = float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0
     limits = limits_of(tile, max_memory)
     with devices.current(image):
-        given = psf_choice.sources_of(psf, choices, subject.layout)
-        kernels, origin = psf_choice.kernels_for(given, subject, choices)
+        sources = psf_choice.sources_of(psf, choices, subject.layout)
+        kernels, origin = psf_choice.kernels_for(sources, subject, choices)
         worker = Worker(options, dtype, white, device)
         job = Job(image, subject.layout, kernels, worker, subject.mask, *limits)
         used = {"psf": psf_choice.as_used(kernels), "psf_origin": origin}
         if arrays.is_dask(image):
             return _Deferred(*dask_graph.graph(job), used)
-        result = Result(image, getattr(arrays.namespace(image), precision(dtype).name))
-        outcome = job.run(result, progress or float)
-    return Deblurred(result.array, **_fields(outcome.noise, outcome.history), **used)
+        result = ArraySink(image, getattr(arrays.namespace(image), precision(dtype).name))
+        outcome = run(job, result, progress or unreported)
+    return Deblurred(result.array, **_fields(outcome.noise, outcome.convergence), **used)

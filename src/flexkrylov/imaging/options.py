@@ -8,9 +8,12 @@ from typing import Any
 from .. import checks
 from ..errors import InputValueError
 from ..operators.blur import BOUNDARIES
+from ..preconditioners import Preconditioner
 from ..solvers.methods import SOLVERS
 from ..solvers.rules import RULES
+from ..solvers.settings import Settings
 
+ALGORITHMS = ("splitting", "krylov")
 PRIORS = ("wavelet", "sparse", "none")
 QUALITY_NAMES = ("fast", "balanced", "best")
 
@@ -33,8 +36,13 @@ class Options:
     linear_light: bool = False
     max_iterations: int | None = None
     background: float | None = None
+    algorithm: str = "splitting"
+    preconditioner: Preconditioner | None = None
+    #: Not a keyword: the memory plan sets it, where the full recurrence does not fit.
+    window: int | None = None
 
     def __post_init__(self) -> None:
+        checks.choice("algorithm", self.algorithm, ALGORITHMS)
         checks.choice("prior", self.prior, PRIORS)
         checks.choice("boundary", self.boundary, BOUNDARIES)
         checks.choice("quality", self.quality, QUALITY_NAMES)
@@ -52,6 +60,13 @@ class Options:
             )
         if self.max_iterations is not None:
             checks.whole_number("max_iterations", self.max_iterations, 0)
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        if self.preconditioner is not None:
+            Settings(preconditioner=self.preconditioner)
+            if self.algorithm != "krylov":
+                raise InputValueError("preconditioner is for algorithm='krylov'; pass that too")
         if self.p > 2 or (self.p != 1 and self.prior != "sparse"):
             raise InputValueError(
                 f"p is {self.p!r}; pass an exponent from 0 to 2, with prior='sparse'"
@@ -64,10 +79,11 @@ class Options:
             raise InputValueError(
                 f"{self.method} cannot honour regularization; use faflsqr or flsqr"
             )
-        if self.nonnegative and self.method == "faflsmr" and not self.in_passes:
+        if self.nonnegative and self.method == "faflsmr" and not self.splits:
             raise InputValueError("faflsmr cannot honour nonnegative with this prior; use faflsqr")
 
     @property
-    def in_passes(self) -> bool:
-        """Whether the image is restored in short passes, as opposed to one long solve."""
-        return self.prior == "wavelet" and self.regularization is None
+    def splits(self) -> bool:
+        """Whether the splitting is used. The other priors and a hybrid rule are Krylov solves."""
+        splitting = self.algorithm == "splitting"
+        return splitting and self.prior == "wavelet" and self.regularization is None

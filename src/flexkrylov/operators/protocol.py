@@ -47,10 +47,6 @@ class Products:
         return self.matvec(x)
 
 
-class Fresh(Products):
-    """Products whose results are new arrays, which a solver may keep."""
-
-
 def from_functions(
     forward: Product,
     adjoint: Product,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -57,6 +58,12 @@ class TotalVariation:
         self._lengths = _step_lengths(max(checks.whole_number("steps", steps, 1), 8))
         self._inside: dict[object, list[Array]] = {}
 
+    def for_shape(self, shape: tuple[int, ...]) -> TotalVariation:
+        """Return the same preconditioner for an x of another shape."""
+        other = copy.copy(self)
+        other.shape, other._inside = shape, {}
+        return other
+
     def __call__(self, x: Array, k: int) -> Callable[[Array], Array]:
         """Return the function that applies M_k⁻¹."""
         if x.shape[0] != math.prod(self.shape):
@@ -102,7 +109,7 @@ def _step_lengths(least: int) -> list[float]:
 
 def _slope(m: Any, inputs: list[Array], _: list[Scalar]) -> Array:
     x, *inside = inputs
-    first, *others = (m.power(m.at(x, *along(a, 1)) - x) * w for a, w in enumerate(inside))
+    first, *others = (m.abs2(m.at(x, *along(a, 1)) - x) * w for a, w in enumerate(inside))
     return m.sqrt(sum(others, first))
 
 

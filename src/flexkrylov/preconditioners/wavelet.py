@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 
@@ -49,6 +50,12 @@ class Wavelet:
             checks.nonnegative_number("floor", floor, zero=False),
             checks.nonnegative_number("coarse", coarse, zero=False),
         )
+
+    def for_shape(self, shape: tuple[int, ...]) -> Wavelet:
+        """Return the same preconditioner for an x of another shape."""
+        other = copy.copy(self)
+        other.shape = shape
+        return other
 
     def __call__(self, x: Array, k: int) -> Callable[[Array], Array]:
         """Return the function that applies M_k⁻¹."""

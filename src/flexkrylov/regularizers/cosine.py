@@ -15,6 +15,7 @@ import numpy as np
 from ..backend.arrays import Array, Scalar, is_cupy
 from ..backend.compiler import stencils
 from ..backend.compiler.stencils import along
+from .shrinkage import ALONE, Context
 
 
 @functools.cache
@@ -24,27 +25,24 @@ def filter_bank(taps: int) -> np.ndarray:
     return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True) / math.sqrt(taps))
 
 
-def gate(
-    x: Array,
-    taps: int,
-    thresholds: Sequence[float],
-    guide: Array = None,
-    mix: float = 0.0,
-    variance: Array = None,
-    stacked: bool = False,
+def shrink_texture(
+    x: Array, taps: int, thresholds: Sequence[float], context: Context = ALONE
 ) -> Array:
     """Return `x` with each band but the mean scaled by e² / (e² + threshold⁴).
 
-    e is the band's square, averaged over 3 neighbours along each axis. `mix` times the e of `guide`
-    counts too, and `variance` divides e at each point.
+    e is the band's square, averaged over 3 neighbours along each axis. There is a threshold a band.
     """
-    inputs = [y for y in (x, guide, variance) if y is not None]
-    ndim, count = stencils.rank(x.shape[stacked:]), 1 + (guide is not None)
+    inputs, stacked = context.inputs(x), context.stacked
+    ndim, count = stencils.rank(x.shape[stacked:]), 1 + (context.guide is not None)
     unit = 1 / float(max(thresholds))  # In which the squares stay within the range of float32.
-    numbers = [unit, mix, *((unit * threshold) ** -2 / 3**ndim for threshold in thresholds)]
+    numbers = [
+        unit,
+        context.guide_share,
+        *((unit * threshold) ** -2 / 3**ndim for threshold in thresholds),
+    ]
     # Bands that are made together share their loads, but do not fit a GPU's shared memory.
     group = 1 if is_cupy(x) and ndim < 3 else taps
-    return stencils.run(_gate, inputs, numbers, ndim, taps, count, group, stacked=stacked)
+    return stencils.run(_shrink_texture, inputs, numbers, ndim, taps, count, group, stacked=stacked)
 
 
 def _filtered(
@@ -61,7 +59,7 @@ def _filtered(
     return total
 
 
-def _gate(
+def _shrink_texture(
     m: Any, inputs: list[Array], numbers: list[Scalar], ndim: int, taps: int, count: int, group: int
 ) -> Array:
     # The axes are split from the last to the first, along which the loads are aligned.
@@ -72,11 +70,11 @@ def _gate(
         row, total = bank[number // taps ** (ndim - 1)], None
         for source in sources:
             a, b, c = (_filtered(m, m.at(source, step), row, 0, 1) for step in (-1, 0, 1))
-            square = m.power(a) + m.power(b) + m.power(c)
+            square = m.abs2(a) + m.abs2(b) + m.abs2(c)
             total = square if total is None else total + mix * square
         return total * units[number]
 
-    def gated(c: Array, e: Array) -> Array:
+    def shrunk(c: Array, e: Array) -> Array:
         if ndim == 3:
             (e,) = m.keep(m.at(e, 0, -1) + e + m.at(e, 0, 1))
         if ndim > 1:
@@ -98,7 +96,7 @@ def _gate(
                 cs = [_filtered(m, sources[0], row, 0, 1) for row in rows]
                 kept = list(m.keep(*cs, *(energy(sources, n) for n in bands if n)))
                 results = [
-                    gated(c, kept.pop(len(cs))) if n else c
+                    shrunk(c, kept.pop(len(cs))) if n else c
                     for c, n in zip(kept[: len(cs)], bands, strict=True)
                 ]
             for result, row in zip(m.keep(*results), rows, strict=True):

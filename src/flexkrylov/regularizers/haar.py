@@ -12,26 +12,20 @@ from typing import Any
 
 from ..backend.arrays import Array, Scalar
 from ..backend.compiler import stencils
+from .shrinkage import ALONE, Context
 
 
-def soften(
-    x: Array,
-    thresholds: Sequence[float],
-    guide: Array = None,
-    mix: float = 0.0,
-    variance: Array = None,
-    stacked: bool = False,
-) -> Array:
+def shrink_edges(x: Array, thresholds: Sequence[float], context: Context = ALONE) -> Array:
     """Return `x` with its edges shrunk: total variation at several scales, as a soft threshold.
 
     What the corners of a cell differ from their mean by is scaled by 1 − 1 / √(1 + e / threshold²),
     where e is their variance. That is one weight for all the bands of a level, so no direction is
-    favoured. `mix` times the e of `guide` counts too, and `variance` divides e at each point.
+    favoured. `thresholds` has one for each level.
     """
-    inputs = [y for y in (x, guide, variance) if y is not None]
-    numbers = [mix, *(1 / threshold for threshold in thresholds)]
-    ndim, count = stencils.rank(x.shape[stacked:]), 1 + (guide is not None)
-    return stencils.run(_soften, inputs, numbers, ndim, count, stacked=stacked)
+    inputs, stacked = context.inputs(x), context.stacked
+    numbers = [context.guide_share, *(1 / threshold for threshold in thresholds)]
+    ndim, count = stencils.rank(x.shape[stacked:]), 1 + (context.guide is not None)
+    return stencils.run(_shrink_edges, inputs, numbers, ndim, count, stacked=stacked)
 
 
 def _corners(m: Any, x: Array, step: int, ndim: int) -> list[Array]:
@@ -42,13 +36,15 @@ def _mean(parts: Sequence[Array]) -> Array:
     return sum(parts[1:], parts[0]) * (1 / len(parts))
 
 
-def _soften(m: Any, inputs: list[Array], numbers: list[Scalar], ndim: int, count: int) -> Array:
+def _shrink_edges(
+    m: Any, inputs: list[Array], numbers: list[Scalar], ndim: int, count: int
+) -> Array:
     (mix, *units), sources, levels = numbers, inputs[:count], []
     for level, unit in enumerate(units):
         cells = [_corners(m, source, 2**level, ndim) for source in sources]
         means = [_mean(cell) for cell in cells]
         spreads = [
-            _mean([m.power((corner - mean) * unit) for corner in cell])
+            _mean([m.abs2((corner - mean) * unit) for corner in cell])
             for cell, mean in zip(cells, means, strict=True)
         ]
         energy = spreads[0] + mix * spreads[1] if count > 1 else spreads[0]

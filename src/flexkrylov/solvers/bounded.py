@@ -13,10 +13,10 @@ from typing import Any
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.compiler.fusion import fused
-from ..backend.vectors import multiply, norm
-from .processes import Precondition
-from .recurrence import Method, Recurrence, Start, Task
+from ..backend.vectors import multiply
+from .recurrence import Method, Precondition, Recurrence
 from .result import Breakdown
+from .task import Start, Task
 
 #: In one cycle an entry keeps at least this share of its distance to a bound: from there it could
 #: hardly return.
@@ -26,7 +26,7 @@ MAX_CUT = 0.02
 #: The least weight, relative to the largest, of an entry that the gradient pulls off its bound.
 ESCAPE = 3e-3
 #: Under a user's preconditioner, only entries nearer than this share of the mean are held back.
-GATE = 0.03
+NEAR_SHARE = 0.03
 
 
 class Bounded(Recurrence):
@@ -72,7 +72,7 @@ class Bounded(Recurrence):
             self._cycle.step(partial(self._precondition, precondition))
         proposal, self.regularization = self._cycle.x, self._cycle.regularization
         x = _cut(proposal, self._start, *self._bounds, KEEP)
-        cut = norm(x - proposal)
+        cut = self.task.X.norm(x - proposal)
         if cut == 0:
             self.x, self.residual_norm = proposal, self._cycle.residual_norm
             self.near_rounding = self._cycle.near_rounding
@@ -80,7 +80,7 @@ class Bounded(Recurrence):
         here, self.near_rounding = self.task.start_at(x), False
         if here.residual_norm >= self.residual_norm and not self.regularization:
             here = self._next = self.task.start_at(self._shortened(proposal))
-        elif cut > MAX_CUT * norm(proposal - self._start):
+        elif cut > MAX_CUT * self.task.X.norm(proposal - self._start):
             self._next = here
         self.x, self.residual_norm = here.x, here.residual_norm
 
@@ -105,7 +105,7 @@ class Bounded(Recurrence):
         near, least = _nearness(x, *self._bounds, self._gradient, size, arrays.epsilon(v) ** 2)
         if self.task.settings.preconditioner is None:
             return multiply(near / (xp.max(near) + tiny) + least, v)
-        root = xp.sqrt(near / (near + (GATE * xp.mean(near) + tiny)) + least)
+        root = xp.sqrt(near / (near + (NEAR_SHARE * xp.mean(near) + tiny)) + least)
         return multiply(root, precondition(multiply(root, v)))
 
 
@@ -136,8 +136,8 @@ def _nearness(
 def _best_multiple(task: Task, r: Array, direction: Array) -> float:
     """Return the multiple of `direction` that fits `r` best if it is positive, else a small one."""
     a = task.A.matvec(direction)
-    size_a, size_r = norm(a), norm(r)
-    if size_a > 0 and size_r > 0 and (cosine := float((a / size_a) @ (r / size_r))) > 0:
+    size_a, size_r = task.B.norm(a), task.B.norm(r)
+    if size_a > 0 and size_r > 0 and (cosine := float(task.B.inner(a / size_a, r / size_r))) > 0:
         return cosine * size_r / size_a
-    gain = norm(task.A.rmatvec(r / size_r)) if size_r else 0.0
+    gain = task.X.norm(task.A.rmatvec(r / size_r)) if size_r else 0.0
     return ESCAPE * size_r / gain / math.sqrt(direction.shape[0]) if gain > 0 else 0.0

@@ -7,11 +7,12 @@ from collections import deque
 
 import numpy as np
 
-from ..backend.vectors import combine, norm
+from ..backend.vectors import combine
 from .health import negligible
-from .processes import Precondition, Process
-from .recurrence import Recurrence, Start, Task
+from .process import Process
+from .recurrence import Precondition, Recurrence
 from .result import Breakdown
+from .task import Start, Task
 
 
 class Damped(Recurrence):
@@ -19,15 +20,14 @@ class Damped(Recurrence):
 
     def __init__(self, process: type[Process], task: Task, start: Start) -> None:
         super().__init__(task, start)
-        storage = task.settings.storage
         assert isinstance(task.settings.regularization, float)
         self.regularization = task.settings.regularization
-        self._process = process(task.A, start.r, start.residual_norm, storage)
-        self._D, self._AD = storage.basis(start.x), storage.basis(start.r)
+        self._process = process(task, start)
+        self._D, self._AD = task.x_basis(), task.b_basis()
         self._r, self._beta = start.r, start.residual_norm
         self._steps = 0
         # Of N, G and f, only what lies inside the window.
-        self._columns: deque[np.ndarray] = deque(maxlen=storage.window)
+        self._columns: deque[np.ndarray] = deque(maxlen=task.settings.window)
         self._G, self._f = np.zeros((0, 0)), np.zeros(0)
 
     def step(self, precondition: Precondition) -> None:
@@ -40,7 +40,7 @@ class Damped(Recurrence):
         self._r = combine(1.0, self._r, -f, Ad)
         self._D.append(d)
         self._AD.append(Ad)
-        self.residual_norm = norm(self._r)
+        self.residual_norm = self.task.B.norm(self._r)
 
     def _factor(self, n: np.ndarray) -> tuple[np.ndarray, float, complex]:
         """Add a column to G; return it above the diagonal, the diagonal, and f's entry."""

@@ -11,8 +11,10 @@ from .. import checks
 from ..backend.arrays import Array
 from ..errors import InputValueError
 from ..preconditioners.protocol import Preconditioner, inverse_at
+from .fafgk import FaFGK
+from .fgk import FGK
 from .inputs import prepare
-from .processes import FGK, FaFGK, Process
+from .process import Process
 from .result import Breakdown
 from .settings import Settings
 
@@ -87,8 +89,8 @@ def _decompose(
         raise InputValueError(
             "b - A x0 is zero, so there is nothing to start from; pass another b or x0"
         )
-    process, x = kind(task.A, start.r, start.residual_norm, settings.storage), start.x
-    V, Z = settings.storage.basis(x), settings.storage.basis(x)
+    process, x = kind(task, start), start.x
+    V, Z = task.x_basis(), task.x_basis()
     N, L = np.zeros((1, 0)), np.zeros((0, 0))
     for k in range(1, steps + 1):
         try:
@@ -103,7 +105,7 @@ def _decompose(
         V.append(process.v)
         Z.append(step.z)
         N = np.column_stack([np.pad(N, ((0, 1), (0, 0))), step.n])
-        L = np.vstack([np.pad(L, ((0, 0), (0, 1))), np.pad(step.t.conj(), (k, 0))[-k:]])
+        L = np.vstack([np.pad(L, ((0, 0), (0, 1))), np.pad(np.conj(step.t), (k, 0))[-k:]])
         if settings.preconditioner is not None:
             y = np.linalg.lstsq(N, start.residual_norm * np.eye(k + 1)[0])[0]
             x = Z.expand(y, 1.0, start.x)

@@ -8,17 +8,18 @@ import numpy as np
 
 from ..backend import arrays, devices, pool
 from ..backend.arrays import Array
-from ..backend.vectors import combine, norm, scale
+from ..backend.vectors import combine, scale
 from ..operators.blur import Blur
 from ..operators.protocol import ComplexResultError, Products
 from ..preconditioners.protocol import inverse_at
 from .bounded import Bounded
 from .first_steps import OutOfRange, Watched
 from .inputs import prepare
-from .recurrence import Method, Recurrence, Task
+from .recurrence import Method, Recurrence
 from .result import Breakdown, Iterate, Result, StopReason
 from .settings import Settings
 from .stopping import Stopping
+from .task import Task
 
 #: From a solution to working accuracy, a true step moves x by no more than this many roundings.
 #: A larger one runs along a direction that A has only by rounding.
@@ -31,9 +32,7 @@ def solve(method: Method, A: object, b: object, settings: Settings) -> Result:
 
     def attempt(task: Task) -> Result:
         try:
-            return _iterate(
-                method, replace(task, A=Watched(task.A, check_scale=True, check_adjoint=home_made))
-            )
+            return _iterate(method, replace(task, A=Watched(task, check_adjoint=home_made)))
         except OutOfRange as extreme:
             return _iterate(method, _scaled(task, extreme.factor))
 
@@ -87,7 +86,7 @@ def _iterate(method: Method, task: Task) -> Result:
             forgetful = settings.window is not None and settings.preconditioner is not None
             cycle, reason = None, (None if forgetful and age else breakdown.reason)
             continue
-        if cycle.near_rounding and _is_leap(x, cycle.x, task.accuracy):
+        if cycle.near_rounding and _is_leap(task, x, cycle.x):
             reason = StopReason.CONVERGED
             break
         age += 1
@@ -110,8 +109,9 @@ def _iterate(method: Method, task: Task) -> Result:
     )
 
 
-def _is_leap(x: Array, following: Array, accuracy: float) -> bool:
-    return norm(combine(1.0, following, -1.0, x)) > LAST_STEP * accuracy * norm(x)
+def _is_leap(task: Task, x: Array, following: Array) -> bool:
+    move = task.X.norm(combine(1.0, following, -1.0, x))
+    return move > LAST_STEP * task.accuracy * task.X.norm(x)
 
 
 def _is_true(answer: object) -> bool:

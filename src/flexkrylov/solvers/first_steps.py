@@ -6,8 +6,8 @@ import math
 import warnings
 
 from ..backend.arrays import Array, epsilon, numbers
-from ..backend.vectors import inner, norm, scale
-from ..operators.protocol import Operator
+from ..backend.vectors import scale
+from .task import Task
 
 #: The adjoint is checked on this many steps, since the first vectors are smooth and hide a flip.
 CHECKED_STEPS = 4
@@ -26,16 +26,16 @@ class OutOfRange(ArithmeticError):
 class Watched:
     """A, with a look at the products that the first steps make anyway. Each has Aᴴ u, then A z."""
 
-    def __init__(self, A: Operator, *, check_scale: bool, check_adjoint: bool) -> None:
-        self._A, self.shape = A, A.shape
-        self._check_scale, self._left = check_scale, CHECKED_STEPS * check_adjoint
+    def __init__(self, task: Task, *, check_adjoint: bool) -> None:
+        self._A, self.shape, self._X, self._B = task.A, task.A.shape, task.X, task.B
+        self._check_scale, self._left = True, CHECKED_STEPS * check_adjoint
         self._pair: tuple[Array, Array] | None = None
 
     def rmatvec(self, u: Array) -> Array:
         """Return Aᴴ u."""
         s = self._A.rmatvec(u)
         if self._check_scale:
-            self._check_scale, size = False, norm(s) / (norm(u) or 1.0)
+            self._check_scale, size = False, self._X.norm(s) / (self._B.norm(u) or 1.0)
             limit = 1e12 if epsilon(s) > 1e-10 else 1e120
             if 0 < size < 1 / limit or limit < size < math.inf:
                 raise OutOfRange(2.0 ** -math.frexp(size)[1])
@@ -48,10 +48,12 @@ class Watched:
         Az = self._A.matvec(z)
         if self._pair is not None:
             (u, s), self._pair, self._left = self._pair, None, self._left - 1
-            left, right = numbers(inner(u, Az), inner(s, z))
+            X, B = self._X, self._B
+            left, right = numbers(B.inner(u, Az), X.inner(s, z))
+            adjoint_size = X.norm(s) * X.norm(z)
             # Near a solution both are mere rounding, of the larger product.
-            size = abs(right) + 0.1 * max(norm(Az) * norm(u), norm(s) * norm(z))
-            if abs(left - right) > MAX_MISMATCH * size and norm(s) * norm(z) > 1e-3 * size:
+            size = abs(right) + 0.1 * max(B.norm(Az) * B.norm(u), adjoint_size)
+            if abs(left - right) > MAX_MISMATCH * size and adjoint_size > 1e-3 * size:
                 self._left = 0
                 warnings.warn(
                     "A.rmatvec is not the adjoint of A.matvec: <A z, u> and <z, A^H u> differ by "

@@ -26,12 +26,8 @@ def require_finite(value: complex, source: str) -> None:
         )
 
 
-def check_step(vv: complex, zv: complex, beta: float, *, exhausted: bool) -> None:
-    """Check a step from vᴴv, zᴴv and the norm left of A z, in the order they were computed."""
-    require_finite(vv, "the adjoint of A (rmatvec)")
-    if exhausted:
-        raise Breakdown
+def require_positive(zv: complex) -> None:
+    """Check zᴴv, where z = M⁻¹ v."""
     require_finite(zv, "the preconditioner")
     if zv.real <= 0:
         raise Breakdown(StopReason.PRECONDITIONER_NOT_POSITIVE)
-    require_finite(beta, "the product with A (matvec)")

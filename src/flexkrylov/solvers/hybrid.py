@@ -1,21 +1,28 @@
-"""Hybrid FaFLSQR and FLSQR: Tikhonov regularisation of the projected problem at every step."""
+"""Hybrid FaFLSQR and FLSQR: Section 3.4 of Mikušová and Hnětynková, arXiv:2506.19666.
+
+At every step the projected problem is regularised, with a λ_k that a rule may choose:
+
+    x_k = x_0 + Z_k y_k,    y_k = argmin ‖β₁ e₁ − N_k y‖² + λ_k² ‖J_k y‖².
+"""
 
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
 from .. import checks
 from ..backend.arrays import Array
-from .health import negligible
+from .damped import Damped
 from .penalty import penalty_for
-from .processes import Precondition, Process
+from .process import Process
 from .projected import ProjectedProblem
-from .recurrence import Recurrence, Start, Task
-from .result import Breakdown
+from .recurrence import Method, Precondition, Recurrence
 from .rotations import Rotations
 from .rules import rule_for
+from .settings import Settings
+from .task import Start, Task
 
 #: A rule needs an SVD, which at every step would cost O(k⁴) in all. Beyond this k, where λ has
 #: long stopped moving fast, it is asked again only once k has grown by `RENEWAL_GROWTH`.
@@ -28,22 +35,20 @@ class Hybrid(Recurrence):
 
     def __init__(self, process: type[Process], task: Task, start: Start) -> None:
         super().__init__(task, start)
-        storage = task.settings.storage
-        self._process = process(task.A, start.r, start.residual_norm, storage)
+        self._process = process(task, start)
         assert task.settings.regularization is not None
         self._rule = rule_for(task.settings.regularization, task.settings.noise_norm)
         self._asked_at = 0
-        self._penalty = penalty_for(task.settings.penalty, start.x, storage)
+        self._penalty = penalty_for(task.settings.penalty, start.x, task.settings.storage)
         self._x0, self._beta = start.x, start.residual_norm
-        self._Z = storage.basis(start.x)
+        self._Z = task.x_basis()
         self._N = np.zeros((1, 0))
-        self._rotations = Rotations(start.residual_norm, None)
+        self._rotations = Rotations(start, None)
         self._memory: dict[str, object] = {}
 
     def step(self, precondition: Precondition) -> None:
         step = self._process.step(precondition)
-        if negligible(self._rotations.push(step.n)[1], math.hypot(*abs(step.n)), step.z):
-            raise Breakdown  # N would lose its full rank.
+        self._rotations.push(step.n)  # It ends the solve if N would lose its full rank.
         self._N = np.column_stack([np.pad(self._N, ((0, 1), (0, 0))), step.n])
         J = self._penalty(step.z)
         self._Z.append(step.z)
@@ -61,3 +66,12 @@ class Hybrid(Recurrence):
 
     def _lift(self, t: np.ndarray) -> Array:
         return self._process.U.expand(t, 0.0, self._process.U[0])
+
+
+def regularized(process: type[Process], settings: Settings) -> Method:
+    """Return the hybrid method on `process` that `settings` ask for."""
+    assert settings.regularization is not None
+    if settings.window is not None:
+        return partial(Damped, process)
+    rule_for(settings.regularization, settings.noise_norm)  # Refuses a rule that cannot work.
+    return partial(Hybrid, process)

@@ -13,9 +13,9 @@ from ..backend.arrays import Array
 from ..backend.subsets import Subset
 from ..errors import InputValueError
 from ..operators.protocol import Products, as_matrix, as_operator, declares_complex, shapes_of
-from .recurrence import Task
 from .settings import Settings
 from .stopping import default_rtol
+from .task import Task
 
 
 def prepare(A: Any, b: Any, settings: Settings, *, complex_valued: bool = False) -> Task:

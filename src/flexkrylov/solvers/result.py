@@ -23,6 +23,8 @@ class StopReason(Enum):
         "the rule found no λ within the iteration limit, so x is not regularised; "
         "raise max_iterations, or choose another rule"
     )
+    COMPLETED = "its passes were all made"
+    NO_GAIN = "the last steps lowered the residual no more than fitting the noise would"
     CALLBACK = "the callback asked to stop"
     PRECONDITIONER_NOT_POSITIVE = (
         "the preconditioner is negative or singular on the search direction; "
@@ -57,6 +59,15 @@ class Result:
     stop_reason: StopReason
     residual_norms: np.ndarray
     regularizations: np.ndarray
+
+    def __repr__(self) -> str:
+        figures = [f"{self.iterations} iterations"]
+        figures += [f"residual norm {norm:.4g}" for norm in self.residual_norms[-1:]]
+        figures += [f"λ {lam:.4g}" for lam in self.regularizations[-1:] if lam]
+        return (
+            f"Result: x of shape {tuple(self.x.shape)}, {self.x.dtype}\n"
+            f"  {', '.join(figures)}\n  stopped because {self.stop_reason}"
+        )
 
 
 @dataclass(frozen=True, eq=False)

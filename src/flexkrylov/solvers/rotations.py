@@ -7,13 +7,18 @@ from collections import deque
 
 import numpy as np
 
+from ..backend.arrays import epsilon
+from .health import ROUNDINGS
+from .result import Breakdown
+from .task import Start
+
 
 class Rotations:
     """Reduces [N, β₁e₁] to [G, f] a column at a time; a window makes both banded."""
 
-    def __init__(self, beta: float, window: int | None) -> None:
+    def __init__(self, start: Start, window: int | None) -> None:
         #: Up to its sign, the least value of ‖N y − β₁e₁‖.
-        self.phi = beta
+        self.phi, self._rounding = start.residual_norm, ROUNDINGS * epsilon(start.r)
         self._rotations: deque[tuple[complex, float]] = deque(maxlen=window)
 
     def push(self, n: np.ndarray) -> tuple[np.ndarray, float, complex]:
@@ -23,7 +28,9 @@ class Rotations:
         for i, (c, s) in enumerate(self._rotations):
             g[i], g[i + 1] = c.conjugate() * g[i] + s * g[i + 1], c * g[i + 1] - s * g[i]
         rho = math.hypot(abs(g[-2]), g[-1].real)
-        c, s = (g[-2] / rho, g[-1].real / rho) if rho else (0.0, 1.0)
+        if rho <= self._rounding * math.hypot(*map(abs, g)):
+            raise Breakdown  # A z is in the span of A Z, so N has lost its full rank.
+        c, s = g[-2] / rho, g[-1].real / rho
         self._rotations.append((c, s))
         f, self.phi = c.conjugate() * self.phi, -s * self.phi
         return np.array(g[:-2]), rho, f

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, TypedDict
+from typing import Any, TypedDict, TypeVar
 
 from .. import checks
 from ..backend.arrays import Array
 from ..backend.basis import ORTHOGONALIZATIONS, Storage
 from ..errors import InputTypeError, InputValueError
 from ..preconditioners.protocol import Preconditioner
-from .result import Iterate
+from .result import Iterate, Result
 from .rules import Rule
+
+F = TypeVar("F", bound=Callable[..., Result])
 
 
 class Keywords(TypedDict, total=False):
@@ -126,3 +129,20 @@ class Settings:
         """How to keep the bases."""
         steps = min(self.max_iterations, self.restart or self.max_iterations)
         return Storage(self.window, steps + 1, self.orthogonalization)
+
+
+def with_keywords(*refused: str) -> Callable[[F], F]:
+    """Show a solver's keywords, but for those `refused`, in its signature and so in `help`."""
+
+    def show(solver: F) -> F:
+        signature = inspect.signature(solver)
+        keywords = (
+            inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default)
+            for f in fields(Settings)
+            if f.name not in refused
+        )
+        own = [p.replace(annotation=p.empty) for p in signature.parameters.values()][:-1]
+        solver.__signature__ = signature.replace(parameters=[*own, *keywords])  # type: ignore[attr-defined]
+        return solver
+
+    return show

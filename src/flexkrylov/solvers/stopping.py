@@ -7,12 +7,13 @@ from collections import deque
 
 import numpy as np
 
-from ..backend.arrays import Array, epsilon, fetch
-from ..backend.vectors import combine, inner, norm
-from .recurrence import Recurrence, Start, Task
+from ..backend.arrays import Array, epsilon, numbers
+from ..backend.vectors import combine
+from .recurrence import Recurrence
 from .result import StopReason
 from .rules.discrepancy import SAFETY
 from .settings import Settings
+from .task import Start, Task
 
 #: Where a rule or a changing M keeps moving the problem, x never converges: it drifts. A drift
 #: below this share of x a step is small beside the error of any regularised solution.
@@ -41,7 +42,8 @@ class Stopping:
 
     def __init__(self, task: Task) -> None:
         self._settings, self._rtol = task.settings, task.rtol
-        self._b_norm = norm(task.b)
+        self._X = task.X
+        self._b_norm = task.B.norm(task.b)
         self._solved = 0.0 if task.settings.hybrid else task.rtol * self._b_norm
         self._quiet, self._residual_norm = 0, math.inf
         self._recent: deque[tuple[float, float]] = deque(maxlen=STEADY_STEPS)
@@ -69,11 +71,11 @@ class Stopping:
         return None
 
     def _settled(self, previous: Array, cycle: Recurrence) -> bool:
-        x = cycle.x
+        x, X = cycle.x, self._X
         change = combine(1.0, x, -1.0, previous)
-        moved, size = (math.sqrt(v.real) for v in fetch(inner(change, change), inner(x, x)))
+        moved, size = (math.sqrt(v.real) for v in numbers(X.inner(change, change), X.inner(x, x)))
         if not 1e-10 < size < 1e15:  # The squares may have left the range of float32.
-            moved, size = norm(change), norm(x)
+            moved, size = X.norm(change), X.norm(x)
         rtol, waiting, now = self._rtol, False, cycle.residual_norm
         if isinstance(self._settings.regularization, str):
             # A rule that still says λ = 0 has not found the noise yet, however slow the progress.

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Scalar, fetch, is_complex, namespace, numbers
-from ..compiler.dispatch import family
+from ..arrays import Array, Scalar, fetch, is_complex, is_cupy, namespace, numbers
+from ..compiler.dispatch import is_compiled
 from ..stopwatch import counts_as
-from ..vectors import combine, inner, less, scale
+from ..vectors import combine, inner, scale, subtract_multiple
 
 ORTHOGONALIZATIONS = ("block", "mgs")
 #: One pass of Gram-Schmidt leaves an error of about eps ‖w‖. A remainder that is smaller than ‖w‖
@@ -30,14 +30,14 @@ class Storage:
     limit: int | None = None
     orthogonalization: str = "block"
 
-    def basis(self, like: Array) -> Basis:
-        """Return an empty basis for vectors such as `like`."""
+    def basis(self, like: Array, length: int | None = None) -> Basis:
+        """Return an empty basis for vectors such as `like`, or of its kind and of `length`."""
         if self.window == 1:
             return Latest(self)
         # The CPU's kernels for a basis are real.
-        module = importlib.import_module(
-            f"{__name__}.{family(like, compiled=not is_complex(like))}"
-        )
+        compiled = not is_complex(like) and is_compiled(like, length)
+        kind = "cuda" if is_cupy(like) else "cpu" if compiled else "plain"
+        module = importlib.import_module(f"{__name__}.{kind}")
         basis: Basis = module.Rows(self)
         return basis
 
@@ -48,8 +48,8 @@ class Remainder(NamedTuple):
     vector: Array
     coefficients: np.ndarray
     norm: float
-    #: The scalars that rode along in the transfer.
-    riders: list[complex]
+    #: The caller's scalars, which came to the host in the same transfer.
+    scalars: list[complex]
 
 
 class Basis(ABC):
@@ -77,23 +77,23 @@ class Basis(ABC):
         """Return a x + Σ y[j] basis[j]; `y` may be shorter than a basis that has no window."""
 
     @abstractmethod
-    def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
+    def _block_gram_schmidt(self, w: Array, scalars: tuple[Scalar, ...]) -> Remainder:
         """Orthogonalise `w` in block products, as accurately as two passes do."""
 
     @counts_as("gram_schmidt")
-    def orthogonalize(self, w: Array, *riders: Scalar) -> Remainder:
+    def orthogonalize(self, w: Array, *scalars: Scalar) -> Remainder:
         """Remove from `w` its part in this orthonormal basis.
 
-        This is the step's one wait for the device; `riders` come to the host along with it.
+        This is the step's one wait for the device; `scalars` come to the host with it.
         """
         if len(self) and self.storage.orthogonalization == "block":
-            return self._block_gram_schmidt(w, riders)
+            return self._block_gram_schmidt(w, scalars)
         coefficients = []
         w = scale(1.0, w)  # The caller may hand the result over to `append`, so it must be ours.
         for j in range(len(self)):
             coefficients.append(inner(self[j], w))
             w = combine(1.0, w, -coefficients[-1], self[j])
-        square, *rest = fetch(inner(w, w), *coefficients, *riders)
+        square, *rest = fetch(inner(w, w), *coefficients, *scalars)
         return remainder(w, np.array(rest[: len(self)]), square, rest[len(self) :])
 
     def stacked(self) -> Array:
@@ -121,17 +121,17 @@ class Latest(Basis):
         """Return a x + y[0] times the vector."""
         return combine(a, x, y.item(0), self._vector) if len(y) else scale(a, x)
 
-    def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
+    def _block_gram_schmidt(self, w: Array, scalars: tuple[Scalar, ...]) -> Remainder:
         u = self._vector
-        w = less(w, h := inner(u, w), u)
-        h, square, *rest = numbers(h, inner(w, w), *riders)
+        w = subtract_multiple(w, h := inner(u, w), u)
+        h, square, *rest = numbers(h, inner(w, w), *scalars)
         if abs(h) > MAX_CANCELLATION * square.real**0.5:
-            w = less(w, correction := inner(u, w), u)
+            w = subtract_multiple(w, correction := inner(u, w), u)
             correction, square = numbers(correction, inner(w, w))
             h += correction
         return Remainder(w, np.array([h]), square.real**0.5, rest)
 
 
-def remainder(w: Array, h: np.ndarray, square: Scalar, riders: list[np.ndarray]) -> Remainder:
+def remainder(w: Array, h: np.ndarray, square: Scalar, scalars: list[np.ndarray]) -> Remainder:
     """Build a `Remainder` from fetched values; `square` is ‖w‖²."""
-    return Remainder(w, h, float(np.sqrt(np.real(square))), [rider.item() for rider in riders])
+    return Remainder(w, h, float(np.sqrt(np.real(square))), [scalar.item() for scalar in scalars])

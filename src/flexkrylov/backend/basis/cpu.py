@@ -48,12 +48,12 @@ class Rows(Basis):
         rows = list(self._addresses)[: len(y)]
         return row_kernels.add(rows, y, a, np.ascontiguousarray(x))
 
-    def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
+    def _block_gram_schmidt(self, w: Array, scalars: tuple[Scalar, ...]) -> Remainder:
         w, h, square = self._pass(w.ravel())
         if h @ h > MAX_CANCELLATION**2 * square:
             w, correction, square = self._pass(w)
             h += correction
-        return Remainder(w, h, square**0.5, [complex(rider).real for rider in riders])
+        return Remainder(w, h, square**0.5, [complex(scalar).real for scalar in scalars])
 
     def _pass(self, w: Array) -> tuple[Array, np.ndarray, float]:
         """Make the first pass for `w`, and the second for the newest vector."""

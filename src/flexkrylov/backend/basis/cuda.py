@@ -73,18 +73,18 @@ def _kernels(dtype: np.dtype[Any]) -> tuple[cupy.RawKernel, ...]:
 class Rows(plain.Rows):
     """The transpose of the C-ordered rows is the column-major matrix that cuBLAS expects."""
 
-    def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
+    def _block_gram_schmidt(self, w: Array, scalars: tuple[Scalar, ...]) -> Remainder:
         if is_complex(w):
-            return super()._block_gram_schmidt(w, riders)
-        first = self._pass(cupy.ascontiguousarray(w, self._matrix.dtype), riders)
+            return super()._block_gram_schmidt(w, scalars)
+        first = self._pass(cupy.ascontiguousarray(w, self._matrix.dtype), scalars)
         if np.linalg.norm(first.coefficients) <= MAX_CANCELLATION * first.norm:
             return first
         second = self._pass(first.vector, ())
         return second._replace(
-            coefficients=first.coefficients + second.coefficients, riders=first.riders
+            coefficients=first.coefficients + second.coefficients, scalars=first.scalars
         )
 
-    def _pass(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
+    def _pass(self, w: Array, scalars: tuple[Scalar, ...]) -> Remainder:
         """Make the first pass for `w`, and the second for the newest vector."""
         (project, update), count = _kernels(w.dtype), self._count
         newest, blocks = (self._oldest - 1) % count, -(-w.size // BLOCK)
@@ -98,7 +98,7 @@ class Rows(plain.Rows):
         products = cupy.empty(2 * count, w.dtype)
         cupy.cublas.gemv("T", 1.0, sums.reshape(2 * count, -1).T, ones, 0.0, products)
         update((blocks,), (BLOCK,), (self._matrix, w, products, out, *sizes))
-        both, square, *rest = fetch(products, inner(out, out), *riders)
+        both, square, *rest = fetch(products, inner(out, out), *scalars)
         h, defect = both.reshape(2, count)
         defect[newest] = 0
         h[newest] -= defect @ h

@@ -55,12 +55,12 @@ class Rows(Basis):
         y = y if self._writable else np.pad(y, (0, self._used - len(y)))
         return self._add(to_like(y, x), 1.0, scale(a, x))
 
-    def _block_gram_schmidt(self, w: Array, riders: tuple[Scalar, ...]) -> Remainder:
+    def _block_gram_schmidt(self, w: Array, scalars: tuple[Scalar, ...]) -> Remainder:
         first = self._project(w)
         w = self._add(first, -1.0, scale(1.0, w))
         second = self._project(w)
         w = self._add(second, -1.0, w)
-        h, correction, square, *rest = fetch(first, second, inner(w, w), *riders)
+        h, correction, square, *rest = fetch(first, second, inner(w, w), *scalars)
         return remainder(w, np.roll((h + correction)[: self._count], -self._oldest), square, rest)
 
     def _grow(self, x: Array) -> None:

@@ -35,16 +35,9 @@ def is_compiled(x: Array, size: int | None = None) -> bool:
     return worthwhile and jit.is_usable()
 
 
-def family(x: Array, *, compiled: bool = True) -> str:
-    """Return which kernels serve `x` best: "cuda", "cpu" or "plain"."""
-    if is_cupy(x):
-        return "cuda"
-    return "cpu" if compiled and is_compiled(x) else "plain"
-
-
 def kernels(job: str, x: Array) -> Any:
-    """Return the module that does `job` (such as "fusion") best for `x`."""
-    return _module(family(x), job)
+    """Return the module that does `job`, "fusion" or "stencils", best for `x`."""
+    return _module("cuda" if is_cupy(x) else "cpu" if is_compiled(x) else "plain", job)
 
 
 @functools.cache

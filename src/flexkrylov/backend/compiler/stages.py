@@ -60,8 +60,8 @@ class Program:
         For each value, its buffer. One that is no longer read serves the next value.
     """
 
-    maximum, minimum, sqrt, where, power = map(
-        staticmethod, (Term.maximum, Term.minimum, Term.sqrt, Term.where, Term.power)
+    maximum, minimum, sqrt, where, abs2 = map(
+        staticmethod, (Term.maximum, Term.minimum, Term.sqrt, Term.where, Term.abs2)
     )
 
     def __init__(self, recipe: Recipe) -> None:

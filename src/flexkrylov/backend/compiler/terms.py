@@ -41,7 +41,7 @@ class Term:
         return Pair(z.real, -z.imag)
 
     @staticmethod
-    def power(z: Pair | Term) -> Any:
+    def abs2(z: Pair | Term) -> Any:
         """Return |z|²."""
         return z.real * z.real + z.imag * z.imag if isinstance(z, Pair) else z * z
 

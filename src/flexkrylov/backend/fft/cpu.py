@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import pool
-from ..compiler.cpu.assembler import VECTOR_BYTES, Kernel
+from ..compiler.cpu.assembler import VECTOR_BYTES, MachineCode
 from ..threads import split
 from . import kernels
 from .kernels import SLOT
@@ -92,7 +92,7 @@ def _offsets(shape: Shape, strides: Shape) -> np.ndarray:
     return np.ravel(sum(np.ix_(*steps), np.int64(0)))
 
 
-def _run(kernel: Kernel, count: int, n: int, dtype: np.dtype[Any], *arguments: int) -> None:
+def _run(kernel: MachineCode, count: int, n: int, dtype: np.dtype[Any], *arguments: int) -> None:
     plan = _plan(n, dtype)
 
     def run(start: int, stop: int) -> None:
@@ -103,7 +103,7 @@ def _run(kernel: Kernel, count: int, n: int, dtype: np.dtype[Any], *arguments: i
     split(run, count, n * SLOT // dtype.itemsize)
 
 
-def _rows(kernel: Kernel, source: np.ndarray, target: np.ndarray, width: int, n: int) -> None:
+def _rows(kernel: MachineCode, source: np.ndarray, target: np.ndarray, width: int, n: int) -> None:
     dtype, count = source.real.dtype, math.prod(source.shape[:-1])
     group, tables = SLOT // dtype.itemsize, []
     # The last group is filled up with a row of zeros, and one that nobody reads.

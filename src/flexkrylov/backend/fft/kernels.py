@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.cpu.assembler import VECTOR_BYTES, Assembler, Kernel, Value
+from ..compiler.cpu.assembler import VECTOR_BYTES, Assembler, MachineCode, Value
 from ..compiler.terms import Pair
 
 SLOT = 2 * VECTOR_BYTES
@@ -69,7 +69,7 @@ def _dft(x: list[Pair]) -> list[Pair]:
 
 
 @functools.cache
-def butterflies(dtype: np.dtype[Any], radix: int, last: bool) -> Kernel:
+def butterflies(dtype: np.dtype[Any], radix: int, last: bool) -> MachineCode:
     """Make one pass over the buffer. The `last` has no twiddle factors."""
     code, size = Assembler(dtype), dtype.itemsize
     length, step, twiddles, before = code.arguments(4)
@@ -145,7 +145,7 @@ def _row_starts(code: Assembler, table: Value, group: Value, part: Value | int) 
 
 
 @functools.cache
-def rows_forward(dtype: np.dtype[Any]) -> Kernel:
+def rows_forward(dtype: np.dtype[Any]) -> MachineCode:
     """Turn real rows into half spectra, two to a lane: as its real and its imaginary part."""
     code = Assembler(dtype)
     start, stop, sources, targets, width, n, plan, order = code.arguments(8)
@@ -177,7 +177,7 @@ def rows_forward(dtype: np.dtype[Any]) -> Kernel:
 
 
 @functools.cache
-def rows_inverse(dtype: np.dtype[Any]) -> Kernel:
+def rows_inverse(dtype: np.dtype[Any]) -> MachineCode:
     """Undo `rows_forward`. The spectra's first and Nyquist entries must be real."""
     code = Assembler(dtype)
     start, stop, sources, targets, width, n, plan, order = code.arguments(8)
@@ -204,7 +204,7 @@ def rows_inverse(dtype: np.dtype[Any]) -> Kernel:
 
 
 @functools.cache
-def columns(dtype: np.dtype[Any], inverse: bool, factor_kind: str) -> Kernel:
+def columns(dtype: np.dtype[Any], inverse: bool, factor_kind: str) -> MachineCode:
     """Transform strips of columns, with a "real" or "complex" factor on the frequencies."""
     code = Assembler(dtype)
     start, stop, strips, source, target, factors, stride, given, wanted, n, plan, order = (

@@ -1,1 +1,1 @@
-"""What an image shows, measured once for all its tiles: noise, gain, ground and contrast."""
+"""What an image shows, measured once for all its tiles: noise, gain, background and contrast."""

@@ -27,7 +27,7 @@ BLOCK_SIZE = 16
 #: Detail is the difference between Gaussian blurs of these widths, in pixels.
 DETAIL_WIDTHS = (0.8, 4.0)
 #: The columns of a patch's row of numbers. Its power in each of the `Bands` follows them.
-KNOWN, LEVEL, GROUND, DARKEST, CLIPPED, SKEW, ACTIVITY, VARIANCE, SHARED, POWER = range(10)
+KNOWN, LEVEL, BACKGROUND, DARKEST, CLIPPED, SKEW, ACTIVITY, VARIANCE, SHARED, POWER = range(10)
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ def _summed_up(
     ]
     found = arrays.fetch(*columns)
     table = np.ones((count, POWER + medians.shape[1]))
-    table[:, [LEVEL, GROUND, DARKEST, ACTIVITY]] = np.transpose(found[:4])
+    table[:, [LEVEL, BACKGROUND, DARKEST, ACTIVITY]] = np.transpose(found[:4])
     extremes, signed, total, variance, *rest = found[4:]
     table[:, CLIPPED], table[:, SKEW] = extremes / flat.shape[1], signed / (total + 1e-30)
     table[:, VARIANCE] = table[:, SHARED] = variance
@@ -174,14 +174,14 @@ def _parts(
     return (
         centred,
         centred * window,
-        m.power(centred * window),
+        m.abs2(centred * window),
         m.where(m.minimum(top - x, x - bottom) > 0, 0 * x, 1.0),
     )
 
 
 @fused
 def _power(m: Any, z: Array) -> Array:
-    return m.power(z)
+    return m.abs2(z)
 
 
 @fused

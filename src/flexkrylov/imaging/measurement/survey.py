@@ -5,19 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...psfs.kernel import Kernel
 from ..options import Options
-from . import noise as noise_model
-from . import sampling
+from . import noise_fit, sampling
+from .noise_model import NoiseModel
 from .patch_spectra import Bands
 from .sampling import Sample
 
 #: This many pixels at the very same highest value are a saturated highlight, not chance.
 MIN_SATURATED = 4
-#: With the sparse prior, values this many σ below zero are still taken as noise on a dark ground.
+#: With the sparse prior, values this many σ below zero are still taken as noise on a dark
+#: background.
 DARK_SIGMAS = 6.0
 #: So many negative pixels, and so many more in a million, are defects and no sign of signed data.
 STRAY_NEGATIVES, STRAY_NEGATIVES_A_MILLION = 3, 10
@@ -25,8 +27,8 @@ STRAY_NEGATIVES, STRAY_NEGATIVES_A_MILLION = 3, 10
 MIN_CORRELATION = 0.6
 #: Data is not trusted to better than this share of its contrast.
 MAX_ACCURACY = 1e-3
-#: The ground is the level that this share of the patches' darker parts lie below.
-GROUND_SHARE = 0.3
+#: The background is the level that this share of the patches' darker parts lie below.
+BACKGROUND_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,7 @@ class Channel:
     """One channel of the image. All figures are in the units of its pixels."""
 
     kernel: Kernel
-    #: The standard deviation of a typical pixel, as given or as found.
-    noise: float
-    #: The same as found, even if it was given.
-    measured_noise: float
-    #: What the fit takes as the error of a pixel at `level`: the noise, and that of the PSF.
-    sigma: float
+    noise: NoiseModel
     #: The RMS difference between neighbouring pixels of the sharp image.
     contrast: float
     #: The same in a typical patch, which a few bright objects do not raise.
@@ -48,21 +45,14 @@ class Channel:
     dark_contrast: float
     #: From 1 if all the detail is bright, as stars are, through 0 for edges, to −1 if all is dark.
     skew: float
-    #: The mean, the level of the darker parts, and the darkest that a patch has.
-    level: float
-    ground: float
+    #: The level of the darker parts, and the darkest that a patch has.
+    background: float
     darkest: float
     #: The brightest pixel.
     high: float
-    #: At a value v the variance of the noise is noise² + gain (v − level).
-    gain: float
-    saturation: float
     nonnegative: bool
     #: Whether any pixel may be exactly 0.
     has_zeros: bool
-    #: What the PSF leaves unexplained, as a share of the contrast; and what the fit allows for.
-    misfit: float = 0.0
-    psf_error: float = 0.0
     #: How the PSF must be turned or mirrored to explain the image much better, if at all.
     better_turn: str = ""
 
@@ -82,26 +72,29 @@ class Survey:
         )
 
 
+class Raster(NamedTuple):
+    """How a frame's pixels are held."""
+
+    shape: tuple[int, ...]
+    #: What they were rounded to, or 0; and the precision of the work.
+    step: float
+    eps: float
+
+
 def conclude(
     pieces: Iterable[Sequence[Sample]],
     kernels: Sequence[Kernel],
-    shape: tuple[int, ...],
+    raster: Raster,
     options: Options,
-    step: float,
-    eps: float,
 ) -> Survey:
-    """Sum up `pieces` of a frame of `shape`, each a sample for every channel.
-
-    `step` is what the pixels were rounded to, or 0, and `eps` the precision of the work.
-    """
+    """Sum up `pieces` of a frame, each a sample for every channel."""
     by_channel = list(zip(*pieces, strict=True))
     numbered = (
         {n: p for part in samples for n, p in part.patches.items()} for samples in by_channel
     )
     tables = [np.array([found[n] for n in sorted(found)]) for found in numbered]
     channels = tuple(
-        _channel(*parts, shape, options, step, eps)
-        for parts in zip(by_channel, tables, kernels, strict=True)
+        _channel(*parts, raster, options) for parts in zip(by_channel, tables, kernels, strict=True)
     )
     color = len(channels) == 3 and all(
         table[:, sampling.SHARED].sum() > MIN_CORRELATION * table[:, sampling.VARIANCE].sum()
@@ -123,11 +116,10 @@ def _channel(
     samples: Sequence[Sample],
     table: np.ndarray,
     kernel: Kernel,
-    shape: tuple[int, ...],
+    raster: Raster,
     options: Options,
-    step: float,
-    eps: float,
 ) -> Channel:
+    shape, step, eps = raster
     low, high = min(s.low for s in samples), max(s.high for s in samples)
     if low > high:  # Every pixel is left out.
         low = high = 0.0
@@ -139,7 +131,7 @@ def _channel(
     table = table[known >= min(0.5, known.max())]
     clean = _showing_noise(table)
     typical, level = (float(f(table[:, sampling.LEVEL])) for f in (np.median, np.mean))
-    found = noise_model.measure(
+    found = noise_fit.measure(
         table[clean, sampling.POWER :], table[clean, sampling.LEVEL], typical, bands
     )
     measured = math.sqrt(max(found.variance, step**2 / 12))
@@ -162,8 +154,8 @@ def _channel(
     rounding = 16 * eps * (max(abs(low), abs(high)) or 1.0)
     sigma = max(sigma, MAX_ACCURACY * usual, MAX_ACCURACY**1.5 * contrast, rounding)
 
-    ground = float(np.quantile(table[:, sampling.GROUND], GROUND_SHARE))
-    darker = table[:, sampling.GROUND] <= ground
+    background = float(np.quantile(table[:, sampling.BACKGROUND], BACKGROUND_SHARE))
+    darker = table[:, sampling.BACKGROUND] <= background
     evidence = np.maximum(activity, 0)
 
     nonnegative = options.nonnegative
@@ -173,19 +165,14 @@ def _channel(
         nonnegative = bool(few) or (options.prior == "sparse" and low >= -DARK_SIGMAS * sigma)
     return Channel(
         kernel=kernel,
-        noise=noise,
-        measured_noise=measured,
-        sigma=sigma,
+        noise=NoiseModel(noise, measured, sigma, gain, max(level, typical), saturation),
         contrast=max(contrast, sigma / 4),
         typical_contrast=min(usual, contrast),
         dark_contrast=math.sqrt(max(np.quantile(activity[darker], 0.25), 0)),
         skew=float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0)),
-        level=max(level, typical),
-        ground=ground,
+        background=background,
         darkest=float(np.quantile(table[:, sampling.DARKEST], 0.02)),
         high=high,
-        gain=gain,
-        saturation=saturation,
         nonnegative=nonnegative,
         has_zeros=low <= 0 <= high,
     )

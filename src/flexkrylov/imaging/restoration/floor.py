@@ -1,9 +1,9 @@
 """The level below which a scene is not allowed to go.
 
 Sharpening digs a ring around a bright point, and on a sky or a camera's offset no constraint on
-the sign stops it. The image's own ground does. But blur hides dark detail too, so the floor gives
-way as far as there could be any. There are two grounds: the darkest parts of the whole image, and
-what remains around a point when it is taken off.
+the sign stops it. The image's own background does. But blur also hides dark detail, so the floor is
+lowered where the image has dips or extended light. There are two backgrounds: the darkest parts of
+the whole image, and what remains around a point when it is taken off.
 """
 
 from __future__ import annotations
@@ -22,10 +22,11 @@ from ...psfs.kernel import Kernel
 from ..measurement.sampling import BLOCK_SIZE, block_means
 from ..measurement.survey import Channel
 from ..options import Options
+from .scene import Scene
 
-#: Noise alone takes the darkest block this many of its standard deviations below the ground.
+#: Noise alone takes the darkest block this many of its standard deviations below the background.
 DARKEST_SIGMAS = 4.5
-#: The floor lies this many σ below a flat ground: cutting off the noise would add light.
+#: The floor lies this many σ below a flat background: cutting off the noise would add light.
 CLEARANCE = 0.5
 #: And this many times further, if none of the noise is to be removed.
 UNTOUCHED = 8.0
@@ -35,21 +36,28 @@ HIDDEN_DIPS = 50.0
 HIDDEN_UNDER_LIGHT = 20.0
 #: A floor that is this share of the image's range below its darkest part is left out.
 IDLE = 0.25
-#: Between these skews of the detail, the floor rises to the local ground, from this many times the
-#: size of the detail below it.
+#: Between these skews of the detail, the floor rises to the local background, from this many times
+#: the size of the detail below it.
 SKEWS, HIDDEN_IN_DETAIL = (0.7, 0.88), 30.0
 #: A point is a box that holds all but this share of the PSF's light, and this many pixels more.
 FAINT_SHARE, POINT_SIZE = 0.1, 5
 
-#: Returns the image as a scene, blurred by a Gaussian of a width; or else the scene that is given.
-Smooth = Callable[..., Array]
 
-
-def floor_of(image: Array, channel: Channel, options: Options, smooth: Smooth) -> Array | float:
+def floor_of(image: Array, channel: Channel, scene: Scene, options: Options) -> Array | float:
     """Return the floor under `image`, as a number or as a scene."""
-    noise = math.sqrt(max(channel.noise**2 + channel.gain * (channel.ground - channel.level), 0))
+    noise = math.sqrt(
+        max(
+            channel.noise.nominal**2
+            + channel.noise.gain * (channel.background - channel.noise.level),
+            0,
+        )
+    )
     # Noise that a very narrow PSF leaves in the result reaches further down.
-    noise *= 1 + UNTOUCHED * max(1 - channel.sigma / (channel.noise or channel.sigma), 0) ** 2
+    noise *= (
+        1
+        + UNTOUCHED
+        * max(1 - channel.noise.sigma / (channel.noise.nominal or channel.noise.sigma), 0) ** 2
+    )
     if options.background is not None:
         floor = max(
             options.background - CLEARANCE * noise, 0.0 if options.nonnegative else -math.inf
@@ -57,23 +65,26 @@ def floor_of(image: Array, channel: Channel, options: Options, smooth: Smooth) -
     elif options.nonnegative is False:
         return -math.inf
     else:
-        floor = _overall(image, channel, noise, smooth)
-    return floor if channel.skew <= SKEWS[0] else _local(floor, channel, noise, smooth)
+        floor = _overall(image, channel, noise, scene)
+    if channel.skew <= SKEWS[0]:
+        return floor
+    return _local(floor, scene.smoothed(scene.extended(image), 1.0), channel, noise, scene)
 
 
-def _overall(image: Array, channel: Channel, noise: float, smooth: Smooth) -> Array | float:
+def _overall(image: Array, channel: Channel, noise: float, scene: Scene) -> Array | float:
     """Return the floor that the darkest parts of the image allow: the sky, or a camera's offset."""
-    least, ground = 0.0 if channel.nonnegative else -math.inf, channel.ground
-    if channel.gain:  # No light is lower than where photon noise would vanish.
+    least, background = 0.0 if channel.nonnegative else -math.inf, channel.background
+    if channel.noise.gain:  # No light is lower than where photon noise would vanish.
         least = max(
-            least, min(ground - noise**2 / channel.gain, channel.darkest) - CLEARANCE * noise
+            least,
+            min(background - noise**2 / channel.noise.gain, channel.darkest) - CLEARANCE * noise,
         )
 
     def below(darkest: float, high: float) -> float:
-        dip = max(ground - darkest - DARKEST_SIGMAS * noise / math.sqrt(BLOCK_SIZE), 0)
-        span = max(high - ground, channel.sigma)
+        dip = max(background - darkest - DARKEST_SIGMAS * noise / math.sqrt(BLOCK_SIZE), 0)
+        span = max(high - background, channel.noise.sigma)
         return (
-            ground
+            background
             - CLEARANCE * noise
             - channel.dark_contrast
             - dip * (1 + HIDDEN_DIPS * dip / span)
@@ -87,48 +98,45 @@ def _overall(image: Array, channel: Channel, noise: float, smooth: Smooth) -> Ar
     darkest, high = map(float, arrays.fetch(xp.min(block_means(image)), xp.max(image)))
     if (level := below(darkest, high)) <= idle:
         return least
-    light = smooth(max(1, *channel.kernel.widths(0.25)))
-    return _giving_way(light, ground, max(high - ground, channel.sigma), level, least)
+    light = scene.smoothed(scene.extended(image), max(1, *channel.kernel.widths(0.25)))
+    return _giving_way(light, background, max(high - background, channel.noise.sigma), level, least)
 
 
 @fused
 def _giving_way(
-    m: Any, light: Array, ground: float, span: float, level: float, least: float
+    m: Any, light: Array, background: float, span: float, level: float, least: float
 ) -> Array:
-    share = m.maximum(light - ground, 0.0) / span
+    share = m.maximum(light - background, 0.0) / span
     return m.maximum(level - HIDDEN_UNDER_LIGHT * span * share * share * share, least)
 
 
-def _local(floor: Array | float, channel: Channel, noise: float, smooth: Smooth) -> Array:
-    """Raise `floor` toward the local ground, as far as the detail around a place is all bright."""
-    scene, unit = smooth(1.0), max(channel.high - channel.ground, channel.sigma)
-    xp = arrays.namespace(scene)
+def _local(floor: Array | float, x: Array, channel: Channel, noise: float, scene: Scene) -> Array:
+    """Raise `floor` toward the local background of `x`, where the detail around is all bright."""
+    xp, unit = arrays.namespace(x), max(channel.high - channel.background, channel.noise.sigma)
     reach = [(width + POINT_SIZE) // 2 for width in channel.kernel.widths(FAINT_SHARE)]
-    ground = _over_box(xp.maximum, _over_box(xp.minimum, scene, reach), reach)
-    # A point's own wings raise that ground, in proportion to its light.
-    wings = smooth(reach, scene - ground) * _wing_share(channel.kernel, reach)
-    ground = (
-        xp.minimum(smooth([r / 3 for r in reach], ground), ground) - wings - CLEARANCE * noise / 2
-    )
-    cubes = ((scene - smooth(4.0, scene)) / unit) ** 3
-    signed, total = smooth(4.0, cubes), smooth(4.0, xp.abs(cubes))
-    return _risen(
-        ground, signed, total, channel.skew, unit * at_least(total, 0.0) ** (1 / 3), floor
-    )
+    opened = _over_box(xp.maximum, _over_box(xp.minimum, x, reach), reach)
+    # A point's own wings raise that morphological opening, in proportion to its light.
+    wings = scene.smoothed(x - opened, reach) * _wing_share(channel.kernel, reach)
+    background = xp.minimum(scene.smoothed(opened, [r / 3 for r in reach]), opened)
+    background = background - wings - CLEARANCE * noise / 2
+    cubes = ((x - scene.smoothed(x, 4.0)) / unit) ** 3
+    signed, total = scene.smoothed(cubes, 4.0), scene.smoothed(xp.abs(cubes), 4.0)
+    size = unit * at_least(total, 0.0) ** (1 / 3)
+    return _risen(background, signed, total, channel.skew, size, floor)
 
 
 @fused
 def _risen(
-    m: Any, ground: Array, signed: Array, total: Array, skew: float, size: Array, floor: Any
+    m: Any, background: Array, signed: Array, total: Array, skew: float, size: Array, floor: Any
 ) -> Array:
     total = m.maximum(total, 1e-30)
     doubt = (SKEWS[1] - m.minimum(m.maximum(signed / total, -1.0), skew)) / (SKEWS[1] - SKEWS[0])
     doubt = m.maximum(doubt, 0.0)
-    return m.maximum(ground - HIDDEN_IN_DETAIL * doubt * doubt * size, floor)
+    return m.maximum(background - HIDDEN_IN_DETAIL * doubt * doubt * size, floor)
 
 
 def _wing_share(kernel: Kernel, reach: list[int]) -> float:
-    """Return the ground that a point leaves under itself, over its light smoothed by `reach`."""
+    """Return the level that a point leaves under itself, over its light smoothed by `reach`."""
     psf = np.pad(kernel.values, [(r, r) for r in reach])
     box = psf[tuple(slice(c, c + 2 * r + 1) for c, r in zip(kernel.center, reach, strict=True))]
     volume = math.prod(math.sqrt(2 * math.pi) * r for r in reach)
@@ -145,3 +153,26 @@ def _over_box(choose: Callable[[Array, Array], Array], x: Array, reach: list[int
             x = choose(x, choose(xp.roll(x, shift, axis=axis), xp.roll(x, -shift, axis=axis)))
             covered += shift
     return x
+
+
+def enforced(x: Array, floor: Array | float, scene: Scene) -> Array:
+    """Return `x` within its boundary condition, and above its floor."""
+    unbounded = isinstance(floor, float) and floor == -math.inf
+    return scene.with_boundary(x if unbounded else at_least(x, floor))
+
+
+def with_light_kept(x: Array, floor: Array | float, scene: Scene, sigma: float) -> Array:
+    """Return `enforced`, taking the light that a local floor adds from the points nearby."""
+    raised = enforced(x, floor, scene)
+    if isinstance(floor, float) or scene.boundary in ("zero", "reflective"):
+        return raised
+    width, above = [1.0 + w for w in scene.kernel.widths(0.25)], raised - floor
+    added, there = (scene.smoothed(y, width) for y in (raised - x, above))
+    return _taken_back(raised, above, added, there, 1e-3 * sigma)
+
+
+@fused
+def _taken_back(
+    m: Any, scene: Array, above: Array, added: Array, there: Array, tiny: float
+) -> Array:
+    return scene - above * m.minimum(m.maximum(added, 0.0) / m.maximum(there, tiny), 1.0)

@@ -41,7 +41,7 @@ def defects(image: Array, channel: Channel) -> np.ndarray:
     if image.ndim < 2 or min(image.shape[-2:]) < 8:
         return np.zeros(0, int)
     limits, found, values = _limits(channel), np.zeros(0, int), np.zeros(0)
-    places = _rough(image, SIGMAS * channel.sigma)
+    places = _rough(image, SIGMAS * channel.noise.sigma)
     for _ in range(ROUNDS):
         if not len(places):
             break
@@ -51,12 +51,12 @@ def defects(image: Array, channel: Channel) -> np.ndarray:
             at = np.searchsorted(found, indices).clip(max=len(found) - 1)
             windows = np.where(found[at] == indices, values[at], windows)
         middle = np.median(windows, axis=1)
-        variance = channel.gain * np.maximum(middle - channel.level, 0)
-        allowed = SIGMAS * np.sqrt(max(channel.sigma, channel.noise) ** 2 + variance)
-        bad = windows[:, 0] < channel.saturation
-        bad |= (windows[:, 1:9] < channel.saturation).all(axis=1)
+        variance = channel.noise.gain * np.maximum(middle - channel.noise.level, 0)
+        allowed = SIGMAS * np.sqrt(max(channel.noise.sigma, channel.noise.nominal) ** 2 + variance)
+        bad = windows[:, 0] < channel.noise.saturation
+        bad |= (windows[:, 1:9] < channel.noise.saturation).all(axis=1)
         excesses, spreads = _sharpness(windows)
-        spreads = np.maximum(spreads, channel.measured_noise)  # Rounding may have made them 0.
+        spreads = np.maximum(spreads, channel.noise.measured)  # Rounding may have made them 0.
         bad &= (excesses > allowed + limits[:, None] * spreads).any(axis=0)
         found, values = np.append(found, places[bad]), np.append(values, middle[bad])
         found, values = found[order := np.argsort(found)], values[order]
@@ -144,7 +144,7 @@ def border(image: Array, channel: Channel) -> Array | None:
     if not steps or cover < MIN_COVER * math.prod(image.shape):
         return None
     near, far = (abs(arrays.to_host(xp.concat(list(parts)))) for parts in zip(*steps, strict=True))
-    abrupt = (near > ABRUPT * far) & (near > SIGMAS * channel.noise)
+    abrupt = (near > ABRUPT * far) & (near > SIGMAS * channel.noise.nominal)
     holes = cover - int(xp.count_nonzero(lit))
     if len(near) < 8 or abrupt.mean() < 0.5 or holes > MAX_ZEROS * cover:
         return None

@@ -10,84 +10,71 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ...backend.subsets import Subset
 from ..measurement.survey import Survey
 from ..options import Options
-from . import passes
-from .annealing import QUALITIES
-from .history import History, merged
+from .convergence import Convergence, merged
 from .observation import Observation
+from .splitting import passes
 from .tile import Group, channel_groups
+from .weights import Weights
 
-#: Groups share a stack if their clarities are within this factor.
+#: Groups share a stack if their signal-to-noise ratios are within this factor.
 ALIKE = 1.3
 
 
-class Stack(Observation):
-    """Observations of one shape and PSF, each in a unit of its own, on the device of `like`."""
+def stacked(members: Sequence[Observation], units: list[float], like: Array) -> Observation:
+    """Return `members` along a first axis, each in its own unit, on the device of `like`."""
+    first, scene, pairs = members[0], members[0].scene, list(zip(members, units, strict=True))
 
-    def __init__(self, members: Sequence[Observation], units: np.ndarray, like: Array) -> None:
-        first, self._xp = members[0], arrays.namespace(like)
-        self.grid, self.shape, self._boundary = first.grid, first.shape, "unknown"
-        sigmas, contrasts = np.transpose([(o.channel.sigma, o.channel.contrast) for o in members])
-        sigma, contrast = (float(np.mean(x / units)) for x in (sigmas, contrasts))
-        self.channel = replace(first.channel, sigma=sigma, contrast=contrast)
-        self.known = sum(o.known for o in members)
+    def stack(parts: Sequence[Array], shape: tuple[int, ...], default: Any = None) -> Array:
+        if all(part is None for part in parts):
+            return None
+        whole = np.stack([np.broadcast_to(default if x is None else x, shape) for x in parts])
+        return arrays.to_like(
+            whole, like, arrays.namespace(like).bool if default is False else None
+        )
 
-        def stacked(parts: Sequence[Array], dtype: object = like.dtype) -> Array:
-            scenes = np.stack([np.broadcast_to(part, self.grid) for part in parts])
-            return arrays.to_like(scenes, like, dtype)
-
-        pairs = list(zip(members, units.tolist(), strict=True))
-        self.data = stacked([o.extended(o.data) / unit for o, unit in pairs])
-        self.floor = stacked([o.floor / unit for o, unit in pairs])
-        self.variance = self.saturated = None
-        if any(o.variance is not None for o in members):
-            self.variance = stacked([1.0 if o.variance is None else o.variance for o in members])
-        if any(o.saturated is not None for o in members):
-            flags = [o.saturated is not None and o.padded(o.saturated) for o in members]
-            self.saturated = stacked(flags, self._xp.bool)
-        missing = [(subset := o.missing()).spread(np.ones(subset.size, bool)) for o in members]
-        self._missing = Subset.at(np.flatnonzero(missing), tuple(self.data.shape), like)
-
-    def missing(self) -> Subset:
-        return self._missing
-
-    def extended(self, image: Array) -> Array:
-        return image
-
-    def padded(self, flags: Array) -> Array:
-        return flags
-
-    def finished(self, scene: Array) -> Array:
-        return scene  # Each member finishes its own.
+    sigma = float(np.mean([o.channel.noise.sigma / unit for o, unit in pairs]))
+    contrast = float(np.mean([o.channel.contrast / unit for o, unit in pairs]))
+    return Observation(
+        stack([o.data / unit for o, unit in pairs], scene.shape),
+        replace(first.channel, noise=replace(first.channel.noise, sigma=sigma), contrast=contrast),
+        scene,
+        Weights(
+            holes=stack([o.weights.holes for o in members], scene.shape, False),
+            clipped=stack([o.weights.clipped for o in members], scene.shape, False),
+            variance=stack([o.weights.variance for o in members], scene.grid, 1.0),
+            count=sum(o.weights.count for o in members),
+        ),
+        stack([o.floor / unit for o, unit in pairs], scene.grid),
+    )
 
 
 def restore(
     frames: Sequence[tuple[list[np.ndarray], Survey]], options: Options, like: Array
-) -> list[tuple[list[np.ndarray], History]]:
+) -> list[tuple[list[np.ndarray], Convergence]]:
     """Return what `tile.restore` would for each of `frames`, which are and stay on the host."""
     groups = [
-        [Group(images, channels, found, options) for channels in channel_groups(found, options)]
+        [Group(images, numbers, found, options) for numbers in channel_groups(found, options)]
         for images, found in frames
     ]
-    done: dict[Group, tuple[list[np.ndarray], History]] = {}
+    done: dict[Group, tuple[list[np.ndarray], Convergence]] = {}
     for alike in _sorted_out([group for some in groups for group in some]):
-        units = np.array([np.mean([o.channel.sigma for o in g.observations]) for g in alike])
+        units = [float(np.mean([o.channel.noise.sigma for o in g.observations])) for g in alike]
         channels = zip(*(group.observations for group in alike), strict=True)
-        stacks = [Stack(members, units, like) for members in channels]
-        scenes, shared = passes.restore(stacks, options, QUALITIES[options.quality], float)
+        scenes, shared = passes.restore([stacked(some, units, like) for some in channels], options)
         by_group = zip(*map(arrays.to_host, scenes), strict=True)
-        for group, unit, own in zip(alike, units.tolist(), by_group, strict=True):
+        for group, unit, own in zip(alike, units, by_group, strict=True):
             pairs = zip(group.observations, own, strict=True)
-            results, history = [o.crop(o.finished(unit * x)) for o, x in pairs], replace(shared)
+            results, record = [passes.finished(unit * x, o) for o, x in pairs], replace(shared)
             whole = tuple(slice(0, n) for n in results[0].shape)
-            done[group] = group.finished(results, history, whole), history
+            done[group] = group.finished(results, record, whole), record
     return [
         ([x for group in some for x in done[group][0]], merged([done[group][1] for group in some]))
         for some in groups
@@ -97,10 +84,10 @@ def restore(
 def _sorted_out(groups: Sequence[Group]) -> list[list[Group]]:
     """Return the groups of each stack."""
     stacks, least = defaultdict[object, list[list[Group]]](list), dict[object, float]()
-    for group in sorted(groups, key=lambda group: passes.clarity(group.observations)):
-        kind = tuple((o.channel.kernel, o.grid) for o in group.observations)
-        if (clarity := passes.clarity(group.observations)) > ALIKE * least.get(kind, -math.inf):
+    for group in sorted(groups, key=lambda group: passes.signal_to_noise(group.observations)):
+        kind = tuple(o.scene for o in group.observations)
+        if (snr := passes.signal_to_noise(group.observations)) > ALIKE * least.get(kind, -math.inf):
             stacks[kind].append([])
-            least[kind] = clarity
+            least[kind] = snr
         stacks[kind][-1].append(group)
     return [alike for some in stacks.values() for alike in some]

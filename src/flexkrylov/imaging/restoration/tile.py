@@ -4,74 +4,97 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
+from ..measurement.misfit import TrialFit
 from ..measurement.sampling import Box
 from ..measurement.survey import Channel, Survey
 from ..options import Options
-from . import long_solve, outliers, passes
-from .annealing import QUALITIES
-from .history import History, Progress, merged
-from .observation import Observation, scene_shape
+from . import outliers
+from .convergence import Convergence, Progress, merged
+from .krylov import solve
+from .observation import Observation
+from .scene import Scene, scene_shape
+from .splitting import passes
+from .splitting.schedule import Quality
+
+#: The quality at which a PSF is tried.
+TRIAL = Quality(1e-2, 1, 2.5, 5, 12)
 
 
 class Group:
     """One channel of a tile, or three colours that are restored together."""
 
     def __init__(
-        self, images: list[Array], channels: Sequence[Channel], found: Survey, options: Options
+        self, images: Sequence[Array], numbers: Sequence[int], found: Survey, options: Options
     ) -> None:
-        """Take an image for each of `channels` off the front of `images`."""
         kernels = [c.kernel for c in found.channels]
         grid = scene_shape(tuple(images[0].shape), kernels, options.boundary)
         self.observations, self._borders, self._defects = zip(
-            *(observe(images.pop(0), channel, grid, options) for channel in channels), strict=True
+            *(observe(images[n], found.channels[n], grid, options) for n in numbers), strict=True
         )
 
-    def finished(self, results: Sequence[Array], history: History, counted: Box) -> list[Array]:
-        """Put the black borders back, and add to `history` what was left out in `counted`."""
+    def finished(
+        self, results: Sequence[Array], convergence: Convergence, counted: Box
+    ) -> list[Array]:
+        """Put the black borders back, and add to `convergence` what was left out in `counted`."""
         images = []
         for result, border, places in zip(results, self._borders, self._defects, strict=True):
             xp, indices = arrays.namespace(result), np.unravel_index(places, result.shape)
             inside = [(p.start <= i) & (i < p.stop) for i, p in zip(indices, counted, strict=True)]
-            history.defects += int(np.all(inside, axis=0).sum())
+            convergence.defects += int(np.all(inside, axis=0).sum())
             if border is not None:
-                history.border += int(xp.count_nonzero(border[counted]))
+                convergence.border += int(xp.count_nonzero(border[counted]))
                 result = xp.where(border, xp.zeros_like(result), result)
             images.append(result)
         return images
 
 
-def channel_groups(found: Survey, options: Options) -> list[tuple[Channel, ...]]:
-    """Return the channels of each `Group`."""
-    together = options.in_passes and found.color
-    return [found.channels] if together else [(channel,) for channel in found.channels]
+def channel_groups(found: Survey, options: Options) -> list[list[int]]:
+    """Return the numbers of the channels in each `Group`."""
+    numbers = list(range(len(found.channels)))
+    return [numbers] if options.splits and found.color else [[n] for n in numbers]
 
 
 def restore(
-    images: list[Array], found: Survey, options: Options, progress: Progress, counted: Box
-) -> tuple[list[Array], History]:
-    """Restore the channels `images`, using up the list; count what is left out in `counted`."""
-    groups, restored, histories = channel_groups(found, options), [], []
-    for done, channels in enumerate(groups):
+    images: Sequence[Array], found: Survey, options: Options, progress: Progress, counted: Box
+) -> tuple[list[Array], Convergence]:
+    """Restore the channels `images`, and count what is left out in the part `counted`."""
+    groups, restored, records = channel_groups(found, options), [], []
+    for done, numbers in enumerate(groups):
 
         def report(share: float, done: int = done) -> None:
             progress((done + share) / len(groups))
 
-        group = Group(images, channels, found, options)
-        if options.in_passes:
-            quality = QUALITIES[options.quality]
-            scenes, history = passes.restore(group.observations, options, quality, report)
-            results = [o.crop(x) for o, x in zip(group.observations, scenes, strict=True)]
+        group = Group(images, numbers, found, options)
+        if options.splits:
+            scenes, record = passes.restore(group.observations, options, report)
+            results = list(map(passes.finished, scenes, group.observations))
         else:
-            result, history = long_solve.restore(group.observations[0], options, report)
+            result, record = solve.restore(group.observations[0], options, report)
             results = [result]
-        restored += group.finished(results, history, counted)
-        histories.append(history)
-    return restored, merged(histories)
+        restored += group.finished(results, record, counted)
+        records.append(record)
+    return restored, merged(records)
+
+
+def trial_fit(image: np.ndarray, channel: Channel) -> TrialFit:
+    """Restore `image` quickly, for the measurement of the PSF's misfit."""
+    # With no floor, which makes the fit slow to converge and says nothing about the PSF.
+    options, channel = Options(nonnegative=False), replace(channel, nonnegative=False)
+    grid = scene_shape(image.shape, [channel.kernel], options.boundary)
+    o = observe(image, channel, grid, options)[0]
+    (x,), _ = passes.restore([o], options, quality=TRIAL)
+    residual = (o.data - o.scene.blurred(x)) / channel.noise.sigma
+    known = np.isfinite(image) & (image < channel.noise.saturation)
+    known &= True if o.weights.holes is None else ~o.weights.holes
+    if o.weights.variance is not None:
+        residual /= np.sqrt(o.scene.crop(o.weights.variance))
+    return TrialFit(x, residual, known)
 
 
 def observe(
@@ -85,4 +108,5 @@ def observe(
     places = outliers.defects(image, channel)
     if len(places):
         image = xp.where(arrays.flags_at(places, image), xp.full_like(image, math.nan), image)
-    return Observation(image, channel, grid, options), border, places
+    scene = Scene(tuple(image.shape), grid, options.boundary, channel.kernel)
+    return Observation.of(image, channel, scene, options), border, places

@@ -19,12 +19,14 @@ from ...backend import arrays, devices
 from ...backend.arrays import Array
 from ...backend.gpu import cards
 from ...backend.threads import thread_count, thread_limit
-from ..measurement.survey import Survey
-from ..restoration.history import History
-from .job import Job, Result, summary
+from ..restoration.convergence import Convergence
+from .executor import ArraySink, run
+from .job import Job
 from .layout import Frame, Layout
+from .outcome import summary
+from .plan import Plan, piece_at, plan_for
 from .tiles import Box, Index, Tiling, blend, extent, within
-from .worker import Worker, precision
+from .worker import Piece, Worker, precision
 
 Key = tuple[Any, ...]
 
@@ -69,10 +71,11 @@ def graph(job: Job) -> tuple[Array, Any]:
 
     meta, device = job.source._meta, job.worker.device
     card = cards.least_memory("cuda" if device is None and arrays.is_cupy(meta) else device)[0]
-    job, tiling = job.planned(card, 1 / thread_count())
+    plan = plan_for(job, card, 1 / thread_count())
+    job, tiling = plan.job, plan.tiling
     mask = None if job.mask is None else da.asarray(job.mask)
     inputs, first, second = [x for x in (job.source, mask) if x is not None], _Tasks(), _Tasks()
-    surveys = _surveys(job, tiling, first, [first.reader(x) for x in (job.source, mask)])
+    surveys = _surveys(plan, first, [first.reader(x) for x in (job.source, mask)])
     last = first.add("surveys", len, surveys)
     done = Delayed(
         last, HighLevelGraph.from_collections(first.name, first.tasks, inputs), layer=first.name
@@ -81,20 +84,21 @@ def graph(job: Job) -> tuple[Array, Any]:
     source = bind(job.source, done) if len(tiling) > 1 else job.source
     readers = [second.reader(x) for x in (source, mask)]
     threads = thread_count() if len(tiling) * len(job.frames) == 1 else 1
-    cells, histories = {}, []
+    cells, records = {}, []
     for frame, found in zip(job.frames, surveys, strict=True):
         tiles = {}
         for index in tiling:
             pieces = (read(frame.key(tiling.window(index))) for read in readers)
-            restore = partial(_restore, job.worker, frame, tiling, index, threads)
-            tiles[index] = second.add("restore", restore, found, *pieces)
-            histories.append(second.add("history", operator.itemgetter(1), tiles[index]))
+            piece = second.add("piece", partial(piece_at, tiling, index, frame), found, *pieces)
+            restore = partial(_restore, job.worker, tiling, index, threads)
+            tiles[index] = second.add("restore", restore, piece)
+            records.append(second.add("convergence", operator.itemgetter(1), tiles[index]))
             corner = tuple(part.start for part in frame.key(tiling.cell(index)))
             cells[corner] = (partial(_blend, index), [tiles[t] for t in tiling.contributors(index)])
     starts = [sorted(set(axis)) for axis in zip(*cells, strict=True)]
     for corner, task in cells.items():
         second.tasks[second.name, *map(bisect.bisect_left, starts, corner)] = task
-    summed = second.add("summary", summary, surveys, histories)
+    summed = second.add("summary", summary, surveys, records)
     whole = HighLevelGraph.from_collections(second.name, second.tasks, [*inputs, source, done])
     chunks = tuple(
         tuple(np.diff([*axis, n]).tolist()) for axis, n in zip(starts, source.shape, strict=True)
@@ -103,11 +107,9 @@ def graph(job: Job) -> tuple[Array, Any]:
     return result, Delayed(summed, whole, layer=second.name)
 
 
-def _surveys(
-    job: Job, tiling: Tiling, tasks: _Tasks, readers: Sequence[Callable[[Box], Any]]
-) -> list[Key]:
+def _surveys(plan: Plan, tasks: _Tasks, readers: Sequence[Callable[[Box], Any]]) -> list[Key]:
     """Add the tasks that measure each frame."""
-    pieces, worker, surveys = list(job.survey_pieces(tiling)), job.worker, []
+    job, pieces, worker, surveys = plan.job, list(plan.survey_boxes()), plan.job.worker, []
 
     def on(box: Box, function: Callable[..., Any], frame: Frame) -> Key:
         return tasks.add("sample", function, *(read(frame.key(box)) for read in readers))
@@ -135,34 +137,28 @@ def _assembled(box: Box, corners: list[list[int]], chunks: list[Array]) -> Array
 
 
 def _restore(
-    worker: Worker, frame: Frame, tiling: Tiling, index: Index, threads: int, found: Survey,
-    piece: Array, mask: Array,
-) -> tuple[dict[Index, Array], History]:  # fmt: skip
-    window, layout = tiling.window(index), frame.layout
-    found, on_card = found.within(window), arrays.is_cupy(piece)
+    worker: Worker, tiling: Tiling, index: Index, threads: int, piece: Piece
+) -> tuple[dict[Index, Array], Convergence]:
+    pixels, layout = piece.pixels, piece.frame.layout
     # Pixels that are on a card stay there, but they too wait for their turn.
-    turn = cards.one_to_itself("cuda" if on_card and worker.device is None else worker.device)
-    with thread_limit(threads), turn, devices.current(piece):
+    device = "cuda" if arrays.is_cupy(pixels) and worker.device is None else worker.device
+    with thread_limit(threads), cards.one_to_itself(device), devices.current(pixels):
         try:
-            result, history = worker.restore(
-                frame, found, piece, mask, within(tiling.cell(index), window)
-            )
+            result, record = worker.restore(piece)
         except Exception as error:
             if not devices.is_out_of_memory(error):
                 raise
             result = None
         if result is None:  # A job of its own cuts the tile smaller, for the memory that there is.
             devices.release_memory()
-            part, sink = (
-                Layout(piece.shape, layout.spatial, layout.channel),
-                Result(piece, precision(worker.dtype)),
-            )
-            history = Job(piece, part, frame.kernels, worker, mask, survey=found).run(sink).history
+            part = Layout(pixels.shape, layout.spatial, layout.channel)
+            job = Job(pixels, part, piece.frame.kernels, worker, piece.mask, survey=piece.found)
+            record = run(job, sink := ArraySink(pixels, precision(worker.dtype))).convergence
             result = sink.array
-        return tiling.shares(index, result, layout.spatial), history
+        return tiling.shares(index, result, layout.spatial), record
 
 
-def _blend(cell: Index, tiles: list[tuple[dict[Index, Array], History]]) -> Array:
+def _blend(cell: Index, tiles: list[tuple[dict[Index, Array], Convergence]]) -> Array:
     *others, own = (shares[cell] for shares, _ in tiles)
     with devices.current(own):
         return blend([*others, own.copy()])  # A task must not change its inputs.

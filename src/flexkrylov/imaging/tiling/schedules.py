@@ -10,13 +10,13 @@ from typing import Any
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ..restoration.history import History, Progress
+from ..restoration.convergence import Convergence, Progress
 from .cluster import Cluster, on_a_card
 from .tiles import Box
 from .worker import Piece, Worker
 
 #: The results of the pieces in their order, and the function that stores a finished cell.
-Schedule = tuple[Iterator[tuple[Array, History]], Callable[[Box, Array], None]]
+Schedule = tuple[Iterator[tuple[Array, Convergence]], Callable[[Box, Array], None]]
 
 
 def _takes_any_device(sink: Any) -> bool:
@@ -29,7 +29,7 @@ def in_turn(
 ) -> Iterator[Schedule]:
     """Read, restore and write one tile after the other."""
     restore = partial(worker.restore, progress=progress, stays=_takes_any_device(sink))
-    yield itertools.starmap(restore, pieces), sink.__setitem__
+    yield map(restore, pieces), sink.__setitem__
 
 
 @contextmanager
@@ -37,7 +37,7 @@ def on_cluster(
     worker: Worker, pieces: Iterator[Piece], sink: Any, cluster: Cluster
 ) -> Iterator[Schedule]:
     """Restore the tiles on the workers of `cluster`."""
-    calls = (partial(on_a_card, partial(worker.restore, *p), worker.device) for p in pieces)
+    calls = (partial(on_a_card, partial(worker.restore, p), worker.device) for p in pieces)
     yield cluster.map(calls), sink.__setitem__
 
 
@@ -57,7 +57,7 @@ def overlapped(
 
     restore = partial(worker.restore, progress=progress, stays=True)
     with transfers.behind() as start, closing(transfers.ahead(map(uploaded, pieces))) as coming:
-        yield itertools.starmap(restore, coming), lambda *what: start(partial(store, *what))
+        yield map(restore, coming), lambda *what: start(partial(store, *what))
 
 
 @contextmanager

@@ -11,12 +11,12 @@ import numpy as np
 
 from ...backend import arrays, devices, pool, srgb
 from ...backend.arrays import Array
-from ..measurement import sampling, survey
+from ..measurement import misfit, sampling, survey
 from ..measurement.sampling import Sample
 from ..measurement.survey import Survey
 from ..options import Options
-from ..restoration import stack, tile, trial
-from ..restoration.history import History, Progress
+from ..restoration import stack, tile
+from ..restoration.convergence import Convergence, Progress, unreported
 from .layout import Frame
 from .tiles import Box
 
@@ -31,12 +31,13 @@ def precision(dtype: np.dtype) -> np.dtype:
 
 
 class Piece(NamedTuple):
-    """A tile of a frame: the first arguments of `Worker.restore`."""
+    """A tile of a frame, with the frame's survey."""
 
     frame: Frame
     found: Survey
     pixels: Array
     mask: Array
+    #: The part in which pixels that are left out are counted, which no other tile counts.
     counted: Box
 
 
@@ -71,11 +72,10 @@ class Worker:
         """Sum up the samples of a frame's pieces, and try the PSF on the `excerpt` at `box`."""
         step = self.step if self.dtype.kind in "iu" else 0.0
         eps, options = float(np.finfo(precision(self.dtype)).eps), self._options_in_light()
-        found = survey.conclude(
-            samples, frame.kernels, frame.layout.frame_shape, options, step, eps
-        )
+        raster = survey.Raster(frame.layout.frame_shape, step, eps)
+        found = survey.conclude(samples, frame.kernels, raster, options)
         with np.errstate(over="ignore", under="ignore"):
-            return trial.tried(found, excerpt, box, options)
+            return misfit.allowed_for(found, misfit.Excerpt(excerpt, box, tile.trial_fit), options)
 
     def _options_in_light(self) -> Options:
         """Return the options with their levels in the units that the work is done in."""
@@ -87,41 +87,30 @@ class Worker:
         return replace(self.options, **levels)  # type: ignore[arg-type]
 
     def restore(
-        self,
-        frame: Frame,
-        found: Survey,
-        piece: Array,
-        mask: Array,
-        counted: Box,
-        progress: Progress = float,
-        *,
-        stays: bool = False,
-    ) -> tuple[Array, History]:
-        """Return the restored `piece`, in its own library and on its own device unless it `stays`.
+        self, piece: Piece, progress: Progress = unreported, *, stays: bool = False
+    ) -> tuple[Array, Convergence]:
+        """Return the restored tile: in the library and on the device of its pixels.
 
-        Pixels that are left out are `counted` in that part of it, which no other tile counts.
+        If it `stays`, it is left where the work was done.
         """
-        like = self.like(piece)
+        frame, pixels, options = piece.frame, piece.pixels, self._options_in_light()
         with pool.recycling(), np.errstate(over="ignore", under="ignore"):
-            images, history = tile.restore(
-                self._channels(frame, piece, mask, like),
-                found,
-                self._options_in_light(),
-                progress,
-                counted,
-            )
+            images = self._channels(frame, pixels, piece.mask, self.like(pixels))
+            images, record = tile.restore(images, piece.found, options, progress, piece.counted)
         result = self._joined(frame, images)
-        return result if stays else arrays.to_like(result, piece, self._precision(piece)), history
+        return result if stays else arrays.to_like(result, pixels, self._precision(pixels)), record
 
-    def restore_together(self, pieces: Sequence[Piece], card: Array) -> list[tuple[Array, History]]:
+    def restore_together(
+        self, pieces: Sequence[Piece], card: Array
+    ) -> list[tuple[Array, Convergence]]:
         """Restore whole frames, which are and stay on the host, in stacks on the `card`."""
         frames = [(self._channels(p.frame, p.pixels, p.mask, p.pixels), p.found) for p in pieces]
         like = arrays.namespace(card).empty(0, dtype=self._precision(card))
         with np.errstate(over="ignore", under="ignore"):
             results = stack.restore(frames, self._options_in_light(), like)
         return [
-            (self._joined(piece.frame, images), history)
-            for piece, (images, history) in zip(pieces, results, strict=True)
+            (self._joined(piece.frame, images), convergence)
+            for piece, (images, convergence) in zip(pieces, results, strict=True)
         ]
 
     def like(self, pixels: Array) -> Array:

@@ -138,7 +138,7 @@ def _edges(m: Any, inputs: list[Array], numbers: list[Scalar], soft: bool, axis:
 def _solved(
     m: Any, pull: Array, image: Array, H: Array, roughness: Array, beta: float, scale: float
 ) -> tuple[Array, Array]:
-    x = (m.conj(H) * image + pull * beta) * (scale / (m.power(H) + beta * roughness))
+    x = (m.conj(H) * image + pull * beta) * (scale / (m.abs2(H) + beta * roughness))
     return x, x * H
 
 

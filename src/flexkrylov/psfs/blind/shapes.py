@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import models
-from .spectrum import Fit, Spectrum
+from .spectrum import Spectrum, SpectrumFit
 
 #: The σ in pixels that a sharp photograph has of its own, typically and at the most.
 USUAL_SOFTNESS, MAX_SOFTNESS = 0.75, 1.0
@@ -23,7 +23,7 @@ class Candidate(NamedTuple):
 
     psf: np.ndarray
     name: str
-    fit: Fit
+    fit: SpectrumFit
 
 
 def spread(psf: np.ndarray) -> np.ndarray:
@@ -31,7 +31,7 @@ def spread(psf: np.ndarray) -> np.ndarray:
     return np.cov(np.indices(psf.shape).reshape(2, -1), aweights=psf.ravel(), bias=True)
 
 
-def gaussian(fit: Fit) -> Candidate:
+def gaussian(fit: SpectrumFit) -> Candidate:
     """Return the Gaussian by which a photograph with this `fit` is softer than a sharp one."""
     sigma = math.sqrt(fit.softness**2 - USUAL_SOFTNESS**2)
     return Candidate(models.gaussian(sigma), f"a Gaussian (gaussian:{sigma:.2f})", fit)

@@ -27,7 +27,7 @@ ROBUST = 1.0
 ROUNDS = 8
 
 
-class Fit(NamedTuple):
+class SpectrumFit(NamedTuple):
     """The scene and the noise that best explain the spectrum under one PSF."""
 
     #: About the mean square by which the logarithm of the power is missed.
@@ -67,7 +67,7 @@ class Spectrum:
         self._start = float(np.median(self._logs[radius >= np.quantile(radius, 0.8)]))
         self._tapers = [np.correlate(w, w, "full") / (w @ w) for w in hanns]
 
-    def fit(self, psf: np.ndarray, softest: float) -> Fit:
+    def fit(self, psf: np.ndarray, softest: float) -> SpectrumFit:
         """Fit a scene whose own σ is at most `softest`, under `psf`."""
         passed, terms, count = np.log(self._passed(psf)), self._terms, self._terms.shape[1]
         theta = np.zeros(count + 1)
@@ -92,7 +92,7 @@ class Spectrum:
         misfit = 2 * ROBUST**2 * self._weights @ (np.hypot(1, misses / ROBUST) - 1)
         misfit += EXPONENT_COST * (theta[1] - EXPONENT) ** 2
         noise, signal = math.exp(theta[-1] / 2), float(self._weights @ (share > 0.5))
-        return Fit(float(misfit), math.sqrt(max(theta[0], 0)), noise, signal, misses)
+        return SpectrumFit(float(misfit), math.sqrt(max(theta[0], 0)), noise, signal, misses)
 
     def ripple(self, shortest: float, longest: float) -> complex:
         """Return the streak, as x + iy, at whose zeros the spectrum dips the most."""

@@ -22,7 +22,7 @@ MAX_MISFIT = 2.5
 TAPS = 5
 
 
-class Stack(NamedTuple):
+class StackedPsfs(NamedTuple):
     """The PSF at each node with a sum near 1, the noise of its pixels, and the points used."""
 
     psfs: np.ndarray
@@ -30,7 +30,7 @@ class Stack(NamedTuple):
     used: int
 
 
-def stacked(points: Points, shape: tuple[int, ...], grid: tuple[int, ...]) -> Stack:
+def stacked(points: Points, shape: tuple[int, ...], grid: tuple[int, ...]) -> StackedPsfs:
     """Return the stack of the `points` of an image of `shape`."""
     cuts, sides = points.cuts.astype(float), points.cuts.shape[1:]
     offsets = np.moveaxis(np.indices(sides), 0, -1) - np.array(sides) // 2
@@ -60,7 +60,7 @@ def stacked(points: Points, shape: tuple[int, ...], grid: tuple[int, ...]) -> St
         )
         weights = (misses / size < MAX_MISFIT**2 * usual + 1.5 * chance) / (chance + usual)
         if not weights.any():
-            return Stack(np.zeros(0), np.zeros(0), 0)
+            return StackedPsfs(np.zeros(0), np.zeros(0), 0)
         aligned = _shifted(filled, -shifts) / _each(fluxes, sides)
         # Outside the core only the noise counts, so there the brightest points weigh the most.
         outer = (weights > 0) / (chance + usual / 10)
@@ -77,7 +77,7 @@ def stacked(points: Points, shape: tuple[int, ...], grid: tuple[int, ...]) -> St
     nodes = np.array(list(itertools.product(*(np.linspace(0, 1, n) for n in grid))))
     errors = np.sqrt((basis(nodes) @ fits[1]) ** 2 @ (points.noises / fluxes) ** 2)
     psfs = np.tensordot(basis(nodes), terms, 1).reshape(*grid, *sides)
-    return Stack(psfs, errors.reshape(grid), int(np.count_nonzero(weights)))
+    return StackedPsfs(psfs, errors.reshape(grid), int(np.count_nonzero(weights)))
 
 
 def _each(values: np.ndarray, sides: tuple[int, ...]) -> np.ndarray:

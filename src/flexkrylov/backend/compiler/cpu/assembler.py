@@ -216,14 +216,14 @@ class Assembler:
         middle = stop - (stop - start) % lanes
         return [(start, middle, lanes), (middle, stop, 1)]
 
-    def compile(self) -> Kernel:
+    def compile(self) -> MachineCode:
         name = f"kernel{next(_names)}"
         head = f"define void @{name}(i64 %arguments, i64 %second) nounwind {{"
         text = "\n".join([*self._declarations, head, "entry:", *self._lines, "ret void", "}"])
-        return Kernel(jit.address_of(name, text))
+        return MachineCode(jit.address_of(name, text))
 
 
-class Kernel:
+class MachineCode:
     """Compiled code. It runs without the GIL, on memory that the caller must keep alive."""
 
     def __init__(self, address: int) -> None:

@@ -12,7 +12,7 @@ from ... import pool
 from ...threads import split
 from ..plain import fusion as plain
 from ..terms import evaluate, recorded
-from .assembler import Assembler, Kernel, Value
+from .assembler import Assembler, MachineCode, Value
 
 
 def apply(formula: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
@@ -44,7 +44,7 @@ def apply(formula: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 @functools.cache
 def _kernel(
     formula: Callable[..., Any], dtype: np.dtype[Any], kinds: str, varying: tuple[bool, ...]
-) -> tuple[Kernel, str, bool]:
+) -> tuple[MachineCode, str, bool]:
     """Compile `formula`. The arguments that are not `varying` are constant in a row."""
     code, (terms, result_kinds, several) = Assembler(dtype), recorded(formula, kinds)
     sizes = [dtype.itemsize * (1 + (kind == "c")) for kind in kinds + result_kinds]

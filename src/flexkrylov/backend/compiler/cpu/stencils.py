@@ -19,7 +19,7 @@ from ...arrays import Array, Scalar
 from ...threads import split
 from ..stages import Offset, Recipe, program_of
 from ..terms import evaluate
-from .assembler import Assembler, Kernel, Value
+from .assembler import Assembler, MachineCode, Value
 
 #: What all the buffers of a tile should fit in: most of a core's L2 cache.
 CACHE_BYTES = 400 << 10
@@ -71,7 +71,7 @@ def _tiles(recipe: Recipe, shape: Offset, itemsize: int) -> tuple[Offset, np.nda
 
 
 @functools.cache
-def _kernel(recipe: Recipe, dtype: np.dtype[Any], sides: Offset) -> Kernel:
+def _kernel(recipe: Recipe, dtype: np.dtype[Any], sides: Offset) -> MachineCode:
     code, program, ndim = Assembler(dtype), program_of(recipe), recipe.ndim
     start, stop, work, *rest = code.arguments(5 + ndim + recipe.inputs)
     shape, (origins, out, *inputs) = rest[:ndim], rest[ndim:]

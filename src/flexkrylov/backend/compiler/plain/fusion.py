@@ -28,7 +28,7 @@ class Namespace:
     def where(self, condition: Array, x: Array, y: Any) -> Array:
         return self._xp.where(condition, x, self._like(y, x))
 
-    def power(self, z: Array) -> Array:
+    def abs2(self, z: Array) -> Array:
         return self._xp.real(z) ** 2 + self._xp.imag(z) ** 2 if is_complex(z) else z * z
 
     def keep(self, *values: Array) -> tuple[Array, ...]:

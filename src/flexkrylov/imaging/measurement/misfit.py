@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,21 +17,16 @@ import numpy as np
 
 from ...psfs.kernel import Kernel
 from ...solvers.result import StopReason
-from ..measurement import turns
-from ..measurement.patch_spectra import laplacian, power_on
-from ..measurement.sampling import Box
-from ..measurement.survey import Channel, Survey
 from ..options import Options
-from . import passes, tile
-from .annealing import Quality
-from .history import History
-from .observation import scene_shape
+from . import turns
+from .patch_spectra import laplacian, power_on
+from .sampling import Box
+from .survey import Channel, Survey
 
 #: The side of the excerpt, by the number of axes. An image up to a third larger is taken whole.
 SIDES = {1: 4096, 2: 176, 3: 48}
 #: Each of its sides must hold the PSF this many times, or its margins could explain anything.
 MIN_WIDTHS = 3
-QUALITY = Quality(1e-2, 1, 2.5, 5, 12)
 #: The trial takes the noise as at least this share of the contrast: less than a good PSF misses.
 ACCURACY = 0.007
 #: The frequencies that are looked at, in radians a pixel: those at which ringing shows.
@@ -53,7 +48,7 @@ MAX_LOCAL = 0.04
 BETTER = 0.95
 
 
-def excerpt(shape: tuple[int, ...], kernels: Sequence[Kernel]) -> Box:
+def middle(shape: tuple[int, ...], kernels: Sequence[Kernel]) -> Box:
     """Return the middle of a frame of `shape`."""
     side = SIDES[max(sum(n > 1 for n in shape), 1)]
     widths = np.max([kernel.widths(0.1) for kernel in kernels], axis=0).tolist()
@@ -64,14 +59,32 @@ def excerpt(shape: tuple[int, ...], kernels: Sequence[Kernel]) -> Box:
     )
 
 
-def tried(found: Survey, images: list[np.ndarray], box: Box, options: Options) -> Survey:
-    """Return the survey with each channel's misfit, from the excerpts `images` at `box`."""
+class TrialFit(NamedTuple):
+    """A quick restoration of an excerpt, on the host."""
+
+    scene: np.ndarray
+    #: The image less the blurred scene, over its expected size; and where the image counts.
+    residual: np.ndarray
+    known: np.ndarray
+
+
+class Excerpt(NamedTuple):
+    """The part `box` of each channel of a frame, and the function that fits a scene to one."""
+
+    images: list[np.ndarray]
+    box: Box
+    fit: Callable[[np.ndarray, Channel], TrialFit]
+
+
+def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
+    """Return the survey with the PSF's error in each channel's noise model."""
     channels = list(found.channels)
     # Colours with one PSF have the same share of misfit, which green shows best.
     alike = found.color and all(c.kernel is channels[1].kernel for c in channels)
-    local = found.within(box).channels
+    local = found.within(part.box).channels
     outcomes = {
-        i: _tried(images[i], local[i], options) for i in ([1] if alike else range(len(images)))
+        i: _tried(part.images[i], local[i], part, options)
+        for i in ([1] if alike else range(len(channels)))
     }
     for i, channel in enumerate(channels):
         share, evenness, turn = outcomes[1 if alike else i]
@@ -82,12 +95,15 @@ def tried(found: Survey, images: list[np.ndarray], box: Box, options: Options) -
         else:
             error, uniform = min(share, MAX_LOCAL), share * evenness * channel.contrast
             uniform *= min(share / WRONG, MAX_DISTRUST) if _is_wrong(share, channel) else 1
-        sigma = math.hypot(channel.sigma, uniform)
-        channels[i] = replace(channel, sigma=sigma, misfit=share, psf_error=error, better_turn=turn)
+        sigma = math.hypot(channel.noise.sigma, uniform)
+        noise = replace(channel.noise, sigma=sigma, misfit=share, psf_error=error)
+        channels[i] = replace(channel, noise=noise, better_turn=turn)
     return replace(found, channels=tuple(channels))
 
 
-def _tried(image: np.ndarray, channel: Channel, options: Options) -> tuple[float, float, str]:
+def _tried(
+    image: np.ndarray, channel: Channel, part: Excerpt, options: Options
+) -> tuple[float, float, str]:
     """Return the misfit as a share of the contrast, its evenness, and a better turn of the PSF."""
     kernel = channel.kernel
     axes = zip(image.shape, kernel.widths(0.1), strict=True)
@@ -97,14 +113,17 @@ def _tried(image: np.ndarray, channel: Channel, options: Options) -> tuple[float
         or not max(kernel.widths(0.1))
     ):
         return 0.0, 1.0, ""
-    noise = max(channel.measured_noise, channel.sigma if options.noise is None else 0.0)
-    channel = replace(channel, sigma=max(noise, ACCURACY * channel.contrast))
-    residual = _residual(image, channel)
-    excess = residual.empty - EXACT - EXACT_NOISE * (noise / channel.sigma) ** 2
-    misfit = math.sqrt(max(excess, 0) / residual.shown) * channel.sigma
+    noise = max(channel.noise.measured, channel.noise.sigma if options.noise is None else 0.0)
+    sigma = max(noise, ACCURACY * channel.contrast)
+    channel = replace(channel, noise=replace(channel.noise, sigma=sigma))
+    residual = _summary(part.fit(image, channel), kernel)
+    excess = residual.empty - EXACT - EXACT_NOISE * (noise / channel.noise.sigma) ** 2
+    misfit = math.sqrt(max(excess, 0) / residual.shown) * channel.noise.sigma
     turn = ""
-    if found := turns.likelier(image, kernel, channel.sigma / channel.contrast, every=misfit > 0):
-        other = _residual(image, replace(channel, kernel=found[1]))
+    if found := turns.likelier(
+        image, kernel, channel.noise.sigma / channel.contrast, every=misfit > 0
+    ):
+        other = _summary(part.fit(image, replace(channel, kernel=found[1])), found[1])
         if other.edges * other.overall**0.25 < BETTER * residual.edges * residual.overall**0.25:
             turn = found[0]
     return misfit / channel.contrast, residual.evenness, turn
@@ -124,22 +143,16 @@ class Residual(NamedTuple):
     edges: float
 
 
-def _residual(image: np.ndarray, channel: Channel) -> Residual:
-    # With no floor, which makes the fit slow to converge and says nothing about the PSF.
-    options, channel = Options(nonnegative=False), replace(channel, nonnegative=False)
-    grid = scene_shape(image.shape, [channel.kernel], options.boundary)
-    o = tile.observe(image, channel, grid, options)[0]
-    (scene,), _ = passes.restore([o], options, QUALITY, float)
-    residual = (o.data - o.blurred(scene)) / channel.sigma
-    known = np.isfinite(image) & (image < channel.saturation)
-    known &= True if o.holes is None else ~o.holes
-    if o.variance is not None:
-        residual /= np.sqrt(o.crop(o.variance))
+def _summary(fit: TrialFit, kernel: Kernel) -> Residual:
+    scene, residual, known = fit
     window = functools.reduce(
-        np.multiply.outer, (np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in o.shape)
+        np.multiply.outer, (np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in residual.shape)
     )
     window = window * known
-    frequency, passed = np.sqrt(sum(laplacian(o.shape))), power_on(channel.kernel.values, o.shape)
+    frequency, passed = (
+        np.sqrt(sum(laplacian(residual.shape))),
+        power_on(kernel.values, residual.shape),
+    )
     band = (frequency > LOWEST) & (frequency < HIGHEST)
     if not band.any() or not window.any():
         return Residual(0.0, 0.0, 1.0, 1.0, 1.0)
@@ -147,7 +160,10 @@ def _residual(image: np.ndarray, channel: Channel) -> Residual:
     empty = band & (passed <= max(np.quantile(passed[band], EMPTIEST), EMPTY))
     shown = SHOWN * float(np.mean((HALF_SHOWN / (passed[empty] + HALF_SHOWN)) ** 2))
     slopes = (np.diff(scene, axis=a, append=scene.take([0], a)) for a in range(scene.ndim))
-    edges = float(np.sum(o.crop(np.sqrt(sum(x * x for x in slopes))) * window)) or 1.0
+    edges = (
+        float(np.sum(np.sqrt(sum(x * x for x in slopes))[*map(slice, residual.shape)] * window))
+        or 1.0
+    )
     sizes = abs(residual[known])
     evenness = min(float(np.median(sizes) / 0.6745 / (np.sqrt(np.mean(sizes**2)) or 1.0)), 1.0)
     return Residual(
@@ -160,24 +176,26 @@ def _residual(image: np.ndarray, channel: Channel) -> Residual:
 
 
 def _is_wrong(misfit: float, channel: Channel) -> bool:
-    return misfit > WRONG and misfit * channel.contrast > WRONG_SIGMAS * channel.measured_noise
+    return misfit > WRONG and misfit * channel.contrast > WRONG_SIGMAS * channel.noise.measured
 
 
-def advice(channels: Sequence[Channel], history: History) -> str:
+def advice(channels: Sequence[Channel], reason: StopReason) -> str:
     """Return what the user should do about the PSF or the noise, if anything."""
     if turn := next((channel.better_turn for channel in channels if channel.better_turn), ""):
         return f"the PSF seems to be turned or mirrored: it explains the image better if you {turn}"
-    worst = max(channels, key=lambda channel: channel.misfit)
-    if _is_wrong(worst.misfit, worst):
+    worst = max(channels, key=lambda channel: channel.noise.misfit)
+    if _is_wrong(worst.noise.misfit, worst):
         return (
-            f"the PSF may not be this image's: it leaves a misfit of {worst.misfit:.0%} of the "
+            f"the PSF may not be this image's: it leaves a misfit of {worst.noise.misfit:.0%} of "
+            "the "
             "image's contrast, where a good one leaves 3% or less; check its size and "
             "direction"
         )
-    low = max(channels, key=lambda channel: channel.measured_noise - channel.noise)
-    if history.reason is StopReason.STALLED and low.measured_noise > 1.3 * low.noise:
+    low = max(channels, key=lambda channel: channel.noise.measured - channel.noise.nominal)
+    if reason is StopReason.STALLED and low.noise.measured > 1.3 * low.noise.nominal:
         return (
-            f"the residual stalled above the noise that was given, {low.noise:.3g}: the image's "
-            f"own is about {low.measured_noise:.3g}; raise noise (--noise), or leave it out"
+            f"the residual stalled above the noise that was given, {low.noise.nominal:.3g}: the "
+            "image's "
+            f"own is about {low.noise.measured:.3g}; raise noise (--noise), or leave it out"
         )
     return ""

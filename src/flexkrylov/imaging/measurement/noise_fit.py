@@ -30,7 +30,7 @@ ROUNDS = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class NoiseFit:
     """The variance of a pixel at `level`, and how it grows with the pixel's value."""
 
     variance: float
@@ -39,11 +39,11 @@ class Noise:
     explained: np.ndarray
 
 
-def measure(power: np.ndarray, levels: np.ndarray, level: float, bands: Bands) -> Noise:
+def measure(power: np.ndarray, levels: np.ndarray, level: float, bands: Bands) -> NoiseFit:
     """Fit the `power` of patches at `levels`, which has a row for each and a column a band."""
     unit = float(np.median(power[:, -1]))
     if not unit > 0:
-        return Noise(0.0, 0.0, np.ones(len(power), bool))
+        return NoiseFit(0.0, 0.0, np.ones(len(power), bool))
     span = float(np.ptp(levels)) or 1.0
     light = (levels - levels.min()) / span
     base, gain, explained = _fit(power / unit, light, bands)
@@ -52,7 +52,7 @@ def measure(power: np.ndarray, levels: np.ndarray, level: float, bands: Bands) -
     ):
         base, gain, explained = _fit(power / unit, 0 * light, bands)
     variance = base + gain * max(level - levels.min(), 0) / span
-    return Noise(unit * variance, unit * gain / span, explained)
+    return NoiseFit(unit * variance, unit * gain / span, explained)
 
 
 def _fit(power: np.ndarray, light: np.ndarray, bands: Bands) -> tuple[float, float, np.ndarray]:

@@ -7,44 +7,62 @@ is LSMR for M = I.
 
 from __future__ import annotations
 
-from ..backend.arrays import Array, fetch
-from ..backend.vectors import combine, inner, norm, scale
+from typing import Any, Unpack
+
+from ..backend.arrays import Array, numbers
+from ..backend.vectors import combine, scale
+from .driver import solve
+from .faflsqr import FaFLSQR
 from .health import require_finite
-from .lsqr import Lsqr
-from .processes import FaFGK, Precondition
-from .recurrence import Recurrence, Start, Task
+from .recurrence import Precondition, Recurrence
+from .result import Result
+from .settings import Keywords, Settings, with_keywords
+from .task import Start, Task
 
 
-class Lsmr(Recurrence):
+class FaFLSMR(Recurrence):
     """Keeps r and s = Aᴴ r for both sequences, from the products that FaFLSQR makes anyway."""
 
     def __init__(self, task: Task, start: Start) -> None:
         super().__init__(task, start)
-        self._lsqr = Lsqr(FaFGK, task, start)
+        self._lsqr = FaFLSQR(task, start)
         self._r = self._lsqr_r = start.r
         self._s: Array = None
         # s is kept relative to its first norm, since ‖Aᴴ r‖² may not fit the dtype.
         self._unit = 1.0
 
     def step(self, precondition: Precondition) -> None:
-        process = self._lsqr.process
+        process, X = self._lsqr.process, self.task.X
         if self._s is None:
-            size = norm(process.adjoint_product()) or 1.0
-            self._s = self._lsqr_s = scale(1 / size, process.adjoint_product())
+            size = X.norm(process.adjoint_product(keep=True)) or 1.0
+            self._s = self._lsqr_s = scale(1 / size, process.adjoint_product(keep=True))
             self._unit = size * self.residual_norm
         self._lsqr.step(precondition)
         self.near_rounding = self._lsqr.near_rounding
         if process.beta == 0:
             self.x, self.residual_norm = self._lsqr.x, 0.0
             return
-        keep, weight = self._lsqr.rotations.residual_update
+        keep, weight = self._lsqr.qr.residual_update
         self._lsqr_r = combine(keep, self._lsqr_r, weight, process.U[-1])
-        self._lsqr_s = combine(keep, self._lsqr_s, weight / self._unit, process.adjoint_product())
+        self._lsqr_s = combine(
+            keep, self._lsqr_s, weight / self._unit, process.adjoint_product(keep=True)
+        )
         gap = combine(1.0, self._s, -1.0, self._lsqr_s)
-        along, square = (value.item() for value in fetch(inner(gap, self._s), inner(gap, gap)))
+        along, square = numbers(X.inner(gap, self._s), X.inner(gap, gap))
         require_finite(square, "the adjoint of A (rmatvec)")
         eta = along / square.real if square else 1.0
         self._s = combine(1.0, self._s, -eta, gap)
         self._r = combine(1 - eta, self._r, eta, self._lsqr_r)
         self.x = combine(1 - eta, self.x, eta, self._lsqr.x)
-        self.residual_norm = norm(self._r)
+        self.residual_norm = self.task.B.norm(self._r)
+
+
+@with_keywords("regularization", "penalty", "nonnegative", "bounds")
+def faflsmr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
+    """Minimise ‖b − A x‖ by Fast Flexible LSMR, in which ‖Aᴴ r‖ never rises.
+
+    The arguments are those of `faflsqr`, without `regularization`, `penalty` and the bounds.
+    """
+    reason = "that would let ‖Aᴴ r‖ rise"
+    refused = dict.fromkeys(("regularization", "penalty", "nonnegative", "bounds"), reason)
+    return solve(FaFLSMR, A, b, Settings.parse("faflsmr", keywords, refused))

@@ -12,8 +12,8 @@ from ... import checks
 from ...errors import InputValueError
 from ...psfs.kernel import Kernel
 from ..options import Options
-from ..restoration import long_solve
-from ..restoration.observation import scene_shape
+from ..restoration.krylov import solve
+from ..restoration.scene import scene_shape
 from .tiles import FADE, Tiling
 
 #: The peak memory of a restoration in scene-sized arrays, FFT buffers included: that of one
@@ -37,6 +37,8 @@ MAX_HOST_PIXELS = 7_000_000
 FRUGAL_BYTES = 520_000_000
 #: A field may take this many times as much: its blocks fill small tiles badly.
 FIELD_ALLOWANCE = 2.5
+#: And so may the full recurrence of a Krylov solve, whose tiles would else be mostly halo.
+BASIS_ALLOWANCE = 4.0
 
 
 def limits_of(tile: int | None, max_memory: float | str | None) -> tuple[int | None, int | None]:
@@ -58,7 +60,11 @@ class TooLittleMemoryError(InputValueError):
         )
 
 
-class Planner:
+class OnePieceError(InputValueError):
+    """The image would be cut into tiles, which its boundary does not allow."""
+
+
+class Sizer:
     """Sizes tiles for frames of `shape` that have up to `channels` channels."""
 
     def __init__(
@@ -81,8 +87,8 @@ class Planner:
     def bytes_for(self, tiling: Tiling, *, on_host: bool) -> int:
         """Return the peak memory of the work on one tile, and of the fades that wait."""
         count = ARRAYS + ARRAYS_PER_CHANNEL * (self._channels - 1)
-        if not self._options.in_passes:
-            count += long_solve.stored_vectors(self._options) * (1 if on_host else 2)
+        if not self._options.splits:
+            count += solve.stored_vectors(self._options) * (1 if on_host else 2)
         elif not on_host and len(tiling.shape) == 3:
             count += STAGE_ARRAYS
         count += 0 if on_host else TRANSFER_ARRAYS * self._channels
@@ -101,11 +107,12 @@ class Planner:
         """Return the coarsest tiling within `budget` bytes; if `frugal`, within what helps."""
         tiling = self._whole
         enough = FRUGAL_BYTES * (FIELD_ALLOWANCE if self.varies else 1)
+        enough *= BASIS_ALLOWANCE if self._options.algorithm == "krylov" else 1
         while (needed := self.bytes_for(tiling, on_host=on_host)) > budget or (
             on_host
             and self._options.boundary == "unknown"
             and (math.prod(tiling.largest) > MAX_HOST_PIXELS or (frugal and needed > enough))
-            and self._can_halve(tiling)
+            and self.is_mostly_cell(tiling)
         ):
             finer = self._finer(tiling)
             if finer is None:
@@ -113,10 +120,11 @@ class Planner:
             tiling = finer
         return self._allowed(tiling)
 
-    def _can_halve(self, tiling: Tiling) -> bool:
-        """Say whether smaller tiles would still be mostly cell, and not halo."""
+    def is_mostly_cell(self, tiling: Tiling, halos: int = 16) -> bool:
+        """Say whether the cells are longer than so many `halos`, along some axis."""
         return any(
-            n / c > 16 * h for n, c, h in zip(tiling.shape, tiling.counts, tiling.halo, strict=True)
+            n / c > halos * h
+            for n, c, h in zip(tiling.shape, tiling.counts, tiling.halo, strict=True)
         )
 
     def _finer(self, tiling: Tiling) -> Tiling | None:
@@ -134,7 +142,7 @@ class Planner:
 
     def _allowed(self, tiling: Tiling) -> Tiling:
         if len(tiling) > 1 and self._options.boundary != "unknown":
-            raise InputValueError(
+            raise OnePieceError(
                 f"boundary={self._options.boundary!r} needs the image in one piece, but it is cut "
                 "into tiles; use the unknown boundary, or allow more memory and a larger tile"
             )

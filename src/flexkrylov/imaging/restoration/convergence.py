@@ -17,6 +17,8 @@ SEVERITY = (
     StopReason.NO_PARAMETER,
     StopReason.MAX_ITERATIONS,
     StopReason.SETTLED,
+    StopReason.NO_GAIN,
+    StopReason.COMPLETED,
     StopReason.DISCREPANCY,
     StopReason.BREAKDOWN,
     StopReason.CONVERGED,
@@ -26,8 +28,12 @@ SEVERITY = (
 Progress = Callable[[float], object]
 
 
+def unreported(share: float) -> None:
+    """Take no notice of the progress."""
+
+
 @dataclass
-class History:
+class Convergence:
     """How a restoration went."""
 
     #: After each step, the RMS residual in units of the noise.
@@ -38,23 +44,16 @@ class History:
     border: int = 0
 
 
-def reason_at(residual: float) -> StopReason:
-    """Return what it means that the residual has stopped falling at this multiple of the noise."""
-    if residual <= 1:
-        return StopReason.DISCREPANCY
-    return StopReason.STALLED if residual > UNEXPLAINED else StopReason.SETTLED
-
-
-def merged(histories: list[History]) -> History:
-    """Return one history for several: the most serious reason, and the RMS of the residuals."""
-    curves = [history.residuals for history in histories if history.residuals]
+def merged(records: list[Convergence]) -> Convergence:
+    """Return one record for several: the most serious reason, and the RMS of the residuals."""
+    curves = [convergence.residuals for convergence in records if convergence.residuals]
     residuals = [
         math.sqrt(sum(curve[min(k, len(curve) - 1)] ** 2 for curve in curves) / len(curves))
         for k in range(max(map(len, curves), default=0))
     ]
-    return History(
+    return Convergence(
         residuals,
-        min((history.reason for history in histories), key=SEVERITY.index),
-        sum(history.defects for history in histories),
-        sum(history.border for history in histories),
+        min((convergence.reason for convergence in records), key=SEVERITY.index),
+        sum(convergence.defects for convergence in records),
+        sum(convergence.border for convergence in records),
     )

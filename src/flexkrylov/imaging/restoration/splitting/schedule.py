@@ -13,14 +13,14 @@ class Constants:
 
     #: The threshold of the first pass, in units of the image's contrast.
     first_threshold: float = 5.5
-    #: That of the last, in units of σ, at a clarity (contrast / σ) of 1; and the power of the
-    #: clarity with which it grows.
+    #: That of the last, in units of σ, at an SNR (contrast / σ) of 1; and the power of the
+    #: SNR with which it grows.
     last_threshold: float = 2.15
     threshold_power: float = 0.175
-    #: The damping is `strength` (σ / threshold)²: the ratio of the data's variance to the scene's.
-    strength: float = 1.9
+    #: The damping is `damping` (σ / threshold)²: the ratio of the data's variance to the scene's.
+    damping: float = 1.9
     #: It falls more slowly than that with the threshold, by this power, to steady early passes.
-    caution: float = 0.43
+    damping_power: float = 0.43
     #: A pass starts this much further on, along the change that the last one made.
     momentum: float = 0.89
     #: The thresholds of the prior's two parts, relative to the pass's.
@@ -47,12 +47,12 @@ class Constants:
 
 CONSTANTS = Constants()
 
-#: An edge moves by about a threshold in a pass, so the passes grow with this power of the clarity.
+#: An edge moves by about a threshold in a pass, so the passes grow with this power of the SNR.
 PASS_POWER = 0.75
 #: The first solves know the least about what lies outside the image. They have this much more
 #: damping, which halves with each pass.
 FIRST_DAMPING = 0.04
-#: The texture's threshold grows with this power of a quality's patience.
+#: The texture's threshold grows with this power of a quality's shortening.
 TEXTURE_PATIENCE = 0.4
 
 
@@ -63,19 +63,19 @@ class Quality(NamedTuple):
     tolerance: float
     #: The most steps in a solve.
     steps: int
-    #: The passes at a clarity of 10, which is that of a photograph with 1 % noise; and their range.
+    #: The passes at an SNR of 10, which is that of a photograph with 1 % noise; and their range.
     passes: float
     least: int
     most: int
     #: Many passes can afford shorter moves, which leave less noise: the damping is this many times
     #: higher and the edges' threshold as many times lower, so that the edges weigh the same.
-    patience: float = 1.0
+    shortening: float = 1.0
 
 
 QUALITIES = {
     "fast": Quality(0.5, 1, 3, 3, 10),
     "balanced": Quality(2e-2, 2, 6, 6, 50),
-    "best": Quality(1e-3, 3, 24, 24, 120, patience=1.4),
+    "best": Quality(1e-3, 3, 24, 24, 120, shortening=1.4),
 }
 
 
@@ -93,19 +93,19 @@ class Pass(NamedTuple):
     left: int
 
 
-def passes(quality: Quality, clarity: float) -> Iterator[Pass]:
-    """Yield passes whose threshold falls from the contrast, `clarity` times σ, to the noise."""
+def passes(quality: Quality, snr: float) -> Iterator[Pass]:
+    """Yield passes whose threshold falls from the contrast, `snr` times σ, to the noise."""
     c = CONSTANTS
-    count = round(quality.passes * (clarity / 10) ** PASS_POWER)
+    count = round(quality.passes * (snr / 10) ** PASS_POWER)
     count = min(max(count, quality.least), quality.most)
-    last = c.last_threshold * clarity**c.threshold_power
-    span = max(c.first_threshold * clarity / last, 1.2)
+    last = c.last_threshold * snr**c.threshold_power
+    span = max(c.first_threshold * snr / last, 1.2)
     for k in range(count):
         left = count - 1 - k
         above = span ** (left / (count - 1))
-        damping = c.strength * quality.patience * above**c.caution / (last * above) ** 2
+        damping = c.damping * quality.shortening * above**c.damping_power / (last * above) ** 2
         damping += FIRST_DAMPING / 2**k
         threshold = last * above * (1.0 if left else c.finish)
         texture = left % 2 == 0
-        threshold *= quality.patience ** (TEXTURE_PATIENCE if texture else -1)
+        threshold *= quality.shortening ** (TEXTURE_PATIENCE if texture else -1)
         yield Pass(damping, threshold, c.momentum * (k > 1), texture, k / count, left)

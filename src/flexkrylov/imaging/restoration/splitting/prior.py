@@ -9,18 +9,19 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from ...backend.arrays import Array
-from ...backend.compiler.fusion import fused
-from ...backend.compiler.stencils import rank
-from ...regularizers.cosine import filter_bank, gate
-from ...regularizers.haar import soften
-from ..measurement.patch_spectra import power_on
-from .annealing import CONSTANTS, Pass
-from .observation import Observation
+from ....backend.arrays import Array
+from ....backend.compiler.fusion import fused
+from ....backend.compiler.stencils import rank
+from ....regularizers.cosine import filter_bank, shrink_texture
+from ....regularizers.haar import shrink_edges
+from ....regularizers.shrinkage import Context
+from ...measurement.patch_spectra import power_on
+from ..observation import Observation
+from .schedule import CONSTANTS, Pass
 
 #: The levels of the edges' frame and the taps of the texture's, by the number of axes.
 EDGE_LEVELS = {1: 3, 2: 3, 3: 2}
@@ -29,11 +30,18 @@ TEXTURE_TAPS = {1: 4, 2: 4, 3: 3}
 GRID_SIDES = {1: 256, 2: 48, 3: 20}
 
 
-class Prior:
+class Prior(Protocol):
+    """The prior step of the splitting."""
+
+    def __call__(self, scenes: Sequence[Array], this: Pass) -> list[Array]:
+        """Return `scenes`, one channel or three colours, without the noise of `this` pass."""
+
+
+class FrameShrinkage:
     """Shrinks the scenes of one channel, or of three colours together."""
 
     def __init__(self, observations: Sequence[Observation]) -> None:
-        grid = observations[0].grid
+        grid = observations[0].scene.grid
         self._stacked = observations[0].data.ndim > len(grid)
         self._ndim = rank(grid)
         self._small = (GRID_SIDES[self._ndim],) * self._ndim
@@ -43,15 +51,15 @@ class Prior:
             for c in channels
         )
         self._power = np.mean([power_on(psf, self._small) for psf in psfs], axis=0).ravel()
-        self._sigma = float(np.mean([c.sigma for c in channels]))
-        variances = [o.variance for o in observations if o.variance is not None]
+        self._sigma = float(np.mean([c.noise.sigma for c in channels]))
+        variances = [o.weights.variance for o in observations if o.weights.variance is not None]
         self._variance = None
         if variances:
             mean = sum(variances[1:], variances[0]) / len(variances)
             self._variance = mean ** (2 * CONSTANTS.local_threshold)
 
-    def shrink(self, scenes: list[Array], this: Pass) -> list[Array]:
-        """Shrink `scenes`, which the solve of `this` pass has given. The list is used up."""
+    def _thresholds(self, this: Pass) -> np.ndarray:
+        """Return a threshold for each band of the texture, or for each level of the edges."""
         c, ndim, volume = CONSTANTS, self._ndim, self._ndim == 3
         taps = TEXTURE_TAPS[ndim]
         # The power of the noise that the solve lets in, as a share of the most that it could.
@@ -75,17 +83,26 @@ class Prior:
             thresholds = np.array(levels)[:, firsts].mean(axis=1) * c.edges * c.volume_edges**volume
             thresholds[EDGE_LEVELS[ndim] :] *= c.coarsest
 
-        def shrunk(sources: list[Array], factor: float) -> Array:
-            guide, sizes = sources[1] if len(sources) > 1 else None, (factor * thresholds).tolist()
-            rest = sizes, guide, c.shared_edges, self._variance, self._stacked
-            return gate(sources[0], taps, *rest) if this.texture else soften(sources[0], *rest)
+        return np.asarray(thresholds)
+
+    def __call__(self, scenes: Sequence[Array], this: Pass) -> list[Array]:
+        """Shrink the texture or the edges, whichever has its turn."""
+        thresholds = self._thresholds(this)
+
+        def shrunk(x: Array, factor: float = 1.0, guide: Array = None) -> Array:
+            context = Context(guide, CONSTANTS.shared_edges, self._variance, self._stacked)
+            sizes = (factor * thresholds).tolist()
+            if this.texture:
+                return shrink_texture(x, TEXTURE_TAPS[self._ndim], sizes, context)
+            return shrink_edges(x, sizes, context)
 
         if len(scenes) == 1:
-            return [shrunk([scenes.pop()], 1.0)]
-        luma, *chroma = _opponents(scenes.pop(0), scenes.pop(0), scenes.pop(0))
-        luma = shrunk([luma], 1.0)
-        chroma = [shrunk([chroma.pop(0), luma], c.chroma) for _ in range(2)]
-        return list(_primaries(luma, *chroma))
+            return [shrunk(scenes[0])]
+        luma, u, v = _opponents(*scenes)
+        luma = shrunk(luma)
+        u = shrunk(u, CONSTANTS.chroma, luma)
+        v = shrunk(v, CONSTANTS.chroma, luma)
+        return list(_primaries(luma, u, v))
 
 
 @fused

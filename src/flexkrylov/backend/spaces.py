@@ -1,0 +1,41 @@
+"""The vector spaces of a solve: that of the unknown x, and that of the data b.
+
+A solver takes inner products and norms only through the space that a vector lives in. So a space
+can spread its vectors over several processes, and the solver is none the wiser.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from . import vectors
+from .arrays import Array, numbers
+from .basis import Basis, Storage
+
+
+class Space:
+    """Vectors that are whole in this process."""
+
+    #: xᴴy, left on the device; and ‖x‖, on the host.
+    inner, norm = staticmethod(vectors.inner), staticmethod(vectors.norm)
+
+    def basis(self, storage: Storage, like: Array, length: int) -> Basis:
+        """Return an empty basis for vectors of the kind of `like`, with `length` entries here."""
+        return storage.basis(like, length)
+
+    def project_out(self, q: Array, r: Array) -> tuple[Array, complex, float]:
+        """Return r − γ q for γ = qᴴr and a unit vector q; γ; and the norm of the first."""
+        r = vectors.subtract_multiple(r, gamma := self.inner(q, r), q)
+        gamma, square = numbers(gamma, self.inner(r, r))
+        return r, gamma, square.real**0.5
+
+    def total(self, sums: np.ndarray) -> np.ndarray:
+        """Return sums over whole vectors, given those over the entries that this process has."""
+        return sums
+
+    def whole(self, x: Array) -> Array:
+        """Return the whole of a vector."""
+        return x
+
+
+LOCAL = Space()

@@ -1,0 +1,131 @@
+"""Setting up the one solve: operator, weights, start, preconditioner and stop."""
+
+from __future__ import annotations
+
+import math
+
+from ....backend import arrays
+from ....backend.arrays import Array
+from ....backend.vectors import at_least, multiply
+from ....operators.blur import Blur
+from ....operators.field import Field
+from ....operators.mirror import Mirror
+from ....operators.protocol import Operator, Products
+from ....preconditioners import Preconditioner, Sparse, TotalVariation, Wavelet
+from ....solvers.methods import SOLVERS
+from ....solvers.result import StopReason
+from ...options import Options
+from ..convergence import Convergence, Progress
+from ..observation import Observation
+from .monitor import Monitor
+
+#: A clipped pixel says little, but with no weight at all nothing would hold it.
+CLIPPED_WEIGHT = 0.05
+MAX_ITERATIONS = {"fast": 40, "balanced": 100, "best": 300}
+#: The window of a sparse solve that is not asked for as algorithm="krylov". Its bounds restart it
+#: so often that it loses little.
+SPARSE_WINDOW = 8
+#: The best image leaves this share of the noise in the residual: the rest has been fitted.
+#: A sparse one has fewer pixels to fit it with.
+NOISE_SHARE, SPARSE_NOISE_SHARE = 0.97, 0.99
+MIN_NOISE_SHARE = 0.01
+
+
+def stored_vectors(options: Options) -> int:
+    """Return how many long vectors the bases of such a solve hold at the most."""
+    sets = 3 if options.method == "flsqr" else 2
+    return sets * (window(options) or _max_iterations(options) + 1)
+
+
+def window(options: Options) -> int | None:
+    """Return how many vectors of each set are kept; None for all, the paper's full recurrence."""
+    if options.window or options.regularization is not None or options.preconditioner:
+        return options.window
+    if options.prior == "none":  # With no preconditioner, a window of 1 is exact.
+        return 1
+    return SPARSE_WINDOW if options.algorithm != "krylov" else None
+
+
+def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array, Convergence]:
+    """Restore one channel; return the image and how it went."""
+    channel, kernel, noise = o.channel, o.channel.kernel, o.channel.noise
+    psf = Field(kernel.psfs, kernel.nodes) if kernel.varies else kernel.values
+    blur, background = (
+        Blur(psf, o.scene.shape, options.boundary, kernel.center),
+        options.background or 0.0,
+    )
+    A, b = _weighted(blur, o.data - background, o)
+    limit, hybrid = _max_iterations(options), options.regularization is not None
+    sparse = options.prior == "sparse" and options.preconditioner is None
+    target, chi_square = 1.0 if hybrid else NOISE_SHARE, None
+    if sparse and not hybrid:
+        # The allowance for an inexact PSF is large among bright points. A fit that still falls
+        # quickly below it shows that the PSF is better than that.
+        share = max(noise.nominal / noise.sigma, MIN_NOISE_SHARE)
+        target, chi_square = SPARSE_NOISE_SHARE * share, o.weights.count / share**2
+    noise_norm = noise.sigma * math.sqrt(max(o.weights.count, 1))
+    monitor = Monitor(noise_norm, lambda k: progress(k / limit), hybrid, chi_square)
+    # Where it only comes of a look at the image, nonnegativity is not worth restarting for.
+    worthwhile = options.nonnegative or (sparse and not hybrid and options.method != "faflsmr")
+    bounded = channel.nonnegative and bool(worthwhile)
+    result = SOLVERS[options.method](
+        A,
+        b,
+        x0=None if sparse and channel.nonnegative else _smooth_start(o, blur) - background,
+        preconditioner=_preconditioner(o, blur, options, bounded=bounded),
+        noise_norm=noise_norm * target,
+        regularization=options.regularization,
+        nonnegative=bounded,
+        window=window(options),
+        max_iterations=limit,
+        callback=monitor,
+    )
+    reason = monitor.reason if result.stop_reason is StopReason.CALLBACK else None
+    image = blur.crop(result.x)
+    image = (at_least(image, 0.0) if channel.nonnegative else image) + background
+    return image, Convergence(monitor.residuals, reason or result.stop_reason)
+
+
+def _weighted(blur: Blur, image: Array, o: Observation) -> tuple[Operator, Array]:
+    """Return W A and W b."""
+    xp, weights = arrays.namespace(image), o.weights
+    parts = [] if weights.variance is None else [o.scene.crop(weights.variance) ** -0.5]
+    for flags, weight in ((weights.holes, 0.0), (weights.clipped, CLIPPED_WEIGHT)):
+        if flags is not None:
+            parts.append(1 - (1 - weight) * arrays.cast(flags, image.dtype))
+    if not parts:
+        return blur, xp.reshape(image, (-1,))
+    w = xp.reshape(math.prod(parts), (-1,))
+    A = Products(
+        blur.shape, lambda x: multiply(w, blur.matvec(x)), lambda y: blur.rmatvec(multiply(w, y))
+    )
+    return A, multiply(w, xp.reshape(image, (-1,)))
+
+
+def _max_iterations(options: Options) -> int:
+    given = options.max_iterations
+    return MAX_ITERATIONS[options.quality] if given is None else given
+
+
+def _preconditioner(
+    o: Observation, blur: Blur, options: Options, *, bounded: bool
+) -> Preconditioner | None:
+    if isinstance(options.preconditioner, Wavelet | TotalVariation):
+        return options.preconditioner.for_shape(blur.scene_shape)
+    if options.preconditioner is not None:
+        return options.preconditioner
+    if options.prior == "wavelet":
+        return Wavelet(blur.scene_shape)
+    # Nonnegativity brings its own diag(x), which is the sparse preconditioner for p = 1.
+    if options.prior == "none" or (bounded and options.p == 1):
+        return None
+    return Sparse(options.p, floor=1e-4 * o.channel.noise.sigma)
+
+
+def _smooth_start(o: Observation, blur: Blur) -> Array:
+    """Return the image, lightly smoothed and extended over the scene."""
+    before = [part.start for part in blur.region]
+    after = [n - part.stop for n, part in zip(blur.scene_shape, blur.region, strict=True)]
+    image = o.scene.crop(o.scene.smoothed(o.scene.extended(o.data), 1.0))
+    x = Mirror(o.scene.shape, before, after).extend(image)
+    return arrays.namespace(x).reshape(x, (-1,))

@@ -1,0 +1,115 @@
+"""The periodic grid on which a tile is restored: the image, and the margins that it cannot see."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...backend import arrays, pool
+from ...backend.arrays import Array
+from ...backend.compiler.fusion import fused
+from ...backend.convolution import apply_transfer, transfer_function
+from ...backend.fft import corner, fast_size
+from ...operators.mirror import Mirror
+from ...operators.varying import Axis, VaryingBlur
+from ...psfs.kernel import Kernel
+from ..measurement.patch_spectra import laplacian
+
+#: Pixels added to what the PSF reaches, to keep opposite edges of the periodic scene apart.
+GAP = 8
+
+
+def scene_shape(
+    shape: tuple[int, ...], kernels: Sequence[Kernel], boundary: str
+) -> tuple[int, ...]:
+    """Return the periodic grid on which an image of `shape` is restored."""
+    if boundary == "periodic":
+        return shape
+    reach = np.max(
+        [k.reach(shape) if boundary == "unknown" else k.values.shape for k in kernels], 0
+    )
+    axes = zip(shape, reach.tolist(), strict=True)
+    return tuple(fast_size(n + k - 1 + GAP) if n > 1 else 1 for n, k in axes)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The image lies in the corner of the grid; the margins on all sides wrap around behind it."""
+
+    shape: tuple[int, ...]
+    grid: tuple[int, ...]
+    boundary: str
+    kernel: Kernel
+
+    def crop(self, x: Array) -> Array:
+        """Return the part of `x` that lies under the image."""
+        return x[corner(self.shape)]
+
+    def padded(self, image: Array) -> Array:
+        """Return `image` on the grid, with zeros in the margins."""
+        frames = image.shape[: image.ndim - len(self.grid)]
+        return arrays.assign(arrays.zeros((*frames, *self.grid), image), corner(self.shape), image)
+
+    def extended(self, image: Array) -> Array:
+        """Return `image` on the grid, with margins that lead smoothly from edge to edge."""
+        frames = image.shape[: image.ndim - len(self.grid)]
+        x = arrays.assign(pool.empty_like((*frames, *self.grid), image), corner(self.shape), image)
+        for axis, (n, size) in enumerate(zip(self.shape, self.grid, strict=True)):
+            if size > n:
+                before = [slice(None)] * (len(frames) + axis)
+                after = [slice(0, k) for k in self.shape[axis + 1 :]]
+                t = ((np.arange(size - n) + 0.5) / (size - n)).reshape(-1, *[1] * len(after))
+                ends = (x[*before, i : i + 1, *after] for i in (0, 1, n - 2, n - 1))
+                margin = (*before, slice(n, size), *after)
+                values = _bridge(x[margin], *ends, arrays.to_like(t * t * (3 - 2 * t), image))
+                x = arrays.assign(x, margin, values)
+        return x
+
+    def with_boundary(self, x: Array) -> Array:
+        """Return `x` with the margins that a zero or a reflective boundary states."""
+        if self.boundary == "zero":
+            return self.padded(self.crop(x))
+        if self.boundary != "reflective":
+            return x
+        margins = np.subtract(self.grid, self.shape)
+        before = margins // 2 + np.array(self.kernel.values.shape) // 2 - self.kernel.center
+        mirror = Mirror(self.shape, before.tolist(), (margins - before).tolist())
+        shifts, axes = tuple((-before).tolist()), tuple(range(x.ndim))
+        return arrays.namespace(x).roll(mirror.extend(self.crop(x)), shifts, axis=axes)
+
+    def otf(self, like: Array, scale: float | None = None) -> Array:
+        """Return the PSF's spectrum on the grid times `scale`: by default 1 / its points."""
+        return transfer_function(self.kernel.values, self.grid, self.kernel.center, like, scale)
+
+    def axes(self) -> list[Axis]:
+        """Return how a field's blur takes the scene to the image."""
+        kernel, periodic = self.kernel, self.boundary == "periodic"
+        axes = zip(
+            kernel.nodes, kernel.center, kernel.values.shape, self.grid, self.shape, strict=True
+        )
+        return [
+            Axis(nodes, c, range(n) if periodic else range(c + 1 - k, n + c), size, 0, n, periodic)
+            for nodes, c, k, size, n in axes
+        ]
+
+    def blurred(self, x: Array) -> Array:
+        """Return the image that `x` would give."""
+        if self.kernel.varies:
+            return VaryingBlur(self.kernel.psfs, self.axes(), x).forward(x)
+        return apply_transfer(x, self.otf(x), self.grid, self.shape)
+
+    def smoothed(self, x: Array, width: float | Sequence[float]) -> Array:
+        """Return `x`, padded to the grid, under a blur like a Gaussian whose σ is `width`."""
+        terms = zip(np.broadcast_to(width, len(self.grid)), laplacian(self.grid), strict=True)
+        factors = (arrays.to_like(np.exp(-w * w / 2 * term), x) for w, term in terms)
+        transfer = math.prod(factors, start=1 / math.prod(self.grid))
+        return apply_transfer(x, transfer, self.grid, self.grid)
+
+
+@fused
+def _bridge(_: Any, __: Array, a: Array, b: Array, y: Array, z: Array, share: Array) -> Array:
+    return 0.5 * (y + z + (a + b - y - z) * share)

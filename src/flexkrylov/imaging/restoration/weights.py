@@ -1,0 +1,58 @@
+"""The noise model, applied to the pixels of one tile."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.vectors import at_least
+from ..measurement.survey import Channel
+from .scene import Scene
+
+#: No pixel is trusted more than this many times a typical one, in variance.
+MAX_TRUST = 4.0
+#: The error of the PSF is taken to vary over the image if on average it is this many times sigma.
+UNEVEN = 1.2
+#: It spreads over this many widths of the PSF, and its power is this many times the detail's.
+SPREAD, DETAIL_GAIN = 0.5, 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """What each pixel counts for. A field is None where it would be the same for all of them."""
+
+    #: Where the image's pixels are left out, and where they are only lower bounds.
+    holes: Array
+    clipped: Array
+    #: The variance of a pixel over sigma², on the whole grid.
+    variance: Array
+    #: How many pixels are not left out.
+    count: int
+
+
+def weights_of(data: Array, holes: Array, channel: Channel, scene: Scene) -> Weights:
+    """Return the weights of `data`, whose `holes` have been filled."""
+    xp, count, clipped = arrays.namespace(data), math.prod(scene.shape), None
+    if holes is not None:
+        count -= int(xp.count_nonzero(holes))
+    if channel.noise.saturation < math.inf and xp.any(flags := data >= channel.noise.saturation):
+        clipped = flags if holes is None else flags & ~holes
+    return Weights(holes, clipped, _variance(data, channel, scene), count)
+
+
+def _variance(data: Array, channel: Channel, scene: Scene) -> Array | None:
+    noise = channel.noise
+    # Beyond the typical contrast, which sigma allows for everywhere.
+    uneven = noise.psf_error * channel.contrast > UNEVEN * noise.sigma
+    if not noise.gain and not uneven:
+        return None
+    light = scene.smoothed(scene.extended(data), 1.0)
+    variance = noise.relative_variance(light)
+    if uneven:
+        width = max(1, *channel.kernel.widths(0.25))
+        detail = (light - scene.smoothed(light, width)) * (noise.psf_error / noise.sigma)
+        spread = scene.smoothed(detail * detail, SPREAD * width) * DETAIL_GAIN
+        variance = variance + at_least(spread - 1, 0.0)
+    return at_least(variance, 1 / MAX_TRUST)

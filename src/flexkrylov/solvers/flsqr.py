@@ -1,0 +1,38 @@
+"""Flexible LSQR, of Chung and Gazzola (SIAM J. Sci. Comput. 41, 2019).
+
+Section 4.1 of Mikušová and Hnětynková, arXiv:2506.19666, compares it with their FaFLSQR. Both have
+A Z_k = U_{k+1} N_k, and take
+
+    x_k = x_0 + Z_k y_k,    y_k = argmin ‖β₁ e₁ − N_k y‖.
+
+They differ in the process that builds Z: here it is `fgk`, which stores and orthogonalises V too.
+With a constant M = I their iterates are the same.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+from .driver import solve
+from .faflsqr import FaFLSQR
+from .fgk import FGK
+from .hybrid import regularized
+from .result import Result
+from .settings import Keywords, Settings, with_keywords
+
+
+class FLSQR(FaFLSQR):
+    """The update of x is that of `FaFLSQR`."""
+
+    PROCESS = FGK
+
+
+@with_keywords()
+def flsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
+    """Minimise ‖b − A x‖ by flexible LSQR.
+
+    It has two long recurrences and stores three sets of vectors. The arguments are those of
+    `faflsqr`.
+    """
+    settings = Settings.parse("flsqr", keywords, {})
+    return solve(regularized(FGK, settings) if settings.hybrid else FLSQR, A, b, settings)

@@ -10,6 +10,7 @@ nav:
   - astronomers.md
   - microscopists.md
   - deblurring.md
+  - algorithms.md
   - varying.md
   - files.md
   - large-images.md

@@ -9,7 +9,19 @@ from flexkrylov.backend import devices
 
 from record import Record
 
-BENCH = ("pictures", "wide", "levin", "instruments", "lens", "finding", "solvers", "speed", "large")
+BENCH = (
+    "pictures",
+    "wide",
+    "algorithms",
+    "levin",
+    "instruments",
+    "lens",
+    "finding",
+    "solvers",
+    "speed",
+    "own_parts",
+    "large",
+)
 PAPER = ("processes", "timing", "heat", "blur", "tomography", "extensions")
 GROUPS = {"bench": BENCH, "paper": tuple(f"paper.{name}" for name in PAPER)}
 

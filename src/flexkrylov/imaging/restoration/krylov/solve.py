@@ -25,9 +25,12 @@ MAX_ITERATIONS = {"fast": 40, "balanced": 100, "best": 300}
 #: The window of a sparse solve that is not asked for as algorithm="krylov". Its bounds restart it
 #: so often that it loses little.
 SPARSE_WINDOW = 8
-#: The best image leaves this share of the noise in the residual: the rest has been fitted.
-#: A sparse one has fewer pixels to fit it with.
+#: The best image leaves this share of the noise in the residual: the rest has been fitted. A sparse
+#: one has fewer pixels to fit it with.
 NOISE_SHARE, SPARSE_NOISE_SHARE = 0.97, 0.99
+#: Under wavelet weights, the share that is fitted is this times the root of the signal-to-noise
+#: ratio, but no more than the second.
+FITTED, MOST_FITTED = 0.02, 0.08
 MIN_NOISE_SHARE = 0.01
 
 
@@ -57,7 +60,10 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
     A, b = _weighted(blur, o.data - background, o)
     limit, hybrid = _max_iterations(options), options.regularization is not None
     sparse = options.prior == "sparse" and options.preconditioner is None
-    target, chi_square = 1.0 if hybrid else NOISE_SHARE, None
+    target, chi_square = (
+        1.0 if hybrid else NOISE_SHARES["none" if options.preconditioner else options.prior],
+        None,
+    )
     if sparse and not hybrid:
         # The allowance for an inexact PSF is large among bright points. A fit that still falls
         # quickly below it shows that the PSF is better than that.
@@ -115,7 +121,12 @@ def _preconditioner(
     if options.preconditioner is not None:
         return options.preconditioner
     if options.prior == "wavelet":
-        return Wavelet(blur.scene_shape)
+        plain = options.regularization is None  # Stopping early is its only regularisation.
+        return (
+            Wavelet(blur.scene_shape, floor=3e-4, coarse=0.05)
+            if plain
+            else Wavelet(blur.scene_shape)
+        )
     # Nonnegativity brings its own diag(x), which is the sparse preconditioner for p = 1.
     if options.prior == "none" or (bounded and options.p == 1):
         return None

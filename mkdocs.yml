@@ -16,7 +16,9 @@ nav:
   - large-images.md
   - gpu.md
   - solvers.md
+  - minimize.md
   - tomography.md
+  - mpi.md
   - extending.md
   - coming-from.md
   - benchmarks.md

@@ -71,6 +71,13 @@ def emulated(session: nox.Session, system: str) -> None:
 
 
 @nox.session
+def mpi(session: nox.Session) -> None:
+    """Run the solvers on two MPI ranks."""
+    session.install("-e", ".[test,mpi]", "mpich")
+    session.run("pytest", "-q", "tests/solvers/test_ranks.py", env={"FLEXKRYLOV_NEEDS_MPI": "1"})
+
+
+@nox.session
 def torch(session: nox.Session) -> None:
     """Run the tests that take arrays on PyTorch."""
     session.install("-e", ".[test]", "pip")
@@ -125,7 +132,7 @@ def gpu(session: nox.Session, cuda: str) -> None:
 @nox.session
 def bench(session: nox.Session) -> None:
     """Measure picture, time and memory against the peers; takes --quick or --docs."""
-    session.install("-e", ".[test]", "diplib", "numba", "psfmodels")
+    session.install("-e", ".[test,mpi]", "mpich", "diplib", "numba", "psfmodels")
     session.run("python", "bench/run.py", "bench", *session.posargs)
 
 

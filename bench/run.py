@@ -18,6 +18,7 @@ BENCH = (
     "lens",
     "finding",
     "solvers",
+    "minimization",
     "speed",
     "own_parts",
     "large",

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .solvers.faflsqr import faflsqr
     from .solvers.fcgls import fcgls
     from .solvers.flsqr import flsqr
+    from .solvers.minimize import minimize
     from .solvers.projected import ProjectedProblem
     from .solvers.result import Iterate, Result, StopReason
 
@@ -49,6 +50,7 @@ __all__ = [
     "fcgls",
     "fgk",
     "flsqr",
+    "minimize",
     "operators",
     "preconditioners",
     "problems",
@@ -72,6 +74,7 @@ _HOMES = {
     "solvers.faflsqr": ("faflsqr",),
     "solvers.fcgls": ("fcgls",),
     "solvers.flsqr": ("flsqr",),
+    "solvers.minimize": ("minimize",),
     "solvers.projected": ("ProjectedProblem",),
     "solvers.result": ("Iterate", "Result", "StopReason"),
 }

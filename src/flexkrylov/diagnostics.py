@@ -13,6 +13,7 @@ from .backend.arrays import Array
 from .backend.vectors import norm
 from .checks import import_extra
 from .errors import InputValueError
+from .operators.blur import Blur
 from .solvers.decompositions import Decomposition
 from .solvers.result import Iterate
 
@@ -34,6 +35,8 @@ class History:
     ----------
     truth
         The true solution, if it is known.
+    blur
+        The `Blur`, if `truth` is only the part of its scene that lies under the image.
 
     Attributes
     ----------
@@ -42,8 +45,8 @@ class History:
         run from when the history was made, and leave out its own work.
     """
 
-    def __init__(self, truth: Array = None) -> None:
-        self._truth = truth
+    def __init__(self, truth: Array = None, *, blur: Blur | None = None) -> None:
+        self._truth, self._blur = truth, blur
         self.residual_norms: list[float] = []
         self.regularizations: list[float] = []
         self.errors: list[float] = []
@@ -58,9 +61,21 @@ class History:
         self.regularizations.append(iterate.regularization)
         if self._truth is not None:
             x = arrays.namespace(iterate.x).reshape(iterate.x, (-1,))
-            self._truth = arrays.namespace(x).reshape(arrays.to_like(self._truth, x), (-1,))
+            x = self._under_the_truth(x)
             self.errors.append(norm(x - self._truth) / norm(self._truth))
         self._start = time.perf_counter() - self.seconds[-1]
+
+    def _under_the_truth(self, x: Array) -> Array:
+        xp = arrays.namespace(x)
+        self._truth = xp.reshape(arrays.to_like(self._truth, x), (-1,))
+        if self._blur is not None and x.shape != self._truth.shape:
+            x = xp.reshape(self._blur.crop(x), (-1,))
+        if x.shape != self._truth.shape:
+            raise InputValueError(
+                f"truth has {self._truth.shape[0]} entries but x has {x.shape[0]}; the x of a Blur "
+                "is a scene larger than the image, so pass History(truth, blur=A)"
+            )
+        return x
 
 
 def _products(left: Array, right: Array) -> np.ndarray:

@@ -118,6 +118,11 @@ def cast(x: Array, dtype: Any) -> Array:
     return x if x.dtype == dtype else namespace(x).astype(x, dtype)
 
 
+def in_native_order(x: Array) -> Array:
+    """Return `x` in this machine's byte order, as FITS data are not."""
+    return x.astype(x.dtype.newbyteorder("=")) if is_numpy(x) and not x.dtype.isnative else x
+
+
 def contiguous(x: Array) -> Array:
     """Return `x` laid out in C order, with no copy if it already is."""
     xp = namespace(x)
@@ -221,9 +226,9 @@ def fetch(*values: Scalar | Array) -> list[np.ndarray]:
 
 def numbers(*values: Scalar) -> list[Any]:
     """Bring scalars to the host in one transfer, as Python numbers."""
-    if not isinstance(values[0], (float, complex, np.generic)):
-        return [v.item() for v in fetch(*values)]
-    return [v if type(v) in (float, complex) else v.item() for v in values]
+    if type(values[0]) is float or type(values[0]) is complex:  # Then they all are.
+        return list(values)
+    return [v.item() for v in fetch(*values)]
 
 
 def zeros(shape: int | tuple[int, ...], like: Array) -> Array:

@@ -6,7 +6,7 @@ can spread its vectors over several processes, and the solver is none the wiser.
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
 from . import vectors
 from .arrays import Array, numbers
@@ -29,7 +29,7 @@ class Space:
         gamma, square = numbers(gamma, self.inner(r, r))
         return r, gamma, square.real**0.5
 
-    def total(self, sums: np.ndarray) -> np.ndarray:
+    def total(self, sums: Any) -> Any:
         """Return sums over whole vectors, given those over the entries that this process has."""
         return sums
 

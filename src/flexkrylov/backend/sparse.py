@@ -10,7 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, host_dtype, is_complex, is_cupy, to_host, to_like
+from .arrays import (
+    Array,
+    cast,
+    host_dtype,
+    is_complex,
+    is_cupy,
+    namespace,
+    to_host,
+    to_like,
+    working_dtype,
+)
+from .foreign import is_instance
 from .threads import split, thread_count
 
 Product = Callable[[Array], Array]
@@ -28,8 +39,13 @@ def _belongs_to(module: str, matrix: object) -> bool:
 
 
 def is_sparse(matrix: object) -> bool:
-    """Say whether `matrix` is a SciPy or CuPy sparse matrix, importing neither."""
-    return _belongs_to("scipy.sparse", matrix) or _belongs_to("cupyx.scipy.sparse", matrix)
+    """Say whether `matrix` is a sparse matrix of SciPy, CuPy or JAX, importing none."""
+    ordinary = _belongs_to("scipy.sparse", matrix) or _belongs_to("cupyx.scipy.sparse", matrix)
+    return ordinary or _is_jax(matrix)
+
+
+def _is_jax(matrix: object) -> bool:
+    return is_instance(matrix, "jax.experimental.sparse", "JAXSparse")
 
 
 def sparse_like(matrix: Any, like: Array) -> Any:
@@ -49,6 +65,15 @@ def sparse_like(matrix: Any, like: Array) -> Any:
 
 def sparse_products(matrix: Any, like: Array) -> tuple[Product, Product]:
     """Return the products with `matrix` and with its adjoint, for vectors such as `like`."""
+    if _is_jax(matrix):
+        listed = (matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix).astype(
+            host_dtype(like)
+        )
+        transpose = listed.T
+        return (
+            lambda x: to_like(listed @ to_like(x, listed.data), x),
+            lambda y: to_like((transpose @ to_like(y, listed.data).conj()).conj(), y),
+        )
     forward = sparse_like(matrix, like)
     adjoint = forward.T.conj() if is_complex(like) else forward.T
     if is_cupy(like):
@@ -102,3 +127,18 @@ def _view(matrix: Any, rows: slice, *, transposed: bool) -> Any:
         starts - starts[0],
     )
     return view
+
+
+def column_norms(matrix: Any) -> np.ndarray | None:
+    """Return the norms of the columns of a dense or a SciPy or CuPy matrix; else None."""
+    if (
+        hasattr(matrix, "matvec")
+        or _is_jax(matrix)
+        or "sparse" in str(getattr(matrix, "layout", ""))
+    ):
+        return None
+    if is_sparse(matrix):
+        squares = to_host(abs(matrix.tocsr()).astype(float).power(2).sum(axis=0))
+        return np.ravel(np.sqrt(squares))
+    xp = namespace(matrix)
+    return to_host(xp.linalg.vector_norm(cast(matrix, working_dtype(matrix)), axis=0)).astype(float)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,23 +12,41 @@ from .arrays import Array, Scalar, is_complex, is_cupy, namespace, numbers
 from .compiler.dispatch import compiled_from, is_compiled
 from .compiler.fusion import fused
 
+# Unlike `dot`, it does not warn of a square that overflows. Unwrapped, it costs half as much.
+_vdot = getattr(np.vdot, "__wrapped__", np.vdot)
+
+
+def _is_short(x: Array) -> bool:
+    """Say whether `x` is so short a NumPy vector that each Python call counts."""
+    return type(x) is np.ndarray and x.size < compiled_from()
+
 
 def combine(a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
     """Return a x + b y."""
-    if type(a) is type(b) is float and a == 1:  # For NumPy, that is one operation fewer.
-        return subtract_multiple(x, -b, y)
-    return _combine(x, y, a, b)
+    unit = type(a) is float and a == 1
+    if _is_short(x):
+        return x + y * b if unit else x * a + y * b
+    return _subtract_multiple(x, -b, y) if unit and type(b) is float else _combine(x, y, a, b)
+
+
+def subtract_multiple(x: Array, a: Scalar, y: Array) -> Array:
+    """Return x − a y. On a card, negating `a` would be a launch of its own."""
+    return x - y * a if _is_short(x) else _subtract_multiple(x, a, y)
 
 
 @fused
-def subtract_multiple(_: Any, x: Array, a: Scalar, y: Array) -> Array:
-    """Return x − a y. On a card, negating `a` would be a launch of its own."""
+def _subtract_multiple(_: Any, x: Array, a: Scalar, y: Array) -> Array:
     return x - a * y
+
+
+def copied(x: Array) -> Array:
+    """Return a copy of `x`."""
+    return x.copy() if _is_short(x) else scale(1.0, x)
 
 
 def scale(a: Scalar, x: Array) -> Array:
     """Return a x."""
-    return multiply(x, a)
+    return x * a if _is_short(x) else multiply(x, a)
 
 
 @fused
@@ -77,9 +96,9 @@ def _magnitudes(m: Any, x: Array, floor: float) -> Array:
 
 def inner(x: Array, y: Array) -> Scalar:
     """Return xᴴy, left on the device."""
-    if type(x) is np.ndarray and (x.size < compiled_from() or is_complex(x)):
-        product = np.vdot(x, y)  # Python's numbers are quicker to work with than NumPy's.
-        return complex(product) if product.dtype.kind == "c" else float(product)
+    # Python's numbers are quicker to work with than NumPy's.
+    if type(x) is np.ndarray and (x.size < compiled_from() or x.dtype.kind == "c"):
+        return _vdot(x, y).item()
     if is_cupy(x):
         import cupy.cublas
 
@@ -93,6 +112,31 @@ def inner(x: Array, y: Array) -> Scalar:
         return float(project([x.ctypes.data], np.ascontiguousarray(y, x.dtype))[0, 0])
     with np.errstate(over="ignore"):
         return (namespace(x).conj(x) if is_complex(x) else x) @ y
+
+
+def gram(rows: Sequence[Array], columns: Sequence[Array]) -> Array:
+    """Return Re(rowᴴ column) for each pair, row by row in a short vector, left on the device."""
+    x, xp = rows[0], namespace(rows[0])
+    if is_compiled(x) and not is_complex(x):
+        from .row_kernels import project
+
+        rows, columns = ([np.ascontiguousarray(v) for v in some] for some in (rows, columns))
+        return project([row.ctypes.data for row in rows], *columns).T.ravel()
+    left = xp.stack(list(rows))
+    products = (xp.conj(left) if is_complex(x) else left) @ xp.stack(list(columns)).T
+    return xp.reshape(xp.real(products) if is_complex(x) else products, (-1,))
+
+
+def combination(weights: Sequence[float], vectors: Sequence[Array]) -> Array:
+    """Return Σ weights[j] vectors[j], in one pass."""
+    return _combination(*vectors, *map(float, weights))
+
+
+@fused
+def _combination(_: Any, *arguments: Any) -> Array:
+    count = len(arguments) // 2
+    first, *rest = (arguments[count + j] * arguments[j] for j in range(count))
+    return sum(rest, first)
 
 
 def norm(x: Array) -> float:

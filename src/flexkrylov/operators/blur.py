@@ -18,7 +18,7 @@ from ..backend.foreign import unwrapped
 from ..errors import InputValueError
 from .field import Field, nodes_in
 from .mirror import Mirror
-from .protocol import apply_by_parts
+from .protocol import apply_by_parts, as_grid
 from .varying import Axis, VaryingBlur, VaryingInverse
 
 BOUNDARIES = ("unknown", "periodic", "zero", "reflective")
@@ -104,7 +104,7 @@ class Blur:
         return self.__dict__ | {"_plans": {}}
 
     def matvec(self, x: Array) -> Array:
-        """Blur the flattened scene `x`."""
+        """Blur the scene `x`. If that is flat, so is the result."""
         return self._product(x, adjoint=False)
 
     def rmatvec(self, y: Array) -> Array:
@@ -126,17 +126,23 @@ class Blur:
 
     def _product(self, x: Array, *, adjoint: bool) -> Array:
         x = arrays.as_array(x, "the vector")
-        xp, length = arrays.namespace(x), self.shape[not adjoint]
-        shape = self.image_shape if adjoint else self.scene_shape
-        if tuple(x.shape) not in ((length,), (length, 1)):
+        shapes = (self.image_shape, self.scene_shape)
+        shape, result_shape = shapes if adjoint else shapes[::-1]
+        if (
+            not adjoint
+            and tuple(x.shape) in (self.image_shape, (self.shape[0],))
+            and shape != result_shape
+        ):
             raise InputValueError(
-                f"the vector has shape {tuple(x.shape)}; pass one of length {length}, "
-                f"a flattened array of shape {shape}"
+                f"the vector has shape {tuple(x.shape)}, the image's, but with the unknown "
+                "boundary a "
+                f"Blur acts on a larger scene; pass one of length {self.shape[1]} or of shape "
+                f"{shape}, or make the Blur with boundary='reflective'"
             )
-        grid = xp.reshape(arrays.cast(x, arrays.working_dtype(x)), shape)
         with devices.current(x):
-            out = self._convolved(grid, adjoint)
-        return xp.reshape(out, (-1, *x.shape[1:]))
+            out = self._convolved(as_grid(x, shape), adjoint)
+        flat = tuple(x.shape) != shape or x.ndim == 1
+        return arrays.namespace(x).reshape(out, (-1, *x.shape[1:]) if flat else result_shape)
 
     def _convolved(self, x: Array, adjoint: bool) -> Array:
         out = apply_by_parts(lambda part: self._convolve(part, "real", adjoint), x)

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from .. import checks
-from ..backend import arrays
+from ..backend import arrays, autodiff
 from ..backend.arrays import Array
 from ..backend.sparse import is_sparse, sparse_products
+from ..backend.vectors import copied
 from ..errors import InputTypeError, InputValueError
 
 Product = Callable[[Array], Array]
@@ -49,9 +51,9 @@ class Products:
 
 def from_functions(
     forward: Product,
-    adjoint: Product,
-    output_shape: int | Sequence[int],
-    input_shape: int | Sequence[int],
+    adjoint: Product | None = None,
+    output_shape: int | Sequence[int] | None = None,
+    input_shape: int | Sequence[int] | None = None,
 ) -> Operator:
     """Return the operator of a pair of functions, for the solvers.
 
@@ -61,10 +63,11 @@ def from_functions(
         Takes an array of `input_shape`, and returns one of `output_shape`.
     adjoint
         Its conjugate transpose, from `output_shape` to `input_shape`; `dot_test` checks that.
+        With PyTorch and JAX it may be None: their automatic differentiation then gives it.
     output_shape, input_shape
         The shapes of b and of x, or their lengths. A `b` of the first gives an x of the second.
     """
-    if not (callable(forward) and callable(adjoint)):
+    if not (callable(forward) and (adjoint is None or callable(adjoint))):
         raise InputTypeError("forward and adjoint must both be functions of one array")
     shapes = [
         tuple(
@@ -76,7 +79,10 @@ def from_functions(
     rows, columns = map(math.prod, shapes)
 
     def on_vectors(function: Product, name: str, shape: tuple[int, ...], length: int) -> Product:
-        return lambda x: _flat(function(arrays.namespace(x).reshape(x, shape)), length, name)
+        # A copy, which the function may overwrite.
+        return lambda x: _flat(function(as_grid(copied(x), shape)), length, name)
+
+    adjoint = adjoint or partial(autodiff.adjoint, forward, shapes[1])
 
     return Products(
         (rows, columns),
@@ -84,6 +90,22 @@ def from_functions(
         on_vectors(adjoint, "adjoint", shapes[0], columns),
         *shapes,
     )
+
+
+def as_grid(x: Any, shape: tuple[int, ...]) -> Array:
+    """Return `x`, which is flat or has `shape`, in that shape and in floating point."""
+    x, size = arrays.as_array(x, "the vector"), math.prod(shape)
+    if tuple(x.shape) not in ((size,), (size, 1), shape):
+        raise InputValueError(
+            f"the vector has shape {tuple(x.shape)}; pass one of length {size}, "
+            f"or an array of shape {shape}"
+        )
+    return arrays.namespace(x).reshape(arrays.cast(x, arrays.working_dtype(x)), shape)
+
+
+def is_ours(thing: object) -> bool:
+    """Say whether an operator or a preconditioner is ours, and so leaves its argument alone."""
+    return type(thing).__module__.startswith("flexkrylov.")
 
 
 def shapes_of(A: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -133,8 +155,8 @@ def as_operator(A: Any, like: Array, name: str = "A") -> Products:
     rows, columns = map(int, A.shape)
     if hasattr(A, "matvec"):
         by_parts = arrays.is_complex(like) and hasattr(A, "dtype") and not declares_complex(A)
-        forward = _checked(A.matvec, rows, f"{name}.matvec", by_parts)
-        adjoint = _checked(A.rmatvec, columns, f"{name}.rmatvec", by_parts)
+        forward = _checked(A.matvec, rows, f"{name}.matvec", by_parts, is_ours(A))
+        adjoint = _checked(A.rmatvec, columns, f"{name}.rmatvec", by_parts, is_ours(A))
     elif declares_complex(A) and not arrays.is_complex(like):
         raise ComplexResultError(f"{name} is complex but the vectors are real; make b complex")
     elif is_sparse(A):
@@ -169,15 +191,19 @@ def _flat(result: Any, length: int, source: str) -> Array:
 
 
 def _dense_products(matrix: Array) -> tuple[Product, Product]:
+    if type(matrix) is np.ndarray and matrix.flags.forc and not arrays.is_complex(matrix):
+        return matrix.dot, matrix.T.dot
     conj = arrays.namespace(matrix).conj if arrays.is_complex(matrix) else (lambda x: x)
     return (lambda x: matrix @ x), (lambda y: conj(conj(y) @ matrix))
 
 
-def _checked(product: Product, length: int, source: str, by_parts: bool) -> Product:
+def _checked(product: Product, length: int, source: str, by_parts: bool, trusted: bool) -> Product:
     def checked(x: Array) -> Array:
-        return as_vector(product(x), length, x, source)
+        if by_parts:  # Its result may be complex all the same, if the dtype was left at a default.
+            return apply_by_parts(lambda part: as_vector(product(part), length, x, source), x)
+        return as_vector(product(x if trusted else copied(x)), length, x, source)
 
-    return (lambda x: apply_by_parts(checked, x)) if by_parts else checked
+    return checked
 
 
 def apply_by_parts(function: Product, x: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.sparse import is_sparse
+from ..backend.vectors import copied
 from ..errors import InputValueError
 from ..operators.protocol import as_operator
 
@@ -32,7 +33,7 @@ class Fixed:
         """Return M⁻¹, moved once to the device of `x`."""
         inverse = self._inverse
         if callable(inverse):
-            return inverse
+            return lambda v: inverse(copied(v))
         if inverse.ndim and tuple(inverse.shape) not in (tuple(x.shape), (x.shape[0],) * 2):
             raise InputValueError(
                 f"inverse has shape {tuple(inverse.shape)} but x has {x.shape[0]} entries; "

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 from ..backend import arrays
 from ..backend.arrays import Array
-from ..backend.vectors import multiply
-from ..operators.protocol import as_vector
+from ..backend.vectors import copied, multiply
+from ..operators.protocol import as_vector, is_ours
 
 #: Takes x_{k-1} and k, and returns M_k⁻¹ as its diagonal or as a function of a vector.
 Preconditioner: TypeAlias = Callable[[Array, int], Any]
@@ -26,12 +26,15 @@ def inverse_at(preconditioner: Preconditioner | None, x: Array, k: int) -> Calla
     if preconditioner is None:
         return identity
 
+    # A user's functions get copies, which they may overwrite.
+    lent = identity if is_ours(preconditioner) else copied
+
     def apply(v: Array) -> Array:
-        inverse = preconditioner(x, k)
+        inverse = preconditioner(lent(x), k)
         if inverse is identity:
             return v
         if callable(inverse):
-            return as_vector(inverse(v), v.shape[0], v, SOURCE)
+            return as_vector(inverse(lent(v)), v.shape[0], v, SOURCE)
         if inverse is not None and arrays.as_array(inverse, f"the result of {SOURCE}").ndim == 0:
             return v * arrays.to_like(inverse, v)
         return multiply(as_vector(inverse, v.shape[0], v, SOURCE), v)

@@ -16,6 +16,7 @@ from ..backend.arrays import Array, Scalar
 from ..backend.compiler import stencils
 from ..backend.compiler.fusion import fused
 from ..backend.compiler.stencils import along
+from ..backend.vectors import multiply
 from ..errors import InputValueError
 
 #: So many steps of the inner solve are one stencil, by the number of axes.
@@ -55,13 +56,13 @@ class TotalVariation:
         self.shape = checks.grid_shape("shape", shape)
         self._floor = checks.nonnegative_number("floor", floor, zero=False)
         self._mass = checks.nonnegative_number("mass", mass, zero=False)
-        self._lengths = _step_lengths(max(checks.whole_number("steps", steps, 1), 8))
-        self._inside: dict[object, list[Array]] = {}
+        self._steps = max(checks.whole_number("steps", steps, 1), 8)
+        self._diffusion = Diffusion(self.shape, self._steps)
 
     def for_shape(self, shape: tuple[int, ...]) -> TotalVariation:
         """Return the same preconditioner for an x of another shape."""
         other = copy.copy(self)
-        other.shape, other._inside = shape, {}
+        other.shape, other._diffusion = shape, Diffusion(shape, self._steps)
         return other
 
     def __call__(self, x: Array, k: int) -> Callable[[Array], Array]:
@@ -71,30 +72,43 @@ class TotalVariation:
                 f"the TotalVariation has shape {self.shape} but x has {x.shape[0]} entries; "
                 "pass the shape of x (for a Blur, its scene_shape)"
             )
-        xp, shape = arrays.namespace(x), tuple(n for n in self.shape if n > 1) or (1,)
-        links = self._links(xp.reshape(x, shape))
-        per_diagonal = stencils.run(_per_diagonal, links, [self._mass])
+        xp, x = arrays.namespace(x), arrays.cast(x, arrays.working_dtype(x))
+        size = xp.max(xp.abs(x))
+        x = xp.reshape(x / xp.where(size > 0, size, xp.ones_like(size)), self._diffusion.shape)
+        slope = stencils.run(_slope, [x, *self._diffusion.inside(size)], [])
+        return self._diffusion.inverse(_weight(slope, xp.max(slope), self._floor), self._mass)
+
+
+class Diffusion:
+    """Applies (Dᵀ W D + mass I)⁻¹ on a grid of `shape`, by so many Chebyshev `steps`."""
+
+    def __init__(self, shape: tuple[int, ...], steps: int) -> None:
+        self.shape = tuple(n for n in shape if n > 1) or (1,)
+        self._lengths = _step_lengths(steps)
+        self._inside: dict[object, list[Array]] = {}
+
+    def inside(self, like: Array) -> list[Array]:
+        """Return for each axis 1 where a point has a next one, and else 0."""
+        if (key := arrays.placement(like)) not in self._inside:
+            places = zip(np.indices(self.shape), self.shape, strict=True)
+            self._inside[key] = [arrays.to_like(i < n - 1, like) for i, n in places]
+        return self._inside[key]
+
+    def inverse(self, weights: Array, mass: float) -> Callable[[Array], Array]:
+        """Return the function that applies the inverse to a flat vector."""
+        xp, shape, count = arrays.namespace(weights), self.shape, STEPS_AT_ONCE[len(self.shape)]
+        links = [multiply(xp.reshape(weights, shape), inside) for inside in self.inside(weights)]
+        per_diagonal = stencils.run(_per_diagonal, links, [mass])
 
         def apply(v: Array) -> Array:
-            v, z, count = xp.reshape(v, shape), arrays.zeros(shape, v), STEPS_AT_ONCE[len(shape)]
+            v = xp.reshape(arrays.cast(v, arrays.working_dtype(v)), shape)
+            z = arrays.zeros(shape, v)
             for first in range(0, len(self._lengths), count):
-                numbers = [self._mass, *self._lengths[first : first + count]]
+                numbers = [mass, *self._lengths[first : first + count]]
                 z = stencils.run(_relaxed, [z, v, per_diagonal, *links], numbers)
             return xp.reshape(z, (-1,))
 
         return apply
-
-    def _links(self, x: Array) -> list[Array]:
-        """Return for each axis the weight between each point and the next, 0 after the last."""
-        xp, key = arrays.namespace(x), arrays.placement(x)
-        size = xp.max(xp.abs(x))
-        x = x / xp.where(size > 0, size, xp.ones_like(size))
-        if key not in self._inside:
-            places = zip(np.indices(x.shape), x.shape, strict=True)
-            self._inside[key] = [arrays.to_like(i < n - 1, size) for i, n in places]
-        slope = stencils.run(_slope, [x, *self._inside[key]], [])
-        steepest = xp.max(slope)
-        return [_link(slope, inside, steepest, self._floor) for inside in self._inside[key]]
 
 
 @functools.cache
@@ -114,8 +128,8 @@ def _slope(m: Any, inputs: list[Array], _: list[Scalar]) -> Array:
 
 
 @fused
-def _link(m: Any, slope: Array, inside: Array, steepest: Scalar, floor: float) -> Array:
-    return inside / (slope / m.maximum(steepest, 1e-6) + floor)
+def _weight(m: Any, slope: Array, steepest: Scalar, floor: float) -> Array:
+    return 1 / (slope / m.maximum(steepest, 1e-6) + floor)
 
 
 def _per_diagonal(m: Any, links: list[Array], numbers: list[Scalar]) -> Array:

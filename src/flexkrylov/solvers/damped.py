@@ -32,7 +32,7 @@ class Damped(Recurrence):
 
     def step(self, precondition: Precondition) -> None:
         step = self._process.step(precondition)
-        g, rho, f = self._factor(step.n)
+        g, rho, f = self._factor(np.array(step.n))
         d = self._D.expand(-g / rho, 1 / rho, step.z)
         Ad = self._AD.expand(-g / rho, 1 / rho, step.Az)
         del step

@@ -4,44 +4,30 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
-from ..backend import arrays, devices, pool
 from ..backend.arrays import Array
+from ..backend.ranks import RankStopped
 from ..backend.vectors import combine, scale
-from ..operators.blur import Blur
-from ..operators.protocol import ComplexResultError, Products
+from ..operators.protocol import Products
 from ..preconditioners.protocol import inverse_at
 from .bounded import Bounded
-from .first_steps import OutOfRange, Watched
-from .inputs import prepare
+from .calling import Record
+from .first_steps import OutOfRange, ScaleCheck
 from .recurrence import Method, Recurrence
-from .result import Breakdown, Iterate, Result, StopReason
-from .settings import Settings
+from .result import Breakdown, Result, StopReason
 from .stopping import Stopping
-from .task import Task
+from .task import Start, Task
 
 #: From a solution to working accuracy, a true step moves x by no more than this many roundings.
 #: A larger one runs along a direction that A has only by rounding.
 LAST_STEP = 1000
 
 
-def solve(method: Method, A: object, b: object, settings: Settings) -> Result:
-    """Check the problem and run `method` on it."""
-    home_made = hasattr(A, "matvec") and not isinstance(A, Blur)
-
-    def attempt(task: Task) -> Result:
-        try:
-            return _iterate(method, replace(task, A=Watched(task, check_adjoint=home_made)))
-        except OutOfRange as extreme:
-            return _iterate(method, _scaled(task, extreme.factor))
-
-    # The recurrences look for NaN themselves, and name its source.
-    with devices.current(b), pool.recycling(), np.errstate(all="ignore"):
-        try:
-            return attempt(prepare(A, b, settings))
-        except ComplexResultError:  # An operator with no dtype shows it at its first product.
-            return attempt(prepare(A, b, settings, complex_valued=True))
+def iterate(method: Method, task: Task) -> Result:
+    """Run `method` on a checked problem."""
+    try:
+        return _iterate(method, replace(task, A=ScaleCheck(task)))
+    except OutOfRange as extreme:
+        return _iterate(method, _scaled(task, extreme.factor))
 
 
 def _scaled(task: Task, factor: float) -> Task:
@@ -58,7 +44,7 @@ def _scaled(task: Task, factor: float) -> Task:
 
 
 def _iterate(method: Method, task: Task) -> Result:
-    settings, xp = task.settings, arrays.namespace(task.b)
+    settings, record = task.settings, Record(task)
     if settings.bounds is not None:
         method, start = Bounded.wrap(method, task)
     else:
@@ -67,53 +53,39 @@ def _iterate(method: Method, task: Task) -> Result:
     x, reason = start.x, stopping.at_start(start)
     cycle: Recurrence | None = None if reason else method(task, start)
     del start
-    residual_norms: list[float] = []
-    regularizations: list[float] = []
-    age = 0
-
+    k, age = 1, 0
     while reason is None:
-        k = len(residual_norms) + 1
-        if cycle is None:
-            start = task.start_at(x)
-            if start.residual_norm == 0:
-                reason = StopReason.CONVERGED
-                break
-            cycle, age = method(task, start), 0
         try:
+            if cycle is None:
+                cycle, age = method(task, _restart(task, x)), 0
             cycle.step(inverse_at(settings.preconditioner, x, k))
         except Breakdown as breakdown:
             # A window forgets what a changing M needs, so only a fresh start can confirm this.
             forgetful = settings.window is not None and settings.preconditioner is not None
-            cycle, reason = None, (None if forgetful and age else breakdown.reason)
+            cycle, reason = None, (None if forgetful and age and cycle else breakdown.reason)
             continue
+        except RankStopped:
+            return record.result(x, StopReason.CALLBACK)
         if cycle.near_rounding and _is_leap(task, x, cycle.x):
-            reason = StopReason.CONVERGED
-            break
-        age += 1
-        residual_norms.append(cycle.residual_norm / task.factor)
-        regularizations.append(cycle.regularization / task.factor)
+            return record.result(x, StopReason.CONVERGED)
         reason, x = stopping.after_step(k, x, cycle), cycle.x
-        if settings.callback is not None:
-            copy = xp.reshape(scale(1.0, x), task.shape)
-            answer = settings.callback(Iterate(k, copy, residual_norms[-1], regularizations[-1]))
-            del copy
-            if _is_true(answer) and reason in (None, StopReason.MAX_ITERATIONS):
-                reason = StopReason.CALLBACK
-        if age == settings.restart:
-            cycle = None
-    if isinstance(settings.regularization, str) and regularizations[-1:] == [0]:
-        reason = StopReason.NO_PARAMETER if reason is StopReason.MAX_ITERATIONS else reason
-    x = xp.reshape(x if residual_norms else scale(1.0, x), task.shape)  # Never the caller's own x0.
-    return Result(
-        x, len(residual_norms), reason, np.array(residual_norms), np.array(regularizations)
-    )
+        stops = record.add(x, cycle.residual_norm, cycle.regularization)
+        if stops and reason in (None, StopReason.MAX_ITERATIONS):
+            reason = StopReason.CALLBACK
+        k, age = k + 1, age + 1
+        cycle = None if age == settings.restart else cycle
+    unregularized = isinstance(settings.regularization, str) and record.regularizations[-1:] == [0]
+    if unregularized and reason is StopReason.MAX_ITERATIONS:
+        reason = StopReason.NO_PARAMETER
+    return record.result(x, reason)
+
+
+def _restart(task: Task, x: Array) -> Start:
+    if (start := task.start_at(x)).residual_norm == 0:
+        raise Breakdown(StopReason.CONVERGED)
+    return start
 
 
 def _is_leap(task: Task, x: Array, following: Array) -> bool:
     move = task.X.norm(combine(1.0, following, -1.0, x))
     return move > LAST_STEP * task.accuracy * task.X.norm(x)
-
-
-def _is_true(answer: object) -> bool:
-    """Say whether a callback returned True, of any library; a count or a list does not stop."""
-    return answer is True or ("bool" in str(getattr(answer, "dtype", "")) and bool(answer))

@@ -11,9 +11,9 @@ from typing import Any, Unpack
 
 from ..backend.arrays import Array, numbers
 from ..backend.vectors import combine, scale
-from .driver import solve
 from .faflsqr import FaFLSQR
 from .health import require_finite
+from .least_squares import solve
 from .recurrence import Precondition, Recurrence
 from .result import Result
 from .settings import Keywords, Settings, with_keywords
@@ -25,7 +25,7 @@ class FaFLSMR(Recurrence):
 
     def __init__(self, task: Task, start: Start) -> None:
         super().__init__(task, start)
-        self._lsqr = FaFLSQR(task, start)
+        self._lsqr = FaFLSQR(task, start, keeps_residual=False)
         self._r = self._lsqr_r = start.r
         self._s: Array = None
         # s is kept relative to its first norm, since ‖Aᴴ r‖² may not fit the dtype.

@@ -15,9 +15,9 @@ from typing import Any, Unpack
 
 from ..backend.arrays import Array
 from ..backend.vectors import combine
-from .driver import solve
 from .fafgk import FaFGK
 from .hybrid import regularized
+from .least_squares import solve
 from .process import Process
 from .recurrence import Precondition, Recurrence
 from .result import Result
@@ -31,13 +31,13 @@ class FaFLSQR(Recurrence):
 
     PROCESS: type[Process] = FaFGK
 
-    def __init__(self, task: Task, start: Start) -> None:
+    def __init__(self, task: Task, start: Start, *, keeps_residual: bool = True) -> None:
         super().__init__(task, start)
         self.process = self.PROCESS(task, start)
         self.qr = Rotations(start, task.settings.window)
         self._D = task.x_basis()
-        # With a window U is not orthonormal, so ‖r‖ must come from r itself.
-        self._r: Array = None if task.settings.window is None else start.r
+        # With a window and a changing M, U is not orthonormal, so ‖r‖ must come from r itself.
+        self._r: Array = start.r if task.settings.forgets and keeps_residual else None
 
     def step(self, precondition: Precondition) -> None:
         process = self.process
@@ -45,7 +45,8 @@ class FaFLSQR(Recurrence):
         gradient = process.gradient_norm(step, *self.qr.residual_update)
         self.end_if_solved(gradient / process.norm_estimate / self.residual_norm)
         g, g_kk, f_k = self.qr.push(step.n)  # column k of G, and entry k of f
-        d = self._D.expand(g / -g_kk, 1 / g_kk, step.z)  # d_k = (z_k − Σ g_{i,k} d_i) / g_{k,k}
+        # d_k = (z_k − Σ g_{i,k} d_i) / g_{k,k}
+        d = self._D.expand([-g_ik / g_kk for g_ik in g], 1 / g_kk, step.z)
         del step
         self.x = combine(1.0, self.x, f_k, d)  # x_k = x_{k-1} + f_k d_k
         self._D.append(d)
@@ -74,12 +75,12 @@ def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     Parameters
     ----------
     A
-        A dense matrix, a SciPy or CuPy sparse matrix, or an object with `shape`, `matvec` and
-        `rmatvec` on flat vectors; `operators.from_functions` makes one of two functions.
+        A dense matrix, a sparse matrix of SciPy, CuPy or JAX, or an object with `shape`,
+        `matvec` and `rmatvec` on flat vectors, such as `operators.from_functions` makes.
     b
         The data. It decides the array library, the device and the precision. In the operator's
         own shape, such as that of an image, it gives an x in the shape of the operator's argument.
-        Masked entries are left out.
+        Masked entries are left out. Several right-hand sides, as columns, are solved one by one.
 
     Other Parameters
     ----------------
@@ -117,10 +118,13 @@ def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
         "mgs" is the vector-by-vector loop of modified Gram-Schmidt, kept as a reference.
     callback : callable, optional
         Called after each step with an `Iterate`. Returning True stops the solve.
+    comm : mpi4py communicator, optional
+        Each rank passes its own rows of A and b, and gets the whole x. `noise_norm` is that of the
+        whole b.
 
     Returns
     -------
     Result
     """
     settings = Settings.parse("faflsqr", keywords, {})
-    return solve(regularized(FaFGK, settings) if settings.hybrid else FaFLSQR, A, b, settings)
+    return solve(FaFLSQR, A, b, settings, regularized(FaFGK, settings))

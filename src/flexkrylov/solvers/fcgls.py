@@ -13,11 +13,12 @@ import math
 from functools import partial
 from typing import Any, Unpack
 
+from ..backend.arrays import epsilon
 from ..backend.vectors import combine, divide_by_root, scale
-from .driver import solve
 from .health import negligible, require_finite, require_positive
+from .least_squares import solve
 from .recurrence import Precondition, Recurrence
-from .result import Breakdown, Result
+from .result import Breakdown, Result, StopReason
 from .settings import Keywords, Settings, with_keywords
 from .task import Start, Task
 
@@ -40,15 +41,22 @@ class FCGLS(Recurrence):
         q, theta, q_norm, (ss, zs) = self._Q.orthogonalize(A.matvec(z), ss, zs)  # A ŝ − Σ θ_j q_j
         self._check(math.sqrt(ss.real), zs, q_norm, math.hypot(*abs(theta)))
         p = self._P.expand(-theta / q_norm, 1 / q_norm, z)  # p = ŝ − Σ θ_j p_j
+        exact = math.sqrt(zs.real) / q_norm
         if self._modified:  # q = A p by a second product, in place of its recurrence
             q_norm = B.norm(q := scale(1.0, A.matvec(p)))
             p = scale(1 / q_norm, p)
         self._Q.append(q, 1 / q_norm)
         r, gamma, r_norm = B.project_out(self._Q[-1], self._r)  # γ = (r, q), r = r − γ q
+        self._end_at_rounding(gamma, exact)
         self.x = combine(1.0, self.x, gamma * self.residual_norm, p)  # x = x + γ p
         self._P.append(p)
         self.residual_norm *= 0.0 if negligible(r_norm, 1.0, r) else r_norm
         self._r = scale(1 / (r_norm or 1.0), r)
+
+    def _end_at_rounding(self, gamma: complex, exact: float) -> None:
+        """γ is `exact` in exact arithmetic. Steps that are mostly rounding would lead x away."""
+        if self._is_near and abs(gamma - exact) > exact / 2:
+            raise Breakdown(StopReason.CONVERGED)
 
     def _check(self, s_norm: float, zs: complex, q_norm: float, theta_norm: float) -> None:
         require_finite(s_norm, "the adjoint of A (rmatvec)")
@@ -57,7 +65,8 @@ class FCGLS(Recurrence):
         require_positive(zs)
         require_finite(q_norm, "the product with A (matvec)")
         self._norm_estimate = max(self._norm_estimate, s_norm)
-        self.end_if_solved(s_norm / self._norm_estimate)
+        self.end_if_solved(gradient := s_norm / self._norm_estimate)
+        self._is_near = gradient < epsilon(self._r) ** 0.5
         if negligible(q_norm, theta_norm, self._r):
             raise Breakdown
 

@@ -6,7 +6,8 @@ import math
 import warnings
 
 from ..backend.arrays import Array, epsilon, numbers
-from ..backend.vectors import scale
+from ..backend.vectors import inner, norm, scale
+from ..operators.protocol import Operator
 from .task import Task
 
 #: The adjoint is checked on this many steps, since the first vectors are smooth and hide a flip.
@@ -23,22 +24,32 @@ class OutOfRange(ArithmeticError):
         self.factor = factor
 
 
-class Watched:
-    """A, with a look at the products that the first steps make anyway. Each has Aᴴ u, then A z."""
+class ScaleCheck:
+    """A, with a look at the size of its first product."""
 
-    def __init__(self, task: Task, *, check_adjoint: bool) -> None:
-        self._A, self.shape, self._X, self._B = task.A, task.A.shape, task.X, task.B
-        self._check_scale, self._left = True, CHECKED_STEPS * check_adjoint
+    def __init__(self, task: Task) -> None:
+        self._task, self.shape, self.matvec = task, task.A.shape, task.A.matvec
+        self.rmatvec = self._first_rmatvec
+
+    def _first_rmatvec(self, u: Array, /) -> Array:
+        self.rmatvec = self._task.A.rmatvec
+        size = self._task.X.norm(s := self.rmatvec(u)) / (self._task.B.norm(u) or 1.0)
+        limit = 1e12 if epsilon(s) > 1e-10 else 1e120
+        if 0 < size < 1 / limit or limit < size < math.inf:
+            raise OutOfRange(2.0 ** -math.frexp(size)[1])
+        return s
+
+
+class AdjointCheck:
+    """The rank's own A, with a look at the products of the first steps. Each has Aᴴ u, then A z."""
+
+    def __init__(self, A: Operator) -> None:
+        self._A, self.shape, self._left = A, A.shape, CHECKED_STEPS
         self._pair: tuple[Array, Array] | None = None
 
     def rmatvec(self, u: Array) -> Array:
         """Return Aᴴ u."""
         s = self._A.rmatvec(u)
-        if self._check_scale:
-            self._check_scale, size = False, self._X.norm(s) / (self._B.norm(u) or 1.0)
-            limit = 1e12 if epsilon(s) > 1e-10 else 1e120
-            if 0 < size < 1 / limit or limit < size < math.inf:
-                raise OutOfRange(2.0 ** -math.frexp(size)[1])
         if self._left:
             self._pair = scale(1.0, u), scale(1.0, s)  # Both may be overwritten.
         return s
@@ -48,11 +59,10 @@ class Watched:
         Az = self._A.matvec(z)
         if self._pair is not None:
             (u, s), self._pair, self._left = self._pair, None, self._left - 1
-            X, B = self._X, self._B
-            left, right = numbers(B.inner(u, Az), X.inner(s, z))
-            adjoint_size = X.norm(s) * X.norm(z)
+            left, right = numbers(inner(u, Az), inner(s, z))
+            adjoint_size = norm(s) * norm(z)
             # Near a solution both are mere rounding, of the larger product.
-            size = abs(right) + 0.1 * max(B.norm(Az) * B.norm(u), adjoint_size)
+            size = abs(right) + 0.1 * max(norm(Az) * norm(u), adjoint_size)
             if abs(left - right) > MAX_MISMATCH * size and adjoint_size > 1e-3 * size:
                 self._left = 0
                 warnings.warn(

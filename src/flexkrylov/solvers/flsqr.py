@@ -13,10 +13,10 @@ from __future__ import annotations
 
 from typing import Any, Unpack
 
-from .driver import solve
 from .faflsqr import FaFLSQR
 from .fgk import FGK
 from .hybrid import regularized
+from .least_squares import solve
 from .result import Result
 from .settings import Keywords, Settings, with_keywords
 
@@ -35,4 +35,4 @@ def flsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     `faflsqr`.
     """
     settings = Settings.parse("flsqr", keywords, {})
-    return solve(regularized(FGK, settings) if settings.hybrid else FLSQR, A, b, settings)
+    return solve(FLSQR, A, b, settings, regularized(FGK, settings))

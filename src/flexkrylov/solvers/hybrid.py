@@ -7,13 +7,17 @@ At every step the projected problem is regularised, with a λ_k that a rule may 
 
 from __future__ import annotations
 
+import copy
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from .. import checks
 from ..backend.arrays import Array
+from ..backend.basis import Basis
+from ..backend.spaces import LOCAL
 from .damped import Damped
 from .penalty import penalty_for
 from .process import Process
@@ -38,7 +42,8 @@ class Hybrid(Recurrence):
         self._process = process(task, start)
         assert task.settings.regularization is not None
         self._rule = rule_for(task.settings.regularization, task.settings.noise_norm)
-        self._asked_at = 0
+        self._asked_at, self._rows = 0, int(task.B.total(np.array(task.A.shape[0])))
+        self._whole_U: Basis | None = None
         self._penalty = penalty_for(task.settings.penalty, start.x, task.settings.storage)
         self._x0, self._beta = start.x, start.residual_norm
         self._Z = task.x_basis()
@@ -52,12 +57,16 @@ class Hybrid(Recurrence):
         self._N = np.column_stack([np.pad(self._N, ((0, 1), (0, 0))), step.n])
         J = self._penalty(step.z)
         self._Z.append(step.z)
-        rows, noise_norm = self.task.A.shape[0], self.task.settings.noise_norm
+        rows, noise_norm = self._rows, self.task.settings.noise_norm
         problem = ProjectedProblem(
             self._N, self._beta, rows, noise_norm, J, self._lift, self._memory
         )
         if problem.k <= EVERY_STEP_UNTIL or problem.k >= RENEWAL_GROWTH * self._asked_at:
-            lam = self._rule(problem)
+            # A user's rule gets matrices of its own, which it may overwrite.
+            own = callable(self.task.settings.regularization)
+            lam = self._rule(
+                replace(problem, matrix=self._N.copy(), penalty=copy.copy(J)) if own else problem
+            )
             self.regularization = checks.nonnegative_number("the regularization rule's λ", lam)
             self._asked_at = problem.k
         y = problem.solution(self.regularization)
@@ -65,12 +74,20 @@ class Hybrid(Recurrence):
         self.residual_norm = math.hypot(*abs(problem.misfit(y)))
 
     def _lift(self, t: np.ndarray) -> Array:
-        return self._process.U.expand(t, 0.0, self._process.U[0])
+        U = self._process.U
+        if self.task.B is not LOCAL:  # Each rank gathers each u once, and needs no reduction here.
+            if self._whole_U is None:
+                self._whole_U = self.task.settings.storage.basis(self.task.b, self._rows)
+            for j in range(len(self._whole_U), len(U)):
+                self._whole_U.append(self.task.B.whole(U[j]))
+            U = self._whole_U
+        return U.expand(t, 0.0, U[0])
 
 
-def regularized(process: type[Process], settings: Settings) -> Method:
-    """Return the hybrid method on `process` that `settings` ask for."""
-    assert settings.regularization is not None
+def regularized(process: type[Process], settings: Settings) -> Method | None:
+    """Return the hybrid method on `process` that `settings` ask for, if they ask for one."""
+    if settings.regularization is None:
+        return None
     if settings.window is not None:
         return partial(Damped, process)
     rule_for(settings.regularization, settings.noise_norm)  # Refuses a rule that cannot work.

@@ -8,48 +8,111 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import arrays, foreign
+from .. import notices
+from ..backend import arrays, autodiff, foreign
 from ..backend.arrays import Array
-from ..backend.subsets import Subset
+from ..backend.spaces import LOCAL, Space
 from ..errors import InputValueError
-from ..operators.protocol import Products, as_matrix, as_operator, declares_complex, shapes_of
+from ..operators.protocol import as_matrix, as_operator, declares_complex, shapes_of
+from .first_steps import AdjointCheck
+from .rows import Rows, has_real_unknowns, is_builtin, on_real_vectors
 from .settings import Settings
 from .stopping import default_rtol
 from .task import Task
 
 
-def prepare(A: Any, b: Any, settings: Settings, *, complex_valued: bool = False) -> Task:
+def column_count(A: Any, b: Any) -> int | None:
+    """Return how many right-hand sides `b` has as its columns; None if it is a single one."""
+    A = as_matrix(autodiff.detached(A))
+    shape = tuple(b.shape if hasattr(b, "shape") else arrays.as_array(b, "b").shape)
+    several = len(shape) == 2 and shape[0] == A.shape[0] and shape[1] > 1
+    return shape[1] if several and shape != shapes_of(A)[0] else None
+
+
+def column(b: Any, settings: Settings, j: int, count: int) -> tuple[Array, Settings]:
+    """Return column `j` of `b`, and its settings: x0 and the weights may have columns too."""
+
+    def its(value: Any) -> Any:
+        value = np.asarray(value) if isinstance(value, list | tuple) else value
+        return value[:, j] if tuple(getattr(value, "shape", ()))[1:] == (count,) else value
+
+    return its(b), replace(settings, x0=its(settings.x0), weights=its(settings.weights))
+
+
+def prepare(
+    A: Any, b: Any, settings: Settings, space: Space = LOCAL, *, complex_valued: bool = False
+) -> Task:
     """Check the problem and bring all of it to the library, device and precision of `b`."""
+    if arrays.is_dask(A) or arrays.is_dask(b):
+        notices.warn(
+            "a Dask array is computed whole, in this process, before the solve; to split one solve "
+            "over machines pass comm=, or call .compute() yourself",
+            UserWarning,
+        )
     A, (b, masked) = as_matrix(A), foreign.unwrapped(b)
     b, shapes = arrays.as_array(b, "b"), shapes_of(A)
     shape = shapes[1] if tuple(b.shape) == shapes[0] != (A.shape[0],) else (int(A.shape[1]),)
     b = _vector("b", b, A, 0)
+    x0 = None if settings.x0 is None else _vector("x0", autodiff.detached(settings.x0), A, 1)
+    complex_valued |= declares_complex(A) or declares_complex(x0)
+    b = arrays.cast(b, arrays.working_dtype(b, complex_valued=complex_valued))
+    weights, bounded = (
+        _weights(settings, A, b),
+        settings.real_if_bounded and settings.bounds is not None,
+    )
+    real = arrays.is_complex(b) and (bounded or has_real_unknowns(A, b))
+    rows = Rows(on_real_vectors(A, b) if real else as_operator(A, b), b, weights)
+    if weights is not None:  # An entry of no weight may hold anything.
+        rows = rows._replace(
+            b=arrays.namespace(b).where(weights > 0, b, arrays.namespace(b).zeros_like(b))
+        )
     if masked is not None:
-        if masked.all():
-            raise InputValueError("every entry of b is masked; pass some data")
-        known = Subset.at(np.flatnonzero(~masked), tuple(b.shape), b)
-        b = known.take(b)
-    x0 = None if settings.x0 is None else _vector("x0", settings.x0, A, 1)
+        rows = rows.without(masked)
+    if real:
+        rows, x0 = rows.in_parts(), None if x0 is None else _real_part(x0)
+    if hasattr(A, "matvec") and not is_builtin(A):
+        rows = rows._replace(A=AdjointCheck(rows.A))
+    b = rows.b
     for name, vector in (("b", b), ("x0", x0)):
         if vector is not None and not arrays.all_finite(vector):
             raise InputValueError(
                 f"{name} contains NaN or infinity; replace or leave out those entries"
             )
-    complex_valued |= declares_complex(A) or declares_complex(x0)
-    b = arrays.cast(b, arrays.working_dtype(b, complex_valued=complex_valued))
     x0 = None if x0 is None else arrays.to_like(x0, b)
     settings = replace(settings, x0=x0, bounds=_bounds(settings, A, b), nonnegative=False)
-    rtol = default_rtol(settings, b) if settings.rtol is None else settings.rtol
-    whole = operator = as_operator(A, b)
-    if masked is not None:
-        operator = Products(
-            (known.size, whole.shape[1]),
-            lambda x: known.take(whole.matvec(x)),
-            lambda y: whole.rmatvec(known.spread(y)),
-        )
     single = any(name in str(getattr(A, "dtype", "")) for name in ("float32", "complex64"))
     accuracy = max(arrays.epsilon(b), float(np.finfo(np.float32).eps) * single)
-    return Task(operator, b, settings, rtol, accuracy, shape)
+    if space is not LOCAL:
+        rows, accuracy = rows.over_ranks(space), max(space.total([accuracy]))
+    return Task(
+        rows.A,
+        b,
+        settings,
+        default_rtol(settings, b) if settings.rtol is None else settings.rtol,
+        accuracy,
+        shape,
+        B=space,
+        given=None if real or masked is not None else A,
+        weights=rows.weights,
+    )
+
+
+def _real_part(x: Array) -> Array:
+    return arrays.namespace(x).real(x) if arrays.is_complex(x) else x
+
+
+def _weights(settings: Settings, A: Any, b: Array) -> Array:
+    if settings.weights is None:
+        return None
+    weights = arrays.as_array(autodiff.detached(settings.weights), "weights")
+    weights = _vector("weights", weights, A, 0) if weights.ndim else weights
+    if not arrays.is_complex(weights):
+        weights = arrays.to_like(weights, like := abs(b)) + arrays.zeros(b.shape[0], like)
+        if arrays.all_finite(weights) and not arrays.namespace(b).any(weights < 0):
+            return weights
+    raise InputValueError(
+        "weights has entries that are negative, complex or not finite; pass 1 / σ"
+    )
 
 
 def _vector(name: str, value: Any, A: Any, axis: int) -> Array:

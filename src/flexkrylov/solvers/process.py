@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from ..backend.arrays import Array, epsilon
 from ..backend.basis import Remainder
@@ -25,7 +23,7 @@ class Step(NamedTuple):
     #: A z, valid until the next product.
     Az: Array
     #: Column k of N, ending in β_{k+1}.
-    n: np.ndarray
+    n: list[Any]
     #: The coefficients of Aᴴ u_k on the vectors v, ending in that of v_k.
     t: Sequence[complex]
     #: The norm of v_k before it was normalised.
@@ -74,11 +72,11 @@ class Process(ABC):
         if v_norm <= self._rounding * self.norm_estimate:
             raise Breakdown
 
-    def append_u(self, rest: Remainder) -> np.ndarray:
+    def append_u(self, rest: Remainder) -> list[Any]:
         """Append u_{k+1} and return column k of N. At an exact solution both u and β are 0."""
         require_finite(rest.norm, "the product with A (matvec)")
         column = rest.coefficients.tolist()
         solved = rest.norm <= self._rounding * math.hypot(*map(abs, column))
         self.beta = 0.0 if solved else rest.norm
         self.U.append(rest.vector, 0.0 if solved else 1 / self.beta)
-        return np.array([*column, self.beta])
+        return [*column, self.beta]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 import numpy as np
@@ -14,6 +14,7 @@ class StopReason(Enum):
     """Why a solve ended. `str(reason)` is a sentence that says so, with the remedy if any."""
 
     CONVERGED = "the least-squares problem is solved to the tolerance"
+    MINIMIZED = "the objective has converged"
     DISCREPANCY = "the residual reached the noise level"
     SETTLED = "the solution has settled"
     BREAKDOWN = "no new search direction is left, so no step can improve the solution"
@@ -22,6 +23,9 @@ class StopReason(Enum):
     NO_PARAMETER = (
         "the rule found no λ within the iteration limit, so x is not regularised; "
         "raise max_iterations, or choose another rule"
+    )
+    NO_DISCREPANCY = (
+        "no λ brings the residual to noise_norm, so x is that of the nearest; check noise_norm"
     )
     COMPLETED = "its passes were all made"
     NO_GAIN = "the last steps lowered the residual no more than fitting the noise would"
@@ -52,6 +56,8 @@ class Result:
         ‖b − A x_k‖ for k = 1, ..., `iterations`, as a NumPy array.
     regularizations
         λ_k for the same k; zeros if the solve was not hybrid.
+    objectives
+        From `minimize`, the objective at x_k for the same k, with λ_k; else empty.
     """
 
     x: Array
@@ -59,11 +65,13 @@ class Result:
     stop_reason: StopReason
     residual_norms: np.ndarray
     regularizations: np.ndarray
+    objectives: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def __repr__(self) -> str:
         figures = [f"{self.iterations} iterations"]
         figures += [f"residual norm {norm:.4g}" for norm in self.residual_norms[-1:]]
         figures += [f"λ {lam:.4g}" for lam in self.regularizations[-1:] if lam]
+        figures += [f"objective {value:.6g}" for value in self.objectives[-1:]]
         return (
             f"Result: x of shape {tuple(self.x.shape)}, {self.x.dtype}\n"
             f"  {', '.join(figures)}\n  stopped because {self.stop_reason}"

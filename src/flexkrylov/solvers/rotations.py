@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-
-import numpy as np
+from typing import Any
 
 from ..backend.arrays import epsilon
 from .health import ROUNDINGS
@@ -19,12 +18,14 @@ class Rotations:
     def __init__(self, start: Start, window: int | None) -> None:
         #: Up to its sign, the least value of ‖N y − β₁e₁‖.
         self.phi, self._rounding = start.residual_norm, ROUNDINGS * epsilon(start.r)
+        #: The two numbers in r_k = keep r_{k-1} + weight u_{k+1}.
+        self.residual_update: tuple[float, complex] = 0.0, self.phi
         self._rotations: deque[tuple[complex, float]] = deque(maxlen=window)
 
-    def push(self, n: np.ndarray) -> tuple[np.ndarray, float, complex]:
+    def push(self, n: list[Any]) -> tuple[list[Any], float, complex]:
         """Take a column of N; return that of G above the diagonal, the diagonal, and f's entry."""
         # Once the window is full, the oldest rotation fills in one entry above the band.
-        g = [0.0] * (len(self._rotations) + 2 - len(n)) + n.tolist()
+        g = [0.0] * (len(self._rotations) + 2 - len(n)) + n
         for i, (c, s) in enumerate(self._rotations):
             g[i], g[i + 1] = c.conjugate() * g[i] + s * g[i + 1], c * g[i + 1] - s * g[i]
         rho = math.hypot(abs(g[-2]), g[-1].real)
@@ -33,12 +34,5 @@ class Rotations:
         c, s = g[-2] / rho, g[-1].real / rho
         self._rotations.append((c, s))
         f, self.phi = c.conjugate() * self.phi, -s * self.phi
-        return np.array(g[:-2]), rho, f
-
-    @property
-    def residual_update(self) -> tuple[float, complex]:
-        """The two numbers in r_k = keep r_{k-1} + weight u_{k+1}."""
-        if not self._rotations:
-            return 0.0, self.phi
-        c, s = self._rotations[-1]
-        return s * s, c.conjugate() * self.phi
+        self.residual_update = s * s, c.conjugate() * self.phi
+        return g[:-2], rho, f

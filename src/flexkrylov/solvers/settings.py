@@ -8,8 +8,10 @@ from dataclasses import dataclass, fields
 from typing import Any, TypedDict, TypeVar
 
 from .. import checks
+from ..backend import autodiff
 from ..backend.arrays import Array
 from ..backend.basis import ORTHOGONALIZATIONS, Storage
+from ..backend.ranks import checking
 from ..errors import InputTypeError, InputValueError
 from ..preconditioners.protocol import Preconditioner
 from .result import Iterate, Result
@@ -34,6 +36,7 @@ class Keywords(TypedDict, total=False):
     bounds: tuple[Any, Any] | None
     orthogonalization: str
     callback: Callable[[Iterate], object] | None
+    comm: Any
 
 
 @dataclass
@@ -53,6 +56,12 @@ class Settings:
     orthogonalization: str = "block"
     callback: Callable[[Iterate], object] | None = None
     bounds: tuple[Any, Any] | None = None
+    comm: Any = None
+    #: These two are `minimize`'s alone.
+    weights: Any = None
+    real_if_bounded: bool = False
+    #: λ as it was given, if a gradient is to be passed on to it.
+    traced_lambda: Any = None
 
     def __post_init__(self) -> None:
         self.max_iterations = checks.whole_number("max_iterations", self.max_iterations, 0)
@@ -61,7 +70,7 @@ class Settings:
                 setattr(self, name, checks.whole_number(name, value, 1))
         for name in ("noise_norm", "rtol"):
             if (value := getattr(self, name)) is not None:
-                setattr(self, name, checks.nonnegative_number(name, value))
+                setattr(self, name, checks.nonnegative_number(name, autodiff.detached(value)))
         checks.choice("orthogonalization", self.orthogonalization, ORTHOGONALIZATIONS)
         if self.nonnegative not in (True, False):
             raise InputTypeError(f"nonnegative is {self.nonnegative!r}; pass True or False")
@@ -73,6 +82,10 @@ class Settings:
             raise InputTypeError(
                 f"bounds is {self.bounds!r}; pass (low, high), each a number, an array or None"
             )
+        self._check_functions()
+        self._check_combinations()
+
+    def _check_functions(self) -> None:
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise InputTypeError(
                 f"preconditioner is a {type(self.preconditioner).__name__}; pass a function "
@@ -85,9 +98,11 @@ class Settings:
             )
         if self.callback is not None and not callable(self.callback):
             raise InputTypeError(f"callback is {self.callback!r}; pass a function of one argument")
+        if autodiff.needs_gradient(self.regularization):
+            self.traced_lambda = self.regularization
+            self.regularization = autodiff.detached(self.regularization)
         if not isinstance(self.regularization, str | None) and not callable(self.regularization):
             self.regularization = checks.nonnegative_number("regularization", self.regularization)
-        self._check_combinations()
 
     def _check_combinations(self) -> None:
         if self.penalty is not None and not self.hybrid:
@@ -107,22 +122,29 @@ class Settings:
     @classmethod
     def parse(cls, method: str, keywords: Keywords, refused: dict[str, str]) -> Settings:
         """Check the `keywords` given to `method`; `refused` maps those it lacks to the reason."""
-        known = [field.name for field in fields(cls)]
-        for name, value in keywords.items():
-            if name not in known:
-                raise InputTypeError(
-                    f"{method} has no keyword {name!r}; it takes {', '.join(known)}"
-                )
-            if name in refused and value is not None and value is not False:
-                raise InputValueError(
-                    f"{method} cannot honour {name}: {refused[name]}; use faflsqr"
-                )
-        return cls(**keywords)
+        with checking(keywords.get("comm")):
+            known = list(Keywords.__annotations__)
+            for name, value in keywords.items():
+                if name not in known:
+                    raise InputTypeError(
+                        f"{method} has no keyword {name!r}; it takes {', '.join(known)}"
+                    )
+                if name in refused and value is not None and value is not False:
+                    raise InputValueError(
+                        f"{method} cannot honour {name}: {refused[name]}; use faflsqr"
+                    )
+            return cls(**keywords)
 
     @property
     def hybrid(self) -> bool:
         """Whether the projected problem is regularised."""
         return self.regularization is not None
+
+    @property
+    def forgets(self) -> bool:
+        """Whether a window drops vectors that still matter, as they do once M changes."""
+        changing = self.preconditioner is not None or self.bounds is not None
+        return self.window is not None and changing
 
     @property
     def storage(self) -> Storage:
@@ -139,7 +161,7 @@ def with_keywords(*refused: str) -> Callable[[F], F]:
         keywords = (
             inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default)
             for f in fields(Settings)
-            if f.name not in refused
+            if f.name in Keywords.__annotations__ and f.name not in refused
         )
         own = [p.replace(annotation=p.empty) for p in signature.parameters.values()][:-1]
         solver.__signature__ = signature.replace(parameters=[*own, *keywords])  # type: ignore[attr-defined]

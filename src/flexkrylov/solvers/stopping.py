@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backend.arrays import Array, epsilon, numbers
 from ..backend.vectors import combine
+from ..preconditioners import Fixed
 from .recurrence import Recurrence
 from .result import StopReason
 from .rules.discrepancy import SAFETY
@@ -32,7 +33,9 @@ def default_rtol(settings: Settings, b: Array) -> float:
     """Return the `rtol` to use when none is given."""
     if not settings.hybrid:
         return float(epsilon(b) ** 0.75)
-    if isinstance(settings.regularization, float) and settings.preconditioner is None:
+    if isinstance(settings.regularization, float) and isinstance(
+        settings.preconditioner, Fixed | None
+    ):
         return float(epsilon(b) ** 0.625)
     return DRIFT
 

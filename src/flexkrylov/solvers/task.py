@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from ..backend.arrays import Array, zeros
 from ..backend.basis import Basis
@@ -39,6 +40,10 @@ class Task:
     #: The spaces that x and b live in.
     X: Space = LOCAL
     B: Space = LOCAL
+    #: A as the user gave it, if it acts on these very vectors.
+    given: Any = None
+    #: What each entry of the residual is multiplied by; None for 1.
+    weights: Array = None
 
     def start(self) -> Start:
         """Return the start of the solve."""

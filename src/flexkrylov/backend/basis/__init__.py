@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,9 @@ ORTHOGONALIZATIONS = ("block", "mgs")
 #: One pass of Gram-Schmidt leaves an error of about eps ‖w‖. A remainder that is smaller than ‖w‖
 #: by more than this factor needs its second pass at once.
 MAX_CANCELLATION = 16.0
+
+#: Numbers on the host, one for each vector. A short list is quicker than an array.
+Coefficients = np.ndarray | list[Any]
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Basis(ABC):
         """
 
     @abstractmethod
-    def expand(self, y: np.ndarray, a: float, x: Array) -> Array:
+    def expand(self, y: Coefficients, a: float, x: Array) -> Array:
         """Return a x + Σ y[j] basis[j]; `y` may be shorter than a basis that has no window."""
 
     @abstractmethod
@@ -86,7 +89,7 @@ class Basis(ABC):
 
         This is the step's one wait for the device; `scalars` come to the host with it.
         """
-        if len(self) and self.storage.orthogonalization == "block":
+        if self.storage.orthogonalization == "block" and len(self):
             return self._block_gram_schmidt(w, scalars)
         coefficients = []
         w = scale(1.0, w)  # The caller may hand the result over to `append`, so it must be ours.
@@ -95,6 +98,13 @@ class Basis(ABC):
             w = combine(1.0, w, -coefficients[-1], self[j])
         square, *rest = fetch(inner(w, w), *coefficients, *scalars)
         return remainder(w, np.array(rest[: len(self)]), square, rest[len(self) :])
+
+    def products(self, *columns: Array) -> np.ndarray:
+        """Return on the host a row for each of `columns`: the vectors' inner products with it."""
+        return np.reshape(
+            fetch(*(inner(self[j], w) for w in columns for j in range(len(self)))),
+            (len(columns), -1),
+        )
 
     def stacked(self) -> Array:
         """Return a copy of the vectors, as the columns of a matrix."""
@@ -117,9 +127,11 @@ class Latest(Basis):
         self._vector = None  # Its memory may serve the new one.
         self._vector = x if factor == 1 else scale(factor, x)
 
-    def expand(self, y: np.ndarray, a: float, x: Array) -> Array:
+    def expand(self, y: Coefficients, a: float, x: Array) -> Array:
         """Return a x + y[0] times the vector."""
-        return combine(a, x, y.item(0), self._vector) if len(y) else scale(a, x)
+        if not len(y):
+            return scale(a, x)
+        return combine(a, x, y.item(0) if isinstance(y, np.ndarray) else y[0], self._vector)
 
     def _block_gram_schmidt(self, w: Array, scalars: tuple[Scalar, ...]) -> Remainder:
         u = self._vector

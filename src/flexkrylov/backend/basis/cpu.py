@@ -16,7 +16,7 @@ import numpy as np
 from .. import row_kernels
 from ..arrays import Array, Scalar
 from ..threads import split
-from . import MAX_CANCELLATION, Basis, Remainder, Storage
+from . import MAX_CANCELLATION, Basis, Coefficients, Remainder, Storage
 
 
 class Rows(Basis):
@@ -41,12 +41,15 @@ class Rows(Basis):
         self._rows.append(x)
         self._addresses.append(x.ctypes.data)
 
-    def expand(self, y: np.ndarray, a: float, x: Array) -> Array:
+    def expand(self, y: Coefficients, a: float, x: Array) -> Array:
         return self._expand(y, a, x)[0]
 
-    def _expand(self, y: np.ndarray, a: float, x: Array) -> tuple[Array, float]:
+    def products(self, *columns: Array) -> np.ndarray:
+        return row_kernels.project(list(self._addresses), *map(np.ascontiguousarray, columns))
+
+    def _expand(self, y: Coefficients, a: float, x: Array) -> tuple[Array, float]:
         rows = list(self._addresses)[: len(y)]
-        return row_kernels.add(rows, y, a, np.ascontiguousarray(x))
+        return row_kernels.add(rows, np.asarray(y), a, np.ascontiguousarray(x))
 
     def _block_gram_schmidt(self, w: Array, scalars: tuple[Scalar, ...]) -> Remainder:
         w, h, square = self._pass(w.ravel())

@@ -16,7 +16,7 @@ from ..arrays import (
     to_like,
 )
 from ..vectors import inner, scale
-from . import Basis, Remainder, Storage, remainder
+from . import Basis, Coefficients, Remainder, Storage, remainder
 
 FIRST_CAPACITY = 8
 #: Each vector is copied twice on average, and at most a third of the matrix stands empty.
@@ -48,12 +48,16 @@ class Rows(Basis):
             self._count += 1
         self._store((self._oldest - 1) % self._count, x, factor)
 
-    def expand(self, y: np.ndarray, a: float, x: Array) -> Array:
+    def expand(self, y: Coefficients, a: float, x: Array) -> Array:
         if not len(y):
             return scale(a, x)
         y = np.roll(y, self._oldest)
         y = y if self._writable else np.pad(y, (0, self._used - len(y)))
         return self._add(to_like(y, x), 1.0, scale(a, x))
+
+    def products(self, *columns: Array) -> np.ndarray:
+        found = np.array(fetch(*map(self._project, columns)))
+        return np.roll(found[:, : self._count], -self._oldest, axis=1)
 
     def _block_gram_schmidt(self, w: Array, scalars: tuple[Scalar, ...]) -> Remainder:
         first = self._project(w)

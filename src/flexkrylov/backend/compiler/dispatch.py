@@ -9,12 +9,15 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Array, is_cupy, is_numpy
 from .cpu import jit
 
 #: Below this many elements NumPy is as quick as a compiled kernel.
 MIN_COMPILED_SIZE = 1 << 14
 
+_COMPILED_DTYPES = frozenset(map(np.dtype, "fdFD"))  # In this machine's byte order.
 _compile_from: ContextVar[int] = ContextVar("compile_from", default=MIN_COMPILED_SIZE)
 compiled_from = _compile_from.get
 
@@ -31,7 +34,9 @@ def compile_from(size: int) -> Iterator[None]:
 
 def is_compiled(x: Array, size: int | None = None) -> bool:
     """Say whether compiled kernels serve `x`, or an array like it that has `size` elements."""
-    worthwhile = is_numpy(x) and x.dtype.char in "fdFD" and (size or x.size) >= _compile_from.get()
+    worthwhile = (
+        is_numpy(x) and x.dtype in _COMPILED_DTYPES and (size or x.size) >= _compile_from.get()
+    )
     return worthwhile and jit.is_usable()
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Scalar, is_complex, is_cupy, namespace
+from ..arrays import Array, Scalar, in_native_order, is_complex, is_cupy, namespace
 from ..stopwatch import counts_as
 from .dispatch import kernels
 from .plain import stencils as plain
@@ -29,6 +29,7 @@ def run(
     one element are left out. It is compiled for each value of `settings`, but not of `numbers`.
     If `stacked`, the first axis holds frames, each of which is filtered by itself.
     """
+    inputs = [in_native_order(y) for y in inputs]
     x, xp = inputs[0], namespace(inputs[0])
     if stacked and not is_cupy(x):
         frames = zip(*map(xp.unstack, inputs), strict=True)

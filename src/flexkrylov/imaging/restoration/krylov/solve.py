@@ -60,10 +60,9 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
     A, b = _weighted(blur, o.data - background, o)
     limit, hybrid = _max_iterations(options), options.regularization is not None
     sparse = options.prior == "sparse" and options.preconditioner is None
-    target, chi_square = (
-        1.0 if hybrid else NOISE_SHARES["none" if options.preconditioner else options.prior],
-        None,
-    )
+    target, chi_square = 1.0 if hybrid else NOISE_SHARE, None
+    if options.prior == "wavelet" and options.preconditioner is None and not hybrid:
+        target = 1 - min(FITTED * math.sqrt(channel.contrast / noise.sigma), MOST_FITTED)
     if sparse and not hybrid:
         # The allowance for an inexact PSF is large among bright points. A fit that still falls
         # quickly below it shows that the PSF is better than that.

@@ -64,7 +64,7 @@ class DataStep(ABC):
         self, A: Operator, b: Array, precondition: Precondition, steps: int
     ) -> Iterator[Recurrence]:
         """Yield the solver after each step, until one lowers χ² by less than the tolerance."""
-        solver, self._converged = begin(self._method, A, b), True
+        solver, self._converged = begin(self._method, A, b, precondition), True
         del b
         if solver is None:
             return

@@ -1,0 +1,308 @@
+"""The step of `minimize`: a flexible direction, and the objective minimised over a small subspace.
+
+For F(x) = loss(A x) + (λ/p) ‖L x‖ᵖ, with the weights W and the metric M of `objective.penalties`:
+
+    g = Aᴴ loss′(A x) + Lᴴ W L x,    z = −M⁻¹ g,    x ← argmin F over span(x, z, the last moves).
+
+A and L of each of those vectors are kept, so only z takes a product. The small problem is solved by
+iterative reweighting. Relatives are 3MG (Chouzenoux, Idier and Moussaoui, 2011), MM-GKS (Lanza,
+Morigi, Reichel and Sgallari, 2015) and SESOP (Narkiss and Zibulevsky, 2005).
+
+With bounds, z leads to the projection of x + z, and the best such point so far is the answer. x
+itself may stray, as the extrapolated point of FISTA does; an augmented Lagrangian holds it near.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend import arrays
+from ..backend.arrays import Array, fetch
+from ..backend.compiler.fusion import fused
+from ..backend.vectors import combination, combine, copied, gram, multiply, scale
+from .health import require_finite
+from .objective.blur_metric import BlurMetric
+from .objective.losses import Squares
+from .objective.penalties import Penalty
+from .task import Task
+
+#: How many moves are kept, and how many times the small problem is reweighted.
+MOVES, ROUNDS = 3, 2
+#: Reweighting falls short of the minimum. Up to twice its step still lowers the objective.
+OVERRELAXATION = 1.9
+#: ε starts at this share of max |L x|.
+FIRST_SMOOTHING = 0.1
+#: The weight of the newest curvature in its running geometric mean.
+NEWEST = 0.3
+#: The stiffness of the bounds, over the mean curvature: at first, and at the most.
+STIFFNESS, MAX_STIFFNESS = 8.0, 500.0
+#: After so many steps with no better feasible point, x returns to the best, and the bounds stiffen.
+PATIENCE = 4
+MAX_SHORTENINGS = 20
+
+
+class Point(NamedTuple):
+    """A vector, with its products."""
+
+    x: Array
+    Ax: Array
+    Lx: Array
+
+
+class Value(NamedTuple):
+    """What F is made of at a point."""
+
+    loss: float
+    penalty: float
+    smoothed_penalty: float
+    largest: float
+    #: The loss's own sums.
+    totals: np.ndarray
+
+    def at(self, lam: float) -> float:
+        """Return F."""
+        return self.loss + lam * self.penalty
+
+    def smoothed_at(self, lam: float) -> float:
+        """Return F with the smoothed penalty."""
+        return self.loss + lam * self.smoothed_penalty
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What is minimised, apart from λ."""
+
+    task: Task
+    loss: Squares
+    penalty: Penalty
+    blur: BlurMetric | None
+
+
+class Descent:
+    """The state after step k."""
+
+    def __init__(self, objective: Objective, start: Array) -> None:
+        self._task, self._loss, self._penalty = objective.task, objective.loss, objective.penalty
+        self._blur, self._bounds = objective.blur, objective.task.settings.bounds
+        self._moves: deque[Point] = deque(maxlen=MOVES)
+        #: The curvature of the loss, by x and by A x; 0 until a step has shown it.
+        self.curvature, self._loss_curvature = 0.0, 1.0
+        self.smoothing, self._epsilon, self._reach = FIRST_SMOOTHING, 0.0, 1.0
+        #: The answer so far, and its value.
+        self.best = self._point = self._with_products(start)
+        self.value = self._value = self._lowest = self._evaluated(self._point)[0]
+        self._stiffness, self._failures = STIFFNESS, 0
+        #: The share of the model's move that was last taken.
+        self._length = 1.0
+
+    def step(self, lam: float) -> None:
+        """Take a step for this `lam`."""
+        if self._failures >= PATIENCE:
+            self._return_to_best()
+        loss, penalty, here = self._loss, self._penalty, self._point
+        self._epsilon = self.smoothing * self._value.largest
+        slope, curvature = loss.derivatives(here.Ax)
+        g, W = self._task.A.rmatvec(slope), None
+        if lam and (self._epsilon or penalty.p == 2):
+            W = penalty.weights(penalty.squares(here.Lx), lam, self._epsilon)
+            g = combine(1.0, g, 1.0, penalty.adjoint(penalty.weighted(here.Lx, W)))
+        z, multiplier = self._direction(g, W)
+        new = self._with_products(z)
+        directions = [new, *self._moves, here]
+        gradient, hessian = self._loss_model(directions, slope, curvature, lam)
+        t = self._small_solve(directions, (gradient, hessian), lam, W, multiplier)
+        self._move(directions, t, lam)
+
+    def _return_to_best(self) -> None:
+        self._moves.clear()
+        self._point, self._failures = self.best, 0
+        self.value = self._value = self._lowest = self._evaluated(self.best)[0]
+        self._stiffness = min(2 * self._stiffness, MAX_STIFFNESS)
+
+    def _with_products(self, x: Array) -> Point:
+        return Point(x, copied(self._task.A.matvec(x)), self._penalty.forward(x))
+
+    def _inverse(self, g: Array, W: Array) -> Array:
+        if W is None or not self.curvature:  # Only its direction counts; this keeps A z in range.
+            return scale(1 / (self.curvature or self._task.X.norm(g) or 1.0), g)
+        if self._blur and self._blur.is_good_at(self.smoothing):
+            return self._blur.inverse(g, self._loss_curvature, W)
+        return self._penalty.inverse(g, self.curvature, W)
+
+    def _direction(self, g: Array, W: Array) -> tuple[Array, Array]:
+        """Return z, and the gradient that the bounds take up, over their stiffness."""
+        if self._bounds is None:
+            return scale(-1.0, self._inverse(g, W)), None
+        x, stiffness = self._point.x, self._stiffness * self.curvature or math.inf
+        free, held = _parted(g, x, *self._bounds, 1 / stiffness)
+        z = _projected(self._inverse(free, W), x, held, *self._bounds, self._reach)
+        return z, scale(1 / stiffness, held)
+
+    def _loss_model(
+        self, directions: list[Point], slope: Array, curvature: Array, lam: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient and the Hessian of the loss along `directions`."""
+        images, new = [d.Ax for d in directions], directions[0]
+        weighted = images if curvature is None else [multiply(y, curvature) for y in images]
+        sums = [gram([slope, *weighted], images), gram([new.Ax], [new.Ax])]
+        if self._bounds is None:
+            totals, (zz,) = self._summed(sums, [gram([new.x], [new.x])])
+        else:
+            feasible = self._combined([1.0, 1.0], [self._point, new])
+            feasible = feasible._replace(x=_clipped(feasible.x, *self._bounds))
+            value, totals, (zz,) = self._evaluated(feasible, sums, [gram([new.x], [new.x])])
+            if value.at(lam) <= self.value.at(lam):
+                self.best, self.value = feasible, value
+            self._failures += 1
+            if value.smoothed_at(lam) < self._lowest.smoothed_at(lam):
+                self._lowest, self._failures = value, 0
+        require_finite(zz, "the adjoint of A (rmatvec)")
+        require_finite(totals[-1], "the product with A (matvec)")
+        gradient, hessian = np.split(totals[:-1].reshape(-1, len(images)), [1])
+        if hessian[0, 0] > 0 and zz > 0:
+            newest = hessian[0, 0] / zz
+            self.curvature = float((self.curvature or newest) ** (1 - NEWEST) * newest**NEWEST)
+            self._loss_curvature = float(hessian[0, 0] / totals[-1])
+        return gradient[0], hessian
+
+    def _small_solve(
+        self,
+        directions: list[Point],
+        model: tuple[np.ndarray, np.ndarray],
+        lam: float,
+        W: Array,
+        multiplier: Array,
+    ) -> np.ndarray:
+        """Return the coefficients of the best move along `directions`, of which x is the last."""
+        penalty, count = self._penalty, len(directions)
+        xs, _, Lxs = zip(*directions, strict=True)
+        t, last = np.zeros(count), np.eye(count)[-1]
+        reweighs = (W is not None and penalty.p != 2) or multiplier is not None
+        for done in range(ROUNDS if reweighs else 1):
+            gradient, hessian, sums = model[0] + model[1] @ t, model[1], []
+            if W is not None:
+                if done:
+                    squares = penalty.squares(combination(last + t, Lxs))
+                    W = penalty.weights(squares, lam, self._epsilon)
+                sums.append(gram([penalty.weighted(y, W) for y in Lxs], Lxs))
+            if multiplier is not None and self._bounds is not None:
+                excess, outside = _excess(combination(last + t, xs), multiplier, *self._bounds)
+                sums.append(gram([excess, *(multiply(x, outside) for x in xs)], xs))
+            found = [part.reshape(-1, count) for part in fetch(*sums)] if sums else []
+            if W is not None:
+                gradient, hessian = gradient + found[0] @ (last + t), hessian + found[0]
+            if multiplier is not None:
+                walls = self._stiffness * self.curvature * found[-1]
+                gradient, hessian = gradient + walls[0], hessian + walls[1:]
+            relaxed = done and W is not None and penalty.p < 2 and multiplier is None
+            t = t - (OVERRELAXATION if relaxed else 1) * _solution(
+                hessian, gradient, arrays.epsilon(xs[0])
+            )
+        if hessian[0, 0] > 0 and self._bounds is not None:  # The best length of z by itself.
+            alone = float((hessian @ t)[0] / hessian[0, 0])
+            self._reach *= min(max(alone, 0.3), 3.0) ** 0.5
+        return t
+
+    def _move(self, directions: list[Point], t: np.ndarray, lam: float) -> None:
+        """Move x; where the loss's model is no upper bound, only so far that F falls."""
+        before = self._value
+        self._length = min(1.0, 1.3 * self._length)
+        for _ in range(MAX_SHORTENINGS):
+            move = self._combined((self._length * t).tolist(), directions)
+            point = self._combined([1.0, 1.0], [self._point, move])
+            value = self._evaluated(point)[0]
+            # With bounds, x may have to climb back toward them.
+            ceiling = max(before.at(lam), self.value.at(lam)) + lam * (
+                before.smoothed_penalty - before.penalty
+            )
+            if self._loss.majorizes or value.at(lam) <= ceiling * (
+                1 + 100 * arrays.epsilon(point.x)
+            ):
+                break
+            self._length /= 3
+        self._moves.appendleft(move)
+        self._point, self._value = point, value
+        if self._bounds is None:
+            self.best, self.value = point, value
+
+    @property
+    def leading(self) -> Value:
+        """The value at x itself, which with bounds is not the answer."""
+        return self._value
+
+    def _combined(self, weights: list[float], points: list[Point]) -> Point:
+        xs, Axs, Lxs = zip(*points, strict=True)
+        x = combination(weights, xs)
+        Lx = x if type(self._penalty) is Penalty else combination(weights, Lxs)
+        return Point(x, combination(weights, Axs), Lx)
+
+    def _summed(self, of_rows: list[Any], local: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Return sums over all ranks' rows, and sums over x: in one wait and one reduction."""
+        parts = [np.ravel(part.real) for part in fetch(*of_rows, *local)]
+        rows, rest = np.concatenate(parts[: len(of_rows)]), np.concatenate(parts[len(of_rows) :])
+        return self._task.B.total(rows), rest
+
+    def _evaluated(
+        self, point: Point, of_rows: Sequence[Any] = (), local: Sequence[Any] = ()
+    ) -> tuple[Value, np.ndarray, np.ndarray]:
+        """Return the value at `point`, and with it the other sums that are given."""
+        sums, penalty = self._loss.sums(point.Ax), self._penalty
+        squares = penalty.squares(point.Lx)
+        own = [penalty.value(squares), penalty.value(squares, self._epsilon)]
+        own.append(arrays.namespace(squares).max(squares))
+        totals, rest = self._summed([*sums, *of_rows], [*own, *local])
+        require_finite(totals[1], "the product with A (matvec)")
+        value = Value(
+            float(totals[0]),
+            float(rest[0]),
+            float(rest[1]),
+            math.sqrt(rest[2]),
+            totals[: len(sums)],
+        )
+        return value, totals[len(sums) :], rest[3:]
+
+
+def _solution(hessian: np.ndarray, gradient: np.ndarray, eps: float) -> np.ndarray:
+    """Solve the small system, leaving out what is dependent to within rounding."""
+    sizes = np.sqrt(np.diag(hessian).clip(0))
+    scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+    scaled = hessian * scales[:, None] * scales
+    return np.asarray(scales * np.linalg.lstsq(scaled, scales * gradient, 100 * eps)[0])
+
+
+@fused
+def _clipped(m: Any, x: Array, low: Array, high: Array) -> Array:
+    return m.minimum(m.maximum(x, low), high)
+
+
+@fused
+def _parted(
+    m: Any, g: Array, x: Array, low: Array, high: Array, length: float
+) -> tuple[Array, Array]:
+    """Split g: a bound takes it up where a step of `length` along it would reach that bound."""
+    room = m.where(g > 0, x - low, high - x)
+    held = m.where(room > length * abs(g), 0 * g, g)
+    return g - held, held
+
+
+@fused
+def _projected(
+    m: Any, z: Array, x: Array, held: Array, low: Array, high: Array, reach: float
+) -> Array:
+    """Return the move to the projection of x − reach z, and onto the bounds that hold x."""
+    target = m.minimum(m.maximum(x - reach * z, low), high)
+    return m.where(held > 0, low + 0 * x, m.where(held < 0, high + 0 * x, target)) - x
+
+
+@fused
+def _excess(m: Any, x: Array, multiplier: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Return how far x less its multiplier lies outside the bounds, and 1 where it does."""
+    shifted = x - multiplier
+    excess = shifted - m.minimum(m.maximum(shifted, low), high)
+    return excess, m.where(abs(excess) > 0, 1 + 0 * x, 0.0)

@@ -7,8 +7,10 @@ ever reported on.
 from __future__ import annotations
 
 import functools
+import io
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
@@ -131,3 +133,50 @@ def cases(which: int) -> Iterator[tuple[tuple[str, str, str], Case]]:
                 yield (kind, blur, name), scenes.observe(scene, psf, noise, which)
             else:
                 yield (kind, blur, name), with_photons(scenes.observe(scene, psf, 0), noise, which)
+
+
+def _correlated(scene: np.ndarray, psf: np.ndarray, seed: int) -> Case:
+    clean = scenes.observe(scene, psf, 0)
+    noise = np.random.default_rng(seed).standard_normal(clean.truth.shape, np.float32)
+    noise = scipy.ndimage.gaussian_filter(noise, 0.7)
+    return replace(clean, blurred=clean.blurred + 0.01 * noise / noise.std(), noise=0.02)
+
+
+def _wrong_psf(scene: np.ndarray, psf: np.ndarray, seed: int) -> Case:
+    """Return a case whose PSF is off by 15 % of its norm, toward a thicker one."""
+    psf = np.pad(psf, 2)
+    error = scipy.ndimage.gaussian_filter(psf, 1.5) - psf
+    given = psf + 0.15 * np.linalg.norm(psf) / np.linalg.norm(error) * error
+    return replace(scenes.observe(scene, psf, 0.003, seed), psf=given, noise=0.01)
+
+
+def _jpeg(scene: np.ndarray, psf: np.ndarray, seed: int) -> Case:
+    case, file = scenes.observe(scene, psf, 0.005, seed), io.BytesIO()
+    Image.fromarray(np.uint8(255 * case.blurred.clip(0, 1) + 0.5)).save(file, "JPEG", quality=75)
+    blurred = np.asarray(Image.open(file), np.float32) / 255
+    return replace(case, blurred=blurred, noise=0.01, jpeg=file.getvalue())
+
+
+def at_night(scene: np.ndarray, psf: np.ndarray, seed: int) -> Case:
+    """Return `scene` in the dark, with eight lamps of 5 to 30 times white, which clip."""
+    rng, scene = np.random.default_rng(seed), 0.35 * scene
+    for place in rng.uniform(25, np.subtract(scene.shape, 25), (8, 2)):
+        scene[draw.disk(place, rng.uniform(1.5, 3.5))] = rng.uniform(5, 30)
+    case = scenes.observe(scene, psf, 0.004, seed)
+    return replace(case, truth=case.truth.clip(0, 1), blurred=case.blurred.clip(0, 1), clips=True)
+
+
+FLAWS = {
+    "correlated noise": _correlated,
+    "a PSF 15 % wrong": _wrong_psf,
+    "JPEG, quality 75": _jpeg,
+    "clipped lamps": at_night,
+}
+
+
+def flawed_cases(which: int) -> Iterator[tuple[tuple[str, str, str], Case]]:
+    """Yield cases with the flaws of real files, each with its flaw, scene and blur."""
+    kinds = ("portrait", "close-up", "texture", "print", "galaxies")
+    every = itertools.product(FLAWS, kinds, BLURS[which])
+    for seed, (flaw, kind, blur) in enumerate(every, 100 * which):
+        yield (flaw, kind, blur), FLAWS[flaw](KINDS[kind](which), BLURS[which][blur], seed)

@@ -118,7 +118,10 @@ def _wrapped(A: fk.operators.Blur) -> pylops.LinearOperator:
 
 
 def tv_admm(case: Case, weight: float, steps: int = 100) -> np.ndarray:
-    """Minimise ½‖crop(Hx) − b‖² + weight TV(x) by ADMM, with the scene's margins unknown."""
+    """Minimise ½‖crop(Hx) − b‖² + weight TV(x) by ADMM, with the scene's margins unknown.
+
+    Clipped pixels are lower bounds, which take four times the steps.
+    """
     x, inside = _padded(case, "edge")
     shape, axes = x.shape, range(x.ndim)
     known = np.zeros_like(x)
@@ -131,9 +134,11 @@ def tv_admm(case: Case, weight: float, steps: int = 100) -> np.ndarray:
     denominator = fit * abs(transfer) ** 2 + smooth * roughness
     blurred, u, w = x, np.zeros_like(x), np.zeros((x.ndim, *shape), x.dtype)
     with scipy.fft.set_workers(-1 if x.size > 2**18 else 1):  # Small FFTs lose by threads.
-        for _ in range(steps):
+        for _ in range(steps * (4 if case.clips else 1)):
             u += blurred
             y = (data + fit * u) / (known + fit)
+            if case.clips:
+                y = np.where(data >= 1, np.maximum(y, u), y)
             u -= y
             w += np.stack([np.roll(x, -1, axis) - x for axis in axes])
             z = w * np.maximum(1 - weight / smooth / (np.sqrt((w * w).sum(0)) + 1e-12), 0)

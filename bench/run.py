@@ -15,6 +15,7 @@ BENCH = (
     "algorithms",
     "levin",
     "instruments",
+    "frames",
     "lens",
     "finding",
     "solvers",

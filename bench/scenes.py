@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,6 +29,20 @@ class Case:
     blurred: np.ndarray
     psf: np.ndarray
     noise: float
+    #: Whether a pixel of 1 is only a lower bound; and the file that `blurred` was read from, if
+    #: any.
+    clips: bool = False
+    jpeg: bytes = b""
+
+    def deblurred(self, **keywords: object) -> np.ndarray:
+        """Return our result: from the file, if there is one."""
+        if not self.jpeg:
+            return fk.deblur(self.blurred, self.psf, **keywords).image
+        with tempfile.TemporaryDirectory() as folder:
+            source, output = Path(folder, "in.jpg"), Path(folder, "out.npy")
+            source.write_bytes(self.jpeg)
+            fk.deblur_file(source, self.psf, output, **keywords)
+            return np.load(output) / 255
 
     def psnr(self, image: np.ndarray) -> float:
         """Return the PSNR of `image` in dB, over all of it, after clipping to [0, 1]."""

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import inspect
-import itertools
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-import flexkrylov as fk
 from flexkrylov.backend.threads import thread_limit
 
 import catalogue
@@ -35,7 +33,7 @@ def total_variation(case: Case) -> float:
 def lead(case: Case, **keywords: object) -> float:
     """Return by how many dB `deblur` is ahead of total variation."""
     with thread_limit(1):
-        ours = case.psnr(fk.deblur(case.blurred, case.psf, **keywords).image)
+        ours = case.psnr(case.deblurred(**keywords))
     return min(ours, CAP) - min(total_variation(case), CAP)
 
 
@@ -45,9 +43,8 @@ def _leads(case: Case) -> list[float]:
 
 def main(record: Record) -> None:
     """Print the mean and the worst lead for each kind of scene."""
-    cases = itertools.islice(
-        catalogue.cases(catalogue.REPORTED), 0, None, 16 if record.quick else 1
-    )
+    every = [*catalogue.cases(catalogue.REPORTED), *catalogue.flawed_cases(catalogue.REPORTED)]
+    cases = every[:: 16 if record.quick else 1]
     names, cases = zip(*cases, strict=True)
     with ProcessPoolExecutor() as pool:
         leads = np.array(list(pool.map(_leads, cases)))

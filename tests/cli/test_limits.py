@@ -12,7 +12,7 @@ from flexkrylov.cli import build_parser
 from flexkrylov.limits import LIMITS
 
 #: Options that set neither a size nor a count. Any other must have a limit.
-LEVELS = {"background", "gain", "noise", "p", "psf_error", "psf_pedestal", "saturation"}
+LEVELS = {"background", "gain", "noise", "p", "psf_error", "psf_pedestal", "saturation", "strength"}
 WORDS = {
     *(
         "algorithm",

@@ -76,6 +76,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="an image that is not 0 at the pixels to leave out",
     )
     add(
+        "--strength",
+        type=float,
+        metavar="S",
+        help="under 1 is smoother, and over 1 sharper and noisier (default 1)",
+    )
+    add(
         "--psf-error",
         type=float,
         metavar="E",

@@ -32,10 +32,27 @@ def _read(request: Request) -> Picture:
         image.seek(number := request.choose(numbers))
         request.admit(image.size[::-1], streamed=False)
         picture = photo(np.asarray(image), image.info, cmyk=image.mode == "CMYK")
-        # A blurred picture has only low frequencies, so that is where the error of JPEG lies,
-        # out of sight of the noise estimate.
-        table = np.reshape(next(iter(image.quantization.values())), (8, 8))
-        return replace(picture, step=float(table[:3, :3].mean()), number=number, numbers=numbers)
+        step = rounding_step(next(iter(image.quantization.values())))
+        return replace(picture, step=step, number=number, numbers=numbers)
+
+
+def rounding_step(table: Sequence[int]) -> float:
+    """Return the step to which a quantisation table, row by row, rounds a blurred picture.
+
+    Such a picture has only low frequencies, so that is where the error of JPEG lies.
+    """
+    return float(np.reshape(table, (8, 8))[:3, :3].mean())
+
+
+def step_of_stream(stream: bytes) -> float | None:
+    """Return the `rounding_step` of the first table in a JPEG stream, if that has one."""
+    from PIL.JpegImagePlugin import zigzag_index
+
+    if (at := stream.find(b"\xff\xdb")) < 0 or len(stream) < at + 69:
+        return None
+    dtype = np.dtype(">u2" if stream[at + 4] >> 4 else "u1")
+    table = np.frombuffer(stream[at + 5 :].ljust(128, b"\1"), dtype, 64)
+    return rounding_step(table[list(zigzag_index)].tolist())
 
 
 @contextmanager

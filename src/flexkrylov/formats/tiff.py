@@ -14,10 +14,13 @@ from .. import notices
 from ..checks import import_extra
 from ..errors import FileError
 from . import ome, registry, tiff_metadata, tiff_structure, tiff_writing
+from .jpeg import step_of_stream
 from .photos import ORIENTATION_TAG, upright
 from .picture import Format, Picture, Request
 from .uncompressed import Key, raw_array
 
+#: A JPEG's tables lie within this many bytes of its start.
+HEADER_BYTES = 1024
 COLORS: dict[int, str] = {
     PHOTOMETRIC.MINISBLACK: "grey",
     PHOTOMETRIC.MINISWHITE: "grey",
@@ -97,6 +100,7 @@ def _read(request: Request) -> Picture:
         page.samplesperpixel - len(page.extrasamples) + alphas[0] if alphas else None,
         page.bitspersample if series.dtype.kind == "u" and page.bitspersample % 8 else None,
         icc=page.iccprofile,
+        step=_rounding_step(page),
         number=number,
         numbers=tuple(numbers),
     )
@@ -106,6 +110,15 @@ def _read(request: Request) -> Picture:
             picture, pixels=upright(picture.whole(), orientation, picture.axes.index("Y"))
         )
     return picture
+
+
+def _rounding_step(page: tifffile.TiffPage) -> float:
+    """Return the step to which JPEG has rounded the pixels, or else 1."""
+    if page.compression not in (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY):
+        return 1.0
+    handle = page.parent.filehandle
+    handle.seek(next(filter(None, page.dataoffsets), 0))
+    return step_of_stream((page.jpegtables or b"") + handle.read(HEADER_BYTES)) or 1.0
 
 
 def _own_images(file: tifffile.TiffFile) -> list[int]:

@@ -14,7 +14,7 @@ from ..backend.arrays import Array
 from ..preconditioners import Preconditioner
 from ..solvers.result import StopReason
 from . import arguments, psf_choice
-from .options import Options
+from .options import Denoiser, Options
 from .psf_choice import PsfOptions
 from .restoration.convergence import Convergence, unreported
 from .tiling import dask_graph
@@ -99,10 +99,11 @@ def deblur(
     psf: Any,
     *,
     noise: float | None = None,
-    prior: str = "wavelet",
+    prior: str | Denoiser = "wavelet",
     boundary: str = "unknown",
     channel_axis: int | None = None,
     quality: str = "balanced",
+    strength: float = 1.0,
     axes: Sequence[int] | None = None,
     algorithm: str = "splitting",
     method: str = "faflsqr",
@@ -143,14 +144,18 @@ def deblur(
         list, or an array with the same channel axis.
     noise
         The standard deviation of a typical pixel, in the image's units. Estimated if not given.
-    prior : {"wavelet", "sparse", "none"}
-        "wavelet" suits photographs and most else. "sparse" suits points on a dark ground.
+    prior : {"wavelet", "sparse", "none"} or callable
+        "wavelet" suits photographs and most else. "sparse" suits points on a dark ground. Or your
+        own denoiser `f(x, sigma)`: x is a tile with its margins, on the device, with three colours
+        along a last axis if it has them.
     boundary : {"unknown", "periodic", "zero", "reflective"}
         What lies outside the image. For a real image it is unknown.
     channel_axis
         The axis that holds colours or other channels, if there is one.
     quality : {"fast", "balanced", "best"}
         How much time to spend on the picture.
+    strength
+        Under 1 gives a smoother result, and over 1 a sharper and noisier one.
 
     Other Parameters
     ----------------
@@ -220,7 +225,8 @@ def deblur(
     Warns
     -----
     DeblurWarning
-        If the PSF was mended, if it cannot explain the image, or if memory ran out.
+        If the PSF was mended, if it cannot explain the image, if the result fails its check, or if
+        memory ran out.
     """
     given = locals()
     options = Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})

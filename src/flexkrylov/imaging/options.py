@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,10 @@ from ..solvers.settings import Settings
 ALGORITHMS = ("splitting", "krylov")
 PRIORS = ("wavelet", "sparse", "none")
 QUALITY_NAMES = ("fast", "balanced", "best")
+MAX_STRENGTH = 100.0
+
+#: Takes a scene and the standard deviation of its noise, and returns it without that noise.
+Denoiser = Callable[[Any, float], Any]
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,7 @@ class Options:
     """The keywords of `deblur` that bear on the picture; it documents them."""
 
     noise: float | None = None
-    prior: str = "wavelet"
+    prior: str | Denoiser = "wavelet"
     boundary: str = "unknown"
     quality: str = "balanced"
     method: str = "faflsqr"
@@ -38,12 +43,20 @@ class Options:
     background: float | None = None
     algorithm: str = "splitting"
     preconditioner: Preconditioner | None = None
+    strength: float = 1.0
     #: Not a keyword: the memory plan sets it, where the full recurrence does not fit.
     window: int | None = None
 
     def __post_init__(self) -> None:
         checks.choice("algorithm", self.algorithm, ALGORITHMS)
-        checks.choice("prior", self.prior, PRIORS)
+        if not callable(self.prior):
+            checks.choice("prior", self.prior, PRIORS)
+        strength = checks.nonnegative_number("strength", self.strength)
+        if not 1 / MAX_STRENGTH <= strength <= MAX_STRENGTH:
+            raise InputValueError(
+                f"strength is {self.strength!r}; pass a factor from 0.01 to 100, such as 0.5 or 2"
+            )
+        object.__setattr__(self, "strength", strength)
         checks.choice("boundary", self.boundary, BOUNDARIES)
         checks.choice("quality", self.quality, QUALITY_NAMES)
         checks.choice("method", self.method, SOLVERS)
@@ -63,6 +76,13 @@ class Options:
         self._check_combinations()
 
     def _check_combinations(self) -> None:
+        if callable(self.prior) and not self.splits:
+            raise InputValueError(
+                "a denoiser as the prior is for the splitting; leave out algorithm and "
+                "regularization"
+            )
+        if self.strength != 1 and self.regularization is not None:
+            raise InputValueError("strength and regularization both say how far to go; pass one")
         if self.preconditioner is not None:
             Settings(preconditioner=self.preconditioner)
             if self.algorithm != "krylov":
@@ -86,4 +106,4 @@ class Options:
     def splits(self) -> bool:
         """Whether the splitting is used. The other priors and a hybrid rule are Krylov solves."""
         splitting = self.algorithm == "splitting"
-        return splitting and self.prior == "wavelet" and self.regularization is None
+        return splitting and self.prior not in ("sparse", "none") and self.regularization is None

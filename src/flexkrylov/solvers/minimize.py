@@ -34,6 +34,8 @@ DEFAULT_RTOL = 1e-5
 #: ε falls by this factor a step; more slowly while the smoothing costs less than so many steps
 #: gain.
 SMOOTHING_DECAY, PACE = 0.85, 20.0
+#: And once the objective at x is within this many tolerances of that at the best feasible point.
+APART = 10.0
 #: The search for λ starts at this share of the one for which x would be about 0.
 FIRST_LAMBDA = 0.03
 
@@ -180,6 +182,8 @@ def descend(task: Task, terms: Terms) -> Result:
         )
         recent = values[-max(window, len(values) // 4) - 1 :]
         steady = len(values) > window and np.ptp(recent) <= allowed + negligible
+        # With bounds the answer may rest while x is still on its way to a better one.
+        steady = steady and abs(leading.at(lam) - values[-1]) <= APART * allowed + negligible
         if task.rtol and smooth and steady:
             met = search is None or search.is_met
             reason = StopReason.MINIMIZED if met else StopReason.NO_DISCREPANCY

@@ -46,6 +46,12 @@ MAX_DISTRUST = 4.0
 MAX_LOCAL = 0.04
 #: A turned PSF is better if it lowers the edges, times a root of the residual, to this share.
 BETTER = 0.95
+#: Detail that is too sharp for the PSF counts as a misfit of this many times its size.
+SHARP = 2.4
+#: Correlated noise may have this many times its measured power at the lowest frequencies.
+REDDER = 2.0
+#: A source has up to this many times the contrast of its blurred image.
+SHARPENING = 8.0
 
 
 def middle(shape: tuple[int, ...], kernels: Sequence[Kernel]) -> Box:
@@ -88,12 +94,13 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
     }
     for i, channel in enumerate(channels):
         share, evenness, turn = outcomes[1 if alike else i]
+        share = max(share, SHARP * channel.noise.misfit)
         if options.psf_error is not None:
             error, uniform = options.psf_error, options.psf_error * channel.typical_contrast
         elif options.noise is not None:
             error = uniform = 0.0
         else:
-            error, uniform = min(share, MAX_LOCAL), share * evenness * channel.contrast
+            error, uniform = min(share, MAX_LOCAL), share * evenness * channel.even_contrast
             uniform *= min(share / WRONG, MAX_DISTRUST) if _is_wrong(share, channel) else 1
         sigma = math.hypot(channel.noise.sigma, uniform)
         noise = replace(channel.noise, sigma=sigma, misfit=share, psf_error=error)
@@ -114,11 +121,17 @@ def _tried(
     ):
         return 0.0, 1.0, ""
     noise = max(channel.noise.measured, channel.noise.sigma if options.noise is None else 0.0)
-    sigma = max(noise, ACCURACY * channel.contrast)
-    channel = replace(channel, noise=replace(channel.noise, sigma=sigma))
+    # The survey's patches may have missed a lone bright source.
+    steps = np.nan_to_num(np.diff(image), posinf=0, neginf=0) / channel.contrast
+    own = math.sqrt(np.mean(np.square(steps, dtype=float)))
+    contrast = channel.contrast * max(1, own * min(own, SHARPENING))
+    sigma = max(noise, ACCURACY * contrast)
+    channel = replace(channel, contrast=contrast, noise=replace(channel.noise, sigma=sigma))
     residual = _summary(part.fit(image, channel), kernel)
-    excess = residual.empty - EXACT - EXACT_NOISE * (noise / channel.noise.sigma) ** 2
-    misfit = math.sqrt(max(excess, 0) / residual.shown) * channel.noise.sigma
+    # Where the PSF empties no frequency that is looked at, more of such noise looks like a misfit.
+    redder = min(channel.noise.coloring, REDDER) if residual.shown == LEAST_SHOWN else 1.0
+    noise_power = EXACT_NOISE * redder * (noise / sigma) ** 2
+    misfit = math.sqrt(max(residual.empty - EXACT - noise_power, 0) / residual.shown) * sigma
     turn = ""
     if found := turns.likelier(
         image, kernel, channel.noise.sigma / channel.contrast, every=misfit > 0

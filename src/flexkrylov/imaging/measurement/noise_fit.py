@@ -8,10 +8,19 @@ The first two terms are the noise, which is white and may grow with the light. T
 the blur leaves of the scene: they change from band to band as the PSF does, and from patch to patch
 as the detail does. Either change tells them from the noise, so the fit holds for a crowded field,
 which is busy everywhere, and for a PSF of one pixel, which empties no band.
+
+Demosaicing, resampling, stacking and compression empty the high frequencies of noise too, so that
+fit can find far less than lies in the bands that the PSF passes. But no scene has more power at a
+high frequency than at a low one. If the PSF passes r times as much in band j as in a fuller band i,
+
+    noise ≥ (power_j − r × power_i) / (1 − r).
+
+In the quietest patches that bound is nearly reached, and the noise is raised to meet it.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +36,18 @@ MIN_NOISE_SHARE = 0.1
 #: A gain is believed if the variance grows this much from the darkest patches to the brightest.
 MIN_GROWTH = 1.8
 ROUNDS = 5
+#: The share of the patches that count as quiet, and the largest r that gives a steady bound.
+QUIET, MIN_QUIET, MAX_RATIO = 0.2, 8, 0.6
+#: Print and other regular patterns may have this many times the power at the higher frequency.
+LEEWAY = 3.0
+#: By chance, n values of white noise give a bound of up to CHANCE + SCATTER / √n times their power.
+CHANCE, SCATTER = 1.1, 8.0
+#: A patch is no defect while its emptiest band has less than this share of the scene's power.
+BLURRED = 0.003
+#: Edges may have this many times more power at a high frequency than their low ones foretell.
+SHARPEST = 2.5
+#: A texture is even if its quiet patches have this share of the mean power.
+EVEN_TEXTURE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +58,10 @@ class NoiseFit:
     gain: float
     #: For each patch, whether the model explains it.
     explained: np.ndarray
+    #: As in `NoiseModel`.
+    coloring: float = 1.0
+    #: The power below which a scene of edges cannot be squared with the PSF, which is too wide.
+    too_sharp: float = 0.0
 
 
 def measure(power: np.ndarray, levels: np.ndarray, level: float, bands: Bands) -> NoiseFit:
@@ -52,7 +77,34 @@ def measure(power: np.ndarray, levels: np.ndarray, level: float, bands: Bands) -
     ):
         base, gain, explained = _fit(power / unit, 0 * light, bands)
     variance = base + gain * max(level - levels.min(), 0) / span
-    return NoiseFit(unit * variance, unit * gain / span, explained)
+    noise = unit * (base + gain * light[:, None])
+    order = np.argsort(np.log(power / noise + 1e-30).sum(axis=1), kind="stable")
+    quiet = order[: max(round(QUIET * len(power)), MIN_QUIET)]
+    chance = CHANCE + SCATTER / math.sqrt(len(quiet) * bands.members.shape[1])
+    factor = 1 + max(_unblurred((power / noise)[quiet].mean(axis=0), bands) - chance, 0)
+    scene = (power - factor * noise)[explained | ~explained.any()]
+    too_sharp = _too_sharp(scene, factor * float(noise.mean()), bands)
+    variance, gain = unit * factor * variance, unit * factor * gain / span
+    return NoiseFit(variance, gain, explained, factor, too_sharp)
+
+
+def _too_sharp(scene: np.ndarray, noise: float, bands: Bands) -> float:
+    """Return the power of the `scene` from which on it has more than sharp edges would leave."""
+    mean = scene.mean(axis=0)
+    if len(mean) < 6 or not np.quantile(scene[:, 1], QUIET) < EVEN_TEXTURE * mean[1]:
+        return 0.0  # An even texture may have any spectrum.
+    sharp = mean / bands.sloped
+    excess = np.where(mean > noise / 2, sharp / max(sharp[:3].max(), 1e-300), 0)
+    if excess.max() < SHARPEST:
+        return 0.0
+    return float(mean[np.argmax(excess > SHARPEST**0.5)])
+
+
+def _unblurred(power: np.ndarray, bands: Bands) -> float:
+    """Return the most `power` in any band that cannot have come through the PSF."""
+    ratios = LEEWAY * np.maximum(*(x / x[:, None] for x in (bands.flat, bands.sloped)))
+    i, j = np.nonzero(ratios < MAX_RATIO)
+    return float(((power[j] - ratios[i, j] * power[i]) / (1 - ratios[i, j])).max(initial=0))
 
 
 def _fit(power: np.ndarray, light: np.ndarray, bands: Bands) -> tuple[float, float, np.ndarray]:
@@ -75,7 +127,11 @@ def _fit(power: np.ndarray, light: np.ndarray, bands: Bands) -> tuple[float, flo
         fit = _nonnegative_fit((terms / model[..., None])[used], (power / model)[used])
         fit[0] = max(fit[0], least)
         noise, model = fit[0] + fit[1] * light[:, None], terms @ fit
-    return float(fit[0]), float(fit[1]), power[:, -1] < OUTLIER**2 * (model + flat)[:, -1]
+    return (
+        float(fit[0]),
+        float(fit[1]),
+        power[:, -1] < OUTLIER**2 * (model + flat + BLURRED * activity)[:, -1],
+    )
 
 
 def _nonnegative_fit(terms: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from ...backend.arrays import Array
@@ -27,6 +28,10 @@ class NoiseModel:
     #: What the PSF leaves unexplained, as a share of the contrast; and what is allowed for.
     misfit: float = 0.0
     psf_error: float = 0.0
+    #: The power of the noise where the PSF passes it, over that at the highest frequencies.
+    coloring: float = 1.0
+    #: Beside clipped pixels, compression may have lowered a clipped one to this.
+    rough_white: float = math.inf
 
     def relative_variance(self, value: Array) -> Array:
         """Return the variance of the noise at `value`, over sigma²."""

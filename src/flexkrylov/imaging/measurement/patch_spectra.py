@@ -13,6 +13,8 @@ BANDS, MIN_BAND_SIZE = 12, 8
 LOWEST_FREQUENCY = 1.7
 #: Contrast is measured where the PSF passes at least this share of the power.
 MIN_PASSED = 0.02
+#: Below this, the power that a PSF passes is rounding.
+NOTHING = 1e-10
 
 
 def laplacian(shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -54,7 +56,10 @@ class Bands:
         sloped = _windowed(power / np.where(roughness > 0, roughness, np.inf), window)
         cycles = np.sqrt(sum(t * n**2 for t, n in zip(laplacian(shape), shape, strict=True)))
         usable = cycles.ravel() >= min(2 * np.pi * LOWEST_FREQUENCY, cycles.max())
-        order = np.flatnonzero(usable)[np.argsort(-sloped[usable], kind="stable")]
+        # Symmetry makes many frequencies tie, and rounding must not decide their order. A fixed
+        # jitter of a part in a thousand does.
+        jitter = 1 + 1e-3 * np.random.default_rng(0).random(usable.sum())
+        order = np.flatnonzero(usable)[np.argsort(-np.maximum(sloped[usable], NOTHING) * jitter)]
         count = min(BANDS, max(len(order) // MIN_BAND_SIZE, 1))
         members = order[len(order) % count :].reshape(count, -1)
         passed = usable & (flat >= MIN_PASSED * min(1, 10 * flat[usable].max()))

@@ -29,6 +29,12 @@ MIN_CORRELATION = 0.6
 MAX_ACCURACY = 1e-3
 #: The background is the level that this share of the patches' darker parts lie below.
 BACKGROUND_SHARE = 0.3
+#: Up to this many times the typical contrast counts as spread over the image.
+EVEN = 3.0
+#: From this skew on, the detail is points and lines, which have more fine detail than edges.
+POINT_SKEW = 0.4
+#: Sigma² exceeds the variance of a typical pixel by no more than this many times that.
+MAX_GROWTH = 3.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,8 @@ class Channel:
     contrast: float
     #: The same in a typical patch, which a few bright objects do not raise.
     typical_contrast: float
+    #: As much of the contrast as is spread over the image.
+    even_contrast: float
     #: And in the darker patches.
     dark_contrast: float
     #: From 1 if all the detail is bright, as stars are, through 0 for edges, to −1 if all is dark.
@@ -51,8 +59,6 @@ class Channel:
     #: The brightest pixel.
     high: float
     nonnegative: bool
-    #: Whether any pixel may be exactly 0.
-    has_zeros: bool
     #: How the PSF must be turned or mirrored to explain the image much better, if at all.
     better_turn: str = ""
 
@@ -79,6 +85,8 @@ class Raster(NamedTuple):
     #: What they were rounded to, or 0; and the precision of the work.
     step: float
     eps: float
+    #: As in `NoiseModel`.
+    rough_white: float = math.inf
 
 
 def conclude(
@@ -119,7 +127,7 @@ def _channel(
     raster: Raster,
     options: Options,
 ) -> Channel:
-    shape, step, eps = raster
+    shape, step, eps, rough_white = raster
     low, high = min(s.low for s in samples), max(s.high for s in samples)
     if low > high:  # Every pixel is left out.
         low = high = 0.0
@@ -145,36 +153,43 @@ def _channel(
     table = table[sound]
     variances = np.maximum(measured**2 + found.gain * (table[:, sampling.LEVEL] - typical), 0)
     activity = table[:, sampling.ACTIVITY] - variances * bands.contrast.sum()
+    # Sigma is that of the mean level, unless a few bright sources have raised that.
+    level = min(level, typical + MAX_GROWTH * noise**2 / gain) if gain and noise else level
     sigma = math.sqrt(noise**2 + gain * max(level - typical, 0))
     contrast = math.sqrt(max(activity.mean(), (sigma / 4) ** 2))
     usual = math.sqrt(max(np.median(activity), 0))
     if options.noise is None:
         # Noise that the PSF's inverse does not amplify is left as it is.
         sigma *= max(1 - bands.flat[-1], 0)
-    rounding = 16 * eps * (max(abs(low), abs(high)) or 1.0)
-    sigma = max(sigma, MAX_ACCURACY * usual, MAX_ACCURACY**1.5 * contrast, rounding)
+    even = min(contrast, EVEN * usual)
+    rounding = 16 * eps * (max(abs(level), contrast) or max(abs(low), abs(high)) or 1.0)
+    sigma = max(sigma, MAX_ACCURACY * usual, rounding)
 
     background = float(np.quantile(table[:, sampling.BACKGROUND], BACKGROUND_SHARE))
     darker = table[:, sampling.BACKGROUND] <= background
     evidence = np.maximum(activity, 0)
+    skew = float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0))
+    misfit = math.sqrt(found.too_sharp) / max(contrast, sigma) if abs(skew) < POINT_SKEW else 0.0
 
     nonnegative = options.nonnegative
     if nonnegative is None:
         stray = STRAY_NEGATIVES + STRAY_NEGATIVES_A_MILLION * math.prod(shape) / 1e6
         few = sum(s.negatives for s in samples) <= stray and table[:, sampling.DARKEST].min() >= 0
         nonnegative = bool(few) or (options.prior == "sparse" and low >= -DARK_SIGMAS * sigma)
+    model = NoiseModel(noise, measured, sigma, gain, max(level, typical), saturation)
+    model = replace(model, misfit=misfit, coloring=found.coloring, rough_white=rough_white)
     return Channel(
         kernel=kernel,
-        noise=NoiseModel(noise, measured, sigma, gain, max(level, typical), saturation),
+        noise=model,
         contrast=max(contrast, sigma / 4),
         typical_contrast=min(usual, contrast),
+        even_contrast=even,
         dark_contrast=math.sqrt(max(np.quantile(activity[darker], 0.25), 0)),
-        skew=float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0)),
+        skew=skew,
         background=background,
         darkest=float(np.quantile(table[:, sampling.DARKEST], 0.02)),
         high=high,
         nonnegative=nonnegative,
-        has_zeros=low <= 0 <= high,
     )
 
 

@@ -10,6 +10,8 @@ from ...solvers.result import StopReason
 
 #: A residual that stalls at more than this many times the noise is one the model cannot explain.
 UNEXPLAINED = 1.5
+#: A result whose quiet parts are this many times rougher than the image's has been harmed.
+TOO_ROUGH = 3.0
 #: In order of how much they matter; of several tiles or channels, the first that occurs is told.
 SEVERITY = (
     StopReason.STALLED,
@@ -42,6 +44,8 @@ class Convergence:
     #: How many pixels were left out as defects, and as a black border.
     defects: int = 0
     border: int = 0
+    #: How many times rougher the quiet parts have become.
+    roughening: float = 1.0
 
 
 def merged(records: list[Convergence]) -> Convergence:
@@ -56,4 +60,5 @@ def merged(records: list[Convergence]) -> Convergence:
         min((convergence.reason for convergence in records), key=SEVERITY.index),
         sum(convergence.defects for convergence in records),
         sum(convergence.border for convergence in records),
+        max((convergence.roughening for convergence in records), default=1.0),
     )

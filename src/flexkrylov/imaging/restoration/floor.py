@@ -32,6 +32,8 @@ CLEARANCE = 0.5
 UNTOUCHED = 8.0
 #: A dip in the image, as a share s of its range, may hide one 1 + s times this as deep.
 HIDDEN_DIPS = 50.0
+#: A gain may be mistaken, so its floor lies this many times further down than the deepest dip.
+HIDDEN_BY_GAIN = 6.0
 #: Extended light, as a share s of the range, may hide a dip of s³ times this of the range.
 HIDDEN_UNDER_LIGHT = 20.0
 #: A floor that is this share of the image's range below its darkest part is left out.
@@ -41,6 +43,8 @@ IDLE = 0.25
 SKEWS, HIDDEN_IN_DETAIL = (0.7, 0.88), 30.0
 #: A point is a box that holds all but this share of the PSF's light, and this many pixels more.
 FAINT_SHARE, POINT_SIZE = 0.1, 5
+#: The floor lies lower by this share of what the background rises across that box.
+SLOPE = 0.25
 
 
 def floor_of(image: Array, channel: Channel, scene: Scene, options: Options) -> Array | float:
@@ -75,9 +79,9 @@ def _overall(image: Array, channel: Channel, noise: float, scene: Scene) -> Arra
     """Return the floor that the darkest parts of the image allow: the sky, or a camera's offset."""
     least, background = 0.0 if channel.nonnegative else -math.inf, channel.background
     if channel.noise.gain:  # No light is lower than where photon noise would vanish.
+        hidden = channel.darkest - HIDDEN_BY_GAIN * (background - channel.darkest)
         least = max(
-            least,
-            min(background - noise**2 / channel.noise.gain, channel.darkest) - CLEARANCE * noise,
+            least, min(background - noise**2 / channel.noise.gain, hidden) - CLEARANCE * noise
         )
 
     def below(darkest: float, high: float) -> float:
@@ -118,7 +122,12 @@ def _local(floor: Array | float, x: Array, channel: Channel, noise: float, scene
     # A point's own wings raise that morphological opening, in proportion to its light.
     wings = scene.smoothed(x - opened, reach) * _wing_share(channel.kernel, reach)
     background = xp.minimum(scene.smoothed(opened, [r / 3 for r in reach]), opened)
-    background = background - wings - CLEARANCE * noise / 2
+    # So does a slope, on whose lower side the point fills the box.
+    smooth = scene.smoothed(opened, reach)
+    rises = (
+        abs(xp.roll(smooth, r, axis=a) - xp.roll(smooth, -r, axis=a)) for a, r in enumerate(reach)
+    )
+    background = background - wings - SLOPE * sum(rises) - CLEARANCE * noise / 2
     cubes = ((x - scene.smoothed(x, 4.0)) / unit) ** 3
     signed, total = scene.smoothed(cubes, 4.0), scene.smoothed(xp.abs(cubes), 4.0)
     size = unit * at_least(total, 0.0) ** (1 / 3)

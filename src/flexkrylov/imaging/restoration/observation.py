@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...backend import arrays
 from ...backend.arrays import Array
@@ -38,6 +38,11 @@ class Observation:
             image = _filled(image, holes, scene, channel.noise.level)
         weights = weights_of(image, holes, channel, scene)
         return cls(image, channel, scene, weights, floor_of(image, channel, scene, options))
+
+    def with_noise_times(self, factor: float) -> Observation:
+        """Return the observation with every pixel's error scaled."""
+        noise = replace(self.channel.noise, sigma=factor * self.channel.noise.sigma)
+        return replace(self, channel=replace(self.channel, noise=noise))
 
 
 def _filled(image: Array, holes: Array, scene: Scene, level: float) -> Array:

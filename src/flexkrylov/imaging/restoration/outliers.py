@@ -21,6 +21,8 @@ from ..measurement.survey import Channel
 SIGMAS = 6.0
 #: It is this many times as sharp as a point under the PSF, and as a typical corner.
 MARGIN, CORNER = 2.5, 1.0
+#: A PSF with this share of its light in one pixel cannot tell a star from a defect.
+UNDERSAMPLED = 0.3
 #: At most this share of the pixels, the least smooth ones, are looked at closely.
 MAX_SHARE, MIN_LOOKS = 0.002, 4000
 #: A thick track is peeled from the outside, in up to this many rounds.
@@ -85,7 +87,11 @@ def _limits(channel: Channel) -> np.ndarray:
         places = np.flatnonzero(psf > 0.1 * psf.max())
         excesses, spreads = _sharpness(psf.ravel()[_neighbourhoods(places, psf.shape)])
         ratios = (excesses / (spreads + 1e-9 * psf.max())).max(axis=1)
-        channel.kernel.memo["sharpness"] = MARGIN * np.maximum(ratios, CORNER)
+        # A PSF is the mean over a point's places in its pixel. Under a narrow one, a point in the
+        # middle of a pixel is far sharper than that, up to having no neighbours at all.
+        plane = psf.reshape(-1, *psf.shape[-2:]).sum(axis=0)
+        sampling = max(1 - plane.max() / plane.sum() / UNDERSAMPLED, 1e-6)
+        channel.kernel.memo["sharpness"] = MARGIN * np.maximum(ratios / sampling, CORNER)
     return np.asarray(channel.kernel.memo["sharpness"])
 
 
@@ -120,14 +126,11 @@ def _roughness(m: Any, inputs: list[Array], _: list[float], ndim: int) -> Array:
 
 
 def border(image: Array, channel: Channel) -> Array | None:
-    """Return where `image` has a border of zeros, as registration leaves; None if it has none."""
+    """Return where `image` has a border of one value, as registration leaves; or else None."""
     xp = arrays.namespace(image)
-    if not channel.has_zeros or min(image.shape) < 8:
+    if min(image.shape) < 8 or (fill := _fill_value(image, channel)) is None:
         return None
-    # A border reaches at least one corner.
-    corners = image[tuple(slice(0, n, n - 1) for n in image.shape)]
-    if arrays.to_host(corners).all():
-        return None
+    image = image - fill
     lit = image != 0
     outside, steps = xp.zeros_like(lit), []
     for axis in range(image.ndim):
@@ -144,11 +147,26 @@ def border(image: Array, channel: Channel) -> Array | None:
     if not steps or cover < MIN_COVER * math.prod(image.shape):
         return None
     near, far = (abs(arrays.to_host(xp.concat(list(parts)))) for parts in zip(*steps, strict=True))
-    abrupt = (near > ABRUPT * far) & (near > SIGMAS * channel.noise.nominal)
+    abrupt = (near > ABRUPT * far) & (fill != 0 or near > SIGMAS * channel.noise.nominal)
     holes = cover - int(xp.count_nonzero(lit))
-    if len(near) < 8 or abrupt.mean() < 0.5 or holes > MAX_ZEROS * cover:
+    if len(near) < 8 or abrupt.mean() < (0.4 if fill else 0.5) or holes > MAX_ZEROS * cover:
         return None
     return outside
+
+
+def _fill_value(image: Array, channel: Channel) -> float | None:
+    """Return 0 if a corner has it; or a value that fills a corner, where noise would not let it."""
+    places = np.ix_(*([0, 1, 2, n - 3, n - 2, n - 1] for n in image.shape))
+    values = arrays.gather(image, np.ravel_multi_index(places, tuple(image.shape)))
+    if (values[(slice(None, None, 5),) * image.ndim] == 0).any():
+        return 0.0
+    for corner in itertools.product((slice(0, 3), slice(3, 6)), repeat=image.ndim):
+        value = float(values[corner].flat[0])
+        rounded = value.is_integer() and channel.noise.measured < 2
+        unclipped = channel.darkest < value < channel.noise.saturation
+        if image.ndim > 1 and (values[corner] == value).all() and unclipped and not rounded:
+            return value
+    return None
 
 
 def widened(flags: Array) -> Array:

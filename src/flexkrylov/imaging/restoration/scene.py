@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,13 @@ def scene_shape(
     )
     axes = zip(shape, reach.tolist(), strict=True)
     return tuple(fast_size(n + k - 1 + GAP) if n > 1 else 1 for n, k in axes)
+
+
+class SceneBlur(NamedTuple):
+    """A blur and its adjoint, on shaped arrays."""
+
+    matvec: Callable[[Array], Array]
+    rmatvec: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -96,11 +103,20 @@ class Scene:
             for nodes, c, k, size, n in axes
         ]
 
+    def operator(self, like: Array) -> SceneBlur:
+        """Return the blur from the grid to the image."""
+        if self.kernel.varies:
+            blur = VaryingBlur(self.kernel.psfs, self.axes(), like)
+            return SceneBlur(blur.forward, blur.adjoint)
+        otf, conj = self.otf(like), arrays.namespace(like).conj
+        return SceneBlur(
+            lambda x: apply_transfer(x, otf, self.grid, self.shape),
+            lambda y: apply_transfer(y, conj(otf), self.grid, self.grid),
+        )
+
     def blurred(self, x: Array) -> Array:
         """Return the image that `x` would give."""
-        if self.kernel.varies:
-            return VaryingBlur(self.kernel.psfs, self.axes(), x).forward(x)
-        return apply_transfer(x, self.otf(x), self.grid, self.shape)
+        return self.operator(x).matvec(x)
 
     def smoothed(self, x: Array, width: float | Sequence[float]) -> Array:
         """Return `x`, padded to the grid, under a blur like a Gaussian whose σ is `width`."""

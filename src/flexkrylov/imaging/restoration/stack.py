@@ -18,7 +18,8 @@ from ...backend import arrays
 from ...backend.arrays import Array
 from ..measurement.survey import Survey
 from ..options import Options
-from .convergence import Convergence, merged
+from . import tile
+from .convergence import TOO_ROUGH, Convergence, merged, unreported
 from .observation import Observation
 from .splitting import passes
 from .tile import Group, channel_groups
@@ -73,12 +74,16 @@ def restore(
         for group, unit, own in zip(alike, units, by_group, strict=True):
             pairs = zip(group.observations, own, strict=True)
             results, record = [passes.finished(unit * x, o) for o, x in pairs], replace(shared)
+            record.roughening = group.roughening(results)
             whole = tuple(slice(0, n) for n in results[0].shape)
             done[group] = group.finished(results, record, whole), record
-    return [
-        ([x for group in some for x in done[group][0]], merged([done[group][1] for group in some]))
-        for some in groups
-    ]
+    outcomes = []
+    for (images, found), some in zip(frames, groups, strict=True):
+        record = merged([done[group][1] for group in some])
+        outcomes.append(([x for group in some for x in done[group][0]], record))
+        if record.roughening > TOO_ROUGH:  # By itself, it can be restored more mildly.
+            outcomes[-1] = tile.restore(images, found, options, unreported, whole)
+    return outcomes
 
 
 def _sorted_out(groups: Sequence[Group]) -> list[list[Group]]:

@@ -13,10 +13,13 @@ from .scene import Scene
 
 #: No pixel is trusted more than this many times a typical one, in variance.
 MAX_TRUST = 4.0
+#: The light is averaged over this many pixels, over the root of the photons in one.
+POOLED = 2.0
+MAX_POOL = 4.0
 #: The error of the PSF is taken to vary over the image if on average it is this many times sigma.
 UNEVEN = 1.2
-#: It spreads over this many widths of the PSF, and its power is this many times the detail's.
-SPREAD, DETAIL_GAIN = 0.5, 4.0
+#: It spreads over this many widths of the PSF, and its size is this many times the detail's.
+SPREAD, DETAIL_GAIN = 0.5, 2.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +51,15 @@ def _variance(data: Array, channel: Channel, scene: Scene) -> Array | None:
     uneven = noise.psf_error * channel.contrast > UNEVEN * noise.sigma
     if not noise.gain and not uneven:
         return None
-    light = scene.smoothed(scene.extended(data), 1.0)
-    variance = noise.relative_variance(light)
+    light = mean = scene.smoothed(scene.extended(data), 1.0)
+    # A weight that follows a pixel's own noise takes light away, so few photons are pooled.
+    if (pool := min(POOLED * noise.gain / noise.sigma, MAX_POOL)) > 1:
+        mean = scene.smoothed(light, pool)
+    variance = noise.relative_variance(mean)
     if uneven:
         width = max(1, *channel.kernel.widths(0.25))
         detail = (light - scene.smoothed(light, width)) * (noise.psf_error / noise.sigma)
-        spread = scene.smoothed(detail * detail, SPREAD * width) * DETAIL_GAIN
-        variance = variance + at_least(spread - 1, 0.0)
+        # Squares would span more than the digits of an FFT.
+        spread = scene.smoothed(abs(detail), SPREAD * width) * DETAIL_GAIN
+        variance = variance + at_least(spread * spread - 1, 0.0)
     return at_least(variance, 1 / MAX_TRUST)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ... import notices
 from ..measurement import misfit
 from ..measurement.survey import Survey
-from ..restoration.convergence import Convergence, merged
+from ..restoration.convergence import TOO_ROUGH, Convergence, merged
 
 
 @dataclass(frozen=True)
@@ -28,4 +28,10 @@ def summary(surveys: Sequence[Survey], records: list[Convergence]) -> tuple[floa
     channels, record = [channel for found in surveys for channel in found.channels], merged(records)
     if advice := misfit.advice(channels, record.reason):
         notices.warn(advice)
+    elif record.roughening > TOO_ROUGH:
+        notices.warn(
+            f"the image's quiet parts have come out {record.roughening:.1f} times as rough, which "
+            "is more likely noise or ringing than detail; lower strength (--strength 0.5), leave "
+            "out any noise that you gave, or check the PSF"
+        )
     return math.hypot(*(c.noise.nominal for c in channels)) / math.sqrt(len(channels)), record

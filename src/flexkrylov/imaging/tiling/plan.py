@@ -50,7 +50,7 @@ class Plan:
         job, options = self.job, self.job.worker.options
         small = len(self.tiling) == 1 and math.prod(self.tiling.shape) <= SMALL_FRAME
         plain = options.splits and options.boundary == "unknown" and not _sizer(job).varies
-        if self.card is None or not (small and plain):
+        if self.card is None or not (small and plain) or callable(options.prior):
             return 1
         budget = min(FREE_SHARE * self.card, job.max_memory or math.inf)
         return min(int(budget // self.tile_bytes), MAX_STACK)

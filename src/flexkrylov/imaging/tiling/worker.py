@@ -20,6 +20,9 @@ from ..restoration.convergence import Convergence, Progress, unreported
 from .layout import Frame
 from .tiles import Box
 
+#: A lossy file's white may come back as low as this share of itself.
+ROUGH_WHITE = 0.92
+
 
 def precision(dtype: np.dtype) -> np.dtype:
     """Return the dtype that pixels of `dtype` are restored in: the least that loses nothing."""
@@ -72,7 +75,10 @@ class Worker:
         """Sum up the samples of a frame's pieces, and try the PSF on the `excerpt` at `box`."""
         step = self.step if self.dtype.kind in "iu" else 0.0
         eps, options = float(np.finfo(precision(self.dtype)).eps), self._options_in_light()
-        raster = survey.Raster(frame.layout.frame_shape, step, eps)
+        rough = ROUGH_WHITE * self.white if step > 1 else math.inf
+        if options.linear_light and step > 1:
+            rough = float(srgb.to_linear(np.asarray(rough), self.white))
+        raster = survey.Raster(frame.layout.frame_shape, step, eps, rough)
         found = survey.conclude(samples, frame.kernels, raster, options)
         with np.errstate(over="ignore", under="ignore"):
             return misfit.allowed_for(found, misfit.Excerpt(excerpt, box, tile.trial_fit), options)

@@ -32,6 +32,8 @@ NOISE_SHARE, SPARSE_NOISE_SHARE = 0.97, 0.99
 #: ratio, but no more than the second.
 FITTED, MOST_FITTED = 0.02, 0.08
 MIN_NOISE_SHARE = 0.01
+#: The residual hardly changes near the stop, so it follows only this power of 1 / strength.
+STRENGTH_POWER = 0.15
 
 
 def stored_vectors(options: Options) -> int:
@@ -78,7 +80,7 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
         b,
         x0=None if sparse and channel.nonnegative else _smooth_start(o, blur) - background,
         preconditioner=_preconditioner(o, blur, options, bounded=bounded),
-        noise_norm=noise_norm * target,
+        noise_norm=noise_norm * target / options.strength**STRENGTH_POWER,
         regularization=options.regularization,
         nonnegative=bounded,
         window=window(options),

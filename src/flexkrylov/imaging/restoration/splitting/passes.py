@@ -13,6 +13,7 @@ from ..convergence import UNEXPLAINED, Convergence, Progress, merged, unreported
 from ..observation import Observation
 from .completion import Completion
 from .data_step import DataStep
+from .denoiser import Denoising
 from .prior import FrameShrinkage, Prior
 from .schedule import QUALITIES, Quality, passes
 from .varying import VaryingStep
@@ -34,8 +35,10 @@ def restore(
     )
     if options.noise is None and all(o.channel.kernel.psfs.size == 1 for o in observations):
         return [o.scene.extended(o.data) for o in observations], record  # There is no blur to undo.
+    observations = [o.with_noise_times(1 / options.strength) for o in observations]
     steps = [_data_step(o, quality, options.method) for o in observations]
-    prior: Prior = FrameShrinkage(observations)
+    own = options.prior
+    prior: Prior = Denoising(own, observations) if callable(own) else FrameShrinkage(observations)
     for this in passes(quality, signal_to_noise(observations)):
         progress(this.done)
         most = quality.steps

@@ -35,7 +35,7 @@ class Constants:
     band_power: float = 0.5
     #: Where the variance of the noise is v times the typical one, the thresholds are this power of
     #: v. That weighs the pixel against the prior, as a weight in the fit would.
-    local_threshold: float = 0.47
+    local_threshold: float = 0.43
     #: In a volume a cell has more corners and a band less noise: the factors of the two parts.
     volume_edges: float = 0.67
     volume_texture: float = 1.32
@@ -49,11 +49,15 @@ CONSTANTS = Constants()
 
 #: An edge moves by about a threshold in a pass, so the passes grow with this power of the SNR.
 PASS_POWER = 0.75
+#: Beyond this, an SNR comes of a few bright sources, which must not raise the threshold elsewhere.
+MAX_SNR = 1000.0
 #: The first solves know the least about what lies outside the image. They have this much more
 #: damping, which halves with each pass.
 FIRST_DAMPING = 0.04
 #: The texture's threshold grows with this power of a quality's shortening.
 TEXTURE_PATIENCE = 0.4
+#: A quality's factor for the edges fades with this power of a pass's threshold over the last.
+EARLY = 0.4
 
 
 class Quality(NamedTuple):
@@ -70,12 +74,15 @@ class Quality(NamedTuple):
     #: Many passes can afford shorter moves, which leave less noise: the damping is this many times
     #: higher and the edges' threshold as many times lower, so that the edges weigh the same.
     shortening: float = 1.0
+    #: What the edges' threshold is further multiplied by, at the last pass. Over many passes a
+    #: full one would flatten texture; but early on it is what moves the edges.
+    edges: float = 1.0
 
 
 QUALITIES = {
     "fast": Quality(0.5, 1, 3, 3, 10),
     "balanced": Quality(2e-2, 2, 6, 6, 50),
-    "best": Quality(1e-3, 3, 24, 24, 120, shortening=1.4),
+    "best": Quality(1e-3, 3, 24, 24, 120, shortening=2.0, edges=0.5),
 }
 
 
@@ -98,7 +105,7 @@ def passes(quality: Quality, snr: float) -> Iterator[Pass]:
     c = CONSTANTS
     count = round(quality.passes * (snr / 10) ** PASS_POWER)
     count = min(max(count, quality.least), quality.most)
-    last = c.last_threshold * snr**c.threshold_power
+    last = c.last_threshold * min(snr, MAX_SNR) ** c.threshold_power
     span = max(c.first_threshold * snr / last, 1.2)
     for k in range(count):
         left = count - 1 - k
@@ -108,4 +115,5 @@ def passes(quality: Quality, snr: float) -> Iterator[Pass]:
         threshold = last * above * (1.0 if left else c.finish)
         texture = left % 2 == 0
         threshold *= quality.shortening ** (TEXTURE_PATIENCE if texture else -1)
+        threshold *= 1.0 if texture else quality.edges ** (1 / above**EARLY)
         yield Pass(damping, threshold, c.momentum * (k > 1), texture, k / count, left)

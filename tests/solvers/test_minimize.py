@@ -167,3 +167,12 @@ def test_no_data_gives_no_x():
 def test_bad_input_is_named(keywords, words):
     with pytest.raises(fk.InputError, match=words):
         fk.minimize(*system(), **{"regularization": 1} | keywords)
+
+
+@pytest.mark.parametrize(("seed", "lam"), [(0, 0.4), (2, 0.2), (2, 0.4)])
+def test_empty_rays_do_not_stall_a_bounded_poisson_fit(seed, lam):
+    problem = fk.problems.tomography(64, angles=np.arange(0, 180, 4))
+    counts = np.random.default_rng(seed).poisson(20 * problem.b).astype(float)
+    keywords = {"penalty": fk.operators.Gradient(problem.shape), "bounds": (0, None), "rtol": 1e-3}
+    x = fk.minimize(problem.A, counts, loss="poisson", regularization=lam, **keywords).x
+    assert problem.error(x / 20) < 0.23

@@ -46,10 +46,11 @@ class Batch:
     """Checks all that it can before any long work."""
 
     def __init__(self, function: str, psf: Any, keywords: dict[str, Any]) -> None:
-        rest, known = dict(keywords), set(keywords) - {"window"}
+        rest = dict(keywords)
 
         def take(kind: Any) -> Any:
-            return kind(**{f.name: rest.pop(f.name) for f in fields(kind) if f.name in known})
+            names = {f.name for f in fields(kind)} & set(rest) - {"window"}
+            return kind(**{name: rest.pop(name) for name in names})
 
         self.files: FileOptions = take(FileOptions)
         self.options: Options = take(Options)

@@ -201,8 +201,12 @@ def _objective(task: Task, terms: Terms) -> Objective:
     parts = task.b, task.weights, task.B
     if terms.loss == "huber":
         loss: Squares = Huber(*parts, terms.huber_scale)
+    elif terms.loss == "poisson":
+        low = -math.inf if task.settings.bounds is None else task.settings.bounds[0]
+        least = low if isinstance(low, float) else float(arrays.namespace(low).min(low))
+        loss = Poisson(*parts, bounded=least >= 0)
     else:
-        loss = Poisson(*parts) if terms.loss == "poisson" else Squares(*parts)
+        loss = Squares(*parts)
     penalty = penalty_for(task.settings.penalty, terms.p, task.b, task.A.shape[1])
     spectral = task.settings.comm is None and BlurMetric.suits(task.given, penalty)
     return Objective(

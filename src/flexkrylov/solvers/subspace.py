@@ -44,7 +44,10 @@ NEWEST = 0.3
 STIFFNESS, MAX_STIFFNESS = 8.0, 500.0
 #: After so many steps with no better feasible point, x returns to the best, and the bounds stiffen.
 PATIENCE = 4
-MAX_SHORTENINGS = 20
+#: The least length of z before it is projected. A shorter one would look like convergence.
+LEAST_REACH = 0.02
+#: A move that fails is shortened up to so many times. The next is tried at this share at least.
+MAX_SHORTENINGS, SHORTEST_TRIAL = 12, 0.15
 
 
 class Point(NamedTuple):
@@ -206,13 +209,13 @@ class Descent:
             )
         if hessian[0, 0] > 0 and self._bounds is not None:  # The best length of z by itself.
             alone = float((hessian @ t)[0] / hessian[0, 0])
-            self._reach *= min(max(alone, 0.3), 3.0) ** 0.5
+            self._reach = max(self._reach * min(max(alone, 0.3), 3.0) ** 0.5, LEAST_REACH)
         return t
 
     def _move(self, directions: list[Point], t: np.ndarray, lam: float) -> None:
         """Move x; where the loss's model is no upper bound, only so far that F falls."""
         before = self._value
-        self._length = min(1.0, 1.3 * self._length)
+        self._length = min(1.0, max(1.3 * self._length, SHORTEST_TRIAL))
         for _ in range(MAX_SHORTENINGS):
             move = self._combined((self._length * t).tolist(), directions)
             point = self._combined([1.0, 1.0], [self._point, move])

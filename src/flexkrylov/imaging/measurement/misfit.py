@@ -46,8 +46,9 @@ MAX_DISTRUST = 4.0
 MAX_LOCAL = 0.04
 #: A turned PSF is better if it lowers the edges, times a root of the residual, to this share.
 BETTER = 0.95
-#: Detail that is too sharp for the PSF counts as a misfit of this many times its size.
-SHARP = 2.4
+#: Detail that is too sharp for the PSF counts as a misfit of this many times its size. It
+#: may be the scene's own, such as a halftone, so no more than the second figure is counted.
+SHARP, MAX_SHARP = 2.4, 0.035
 #: Correlated noise may have this many times its measured power at the lowest frequencies.
 REDDER = 2.0
 #: A source has up to this many times the contrast of its blurred image.
@@ -94,7 +95,7 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
     }
     for i, channel in enumerate(channels):
         share, evenness, turn = outcomes[1 if alike else i]
-        share = max(share, SHARP * channel.noise.misfit)
+        share = max(share, min(SHARP * channel.noise.misfit, MAX_SHARP))
         if options.psf_error is not None:
             error, uniform = options.psf_error, options.psf_error * channel.typical_contrast
         elif options.noise is not None:

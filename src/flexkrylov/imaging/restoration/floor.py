@@ -32,8 +32,9 @@ CLEARANCE = 0.5
 UNTOUCHED = 8.0
 #: A dip in the image, as a share s of its range, may hide one 1 + s times this as deep.
 HIDDEN_DIPS = 50.0
-#: A gain may be mistaken, so its floor lies this many times further down than the deepest dip.
-HIDDEN_BY_GAIN = 6.0
+#: A gain may be mistaken. Unless the detail is all bright, its floor lies further down than the
+#: deepest dip: by this many times the dip, for each unit by which the skew falls short.
+HIDDEN_BY_GAIN = 8.0
 #: Extended light, as a share s of the range, may hide a dip of s³ times this of the range.
 HIDDEN_UNDER_LIGHT = 20.0
 #: A floor that is this share of the image's range below its darkest part is left out.
@@ -79,7 +80,8 @@ def _overall(image: Array, channel: Channel, noise: float, scene: Scene) -> Arra
     """Return the floor that the darkest parts of the image allow: the sky, or a camera's offset."""
     least, background = 0.0 if channel.nonnegative else -math.inf, channel.background
     if channel.noise.gain:  # No light is lower than where photon noise would vanish.
-        hidden = channel.darkest - HIDDEN_BY_GAIN * (background - channel.darkest)
+        doubt = HIDDEN_BY_GAIN * max(SKEWS[0] - channel.skew, 0)
+        hidden = channel.darkest - doubt * (background - channel.darkest)
         least = max(
             least, min(background - noise**2 / channel.noise.gain, hidden) - CLEARANCE * noise
         )

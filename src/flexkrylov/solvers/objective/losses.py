@@ -21,6 +21,8 @@ HUBER, CLIPPED_RMS = 1.345, 0.8427
 SCALE_CUT, SCALE_MEAN = 1.041, 0.5419
 #: Below this share of a count, Poisson's loss goes on as a parabola, so any y has a finite loss.
 LEAST_SHARE = 1e-3
+#: Where x ≥ 0 keeps y ≥ 0 already, a steep parabola at a count of 0 would only stall the solve.
+BOUNDED_SHARE = 0.1
 
 
 class Squares:
@@ -88,7 +90,7 @@ class Poisson(Squares):
 
     majorizes = False
 
-    def __init__(self, b: Array, weights: Array, space: Space) -> None:
+    def __init__(self, b: Array, weights: Array, space: Space, *, bounded: bool) -> None:
         super().__init__(b, weights, space)
         xp = arrays.namespace(b)
         if arrays.is_complex(b) or xp.any(b < 0):
@@ -98,7 +100,8 @@ class Poisson(Squares):
         sums = [self._weighted_sum(logs), xp.sum(b), xp.sum(arrays.cast(lit, b.dtype))]
         self.offset, total, count = space.total(np.array(arrays.fetch(*sums))).tolist()
         # A count of 0 has a loss of y alone. Its parabola keeps y from going below 0.
-        self._knee = LEAST_SHARE * xp.where(lit, b, b + (total / count if count else 1.0))
+        wall = (BOUNDED_SHARE if bounded else LEAST_SHARE) * (total / count if count else 1.0)
+        self._knee = xp.where(lit, LEAST_SHARE * b, b + wall)
         self._bend = xp.where(lit, b / self._knee, xp.ones_like(b)) / self._knee
 
     def _weighted_sum(self, values: Array) -> Scalar:

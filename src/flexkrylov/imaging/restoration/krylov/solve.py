@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ....backend import arrays
 from ....backend.arrays import Array
 from ....backend.vectors import at_least, multiply
@@ -14,6 +16,8 @@ from ....operators.protocol import Operator, Products
 from ....preconditioners import Preconditioner, Sparse, TotalVariation, Wavelet
 from ....solvers.methods import SOLVERS
 from ....solvers.result import StopReason
+from ...measurement.patch_spectra import laplacian, power_on
+from ...measurement.survey import Channel
 from ...options import Options
 from ..convergence import Convergence, Progress
 from ..observation import Observation
@@ -28,12 +32,12 @@ SPARSE_WINDOW = 8
 #: The best image leaves this share of the noise in the residual: the rest has been fitted. A sparse
 #: one has fewer pixels to fit it with.
 NOISE_SHARE, SPARSE_NOISE_SHARE = 0.97, 0.99
-#: Under wavelet weights, the share that is fitted is this times the root of the signal-to-noise
-#: ratio, but no more than the second.
-FITTED, MOST_FITTED = 0.02, 0.08
+#: Under wavelet weights, the share that is fitted is this times the share of the frequencies at
+#: which the scene outweighs the noise, but no more than the second.
+FITTED, MOST_FITTED = 0.27, 0.08
 MIN_NOISE_SHARE = 0.01
 #: The residual hardly changes near the stop, so it follows only this power of 1 / strength.
-STRENGTH_POWER = 0.15
+STRENGTH_POWER = 0.06
 
 
 def stored_vectors(options: Options) -> int:
@@ -64,7 +68,7 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
     sparse = options.prior == "sparse" and options.preconditioner is None
     target, chi_square = 1.0 if hybrid else NOISE_SHARE, None
     if options.prior == "wavelet" and options.preconditioner is None and not hybrid:
-        target = 1 - min(FITTED * math.sqrt(channel.contrast / noise.sigma), MOST_FITTED)
+        target = 1 - min(FITTED * _informative_share(channel), MOST_FITTED)
     if sparse and not hybrid:
         # The allowance for an inexact PSF is large among bright points. A fit that still falls
         # quickly below it shows that the PSF is better than that.
@@ -91,6 +95,14 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
     image = blur.crop(result.x)
     image = (at_least(image, 0.0) if channel.nonnegative else image) + background
     return image, Convergence(monitor.residuals, reason or result.stop_reason)
+
+
+def _informative_share(channel: Channel) -> float:
+    """Return the mean gain of Wiener's filter, for a scene with the spectrum 1 / |ω|²."""
+    psf = channel.kernel.values
+    grid = tuple(min(2 * n + 16, 64) if n > 1 else 1 for n in psf.shape)
+    signal = power_on(psf, grid) * (channel.contrast / channel.noise.sigma) ** 2
+    return float(np.mean(signal / (signal + sum(laplacian(grid)))))
 
 
 def _weighted(blur: Blur, image: Array, o: Observation) -> tuple[Operator, Array]:

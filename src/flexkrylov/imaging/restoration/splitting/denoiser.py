@@ -13,7 +13,7 @@ from ..observation import Observation
 from .schedule import Pass
 
 #: With a damping μ, the denoiser is told a noise of this times σ / √μ.
-WEIGHT = 0.7
+WEIGHT = 0.4
 
 
 class Denoising:

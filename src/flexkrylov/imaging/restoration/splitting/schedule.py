@@ -82,7 +82,7 @@ class Quality(NamedTuple):
 QUALITIES = {
     "fast": Quality(0.5, 1, 3, 3, 10),
     "balanced": Quality(2e-2, 2, 6, 6, 50),
-    "best": Quality(1e-3, 3, 24, 24, 120, shortening=2.0, edges=0.5),
+    "best": Quality(1e-3, 3, 24, 24, 120, shortening=2.1, edges=0.68),
 }
 
 

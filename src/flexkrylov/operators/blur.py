@@ -135,9 +135,8 @@ class Blur:
         ):
             raise InputValueError(
                 f"the vector has shape {tuple(x.shape)}, the image's, but with the unknown "
-                "boundary a "
-                f"Blur acts on a larger scene; pass one of length {self.shape[1]} or of shape "
-                f"{shape}, or make the Blur with boundary='reflective'"
+                f"boundary a Blur acts on a larger scene; pass one of length {self.shape[1]} or of "
+                f"shape {shape}, or make the Blur with boundary='reflective'"
             )
         with devices.current(x):
             out = self._convolved(as_grid(x, shape), adjoint)

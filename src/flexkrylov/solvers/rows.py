@@ -68,8 +68,7 @@ class Rows(NamedTuple):
         if len(kinds := set(space.total([(A.shape[1], str(self.b.dtype))]))) > 1:
             raise InputValueError(
                 f"the ranks differ in A's columns or in the dtype: {sorted(kinds)}; give each its "
-                "own "
-                "rows of one problem"
+                "own rows of one problem"
             )
 
         def adjoint(y: Array) -> Array:

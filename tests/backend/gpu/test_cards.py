@@ -66,7 +66,7 @@ def test_workers_share_a_small_card(tmp_path):
     np.save(tmp_path / "in.npy", BLURRED)
     start = f"import hostcupy; hostcupy.install(); hostcupy.set_total_memory({2 * SMALL})"
     (tmp_path / "sitecustomize.py").write_text(start)
-    paths = os.pathsep.join(map(str, (tmp_path, Path(__file__).parent.parent)))
+    paths = os.pathsep.join(map(str, (tmp_path, Path(__file__).parents[2])))
     flags = "deblur in.npy --psf shake:7,2 -o out.npy --quality fast --workers 2 --json"
     done = subprocess.run(
         [sys.executable, "-m", "flexkrylov", *flags.split()],

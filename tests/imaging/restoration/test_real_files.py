@@ -180,3 +180,12 @@ def test_a_denoiser_gets_the_devices_array_with_its_colours(xp):
 def test_bad_controls_are_refused(keywords, words):
     with pytest.raises(fk.InputError, match=words):
         fk.deblur(*drizzled(), **keywords)
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_under_a_wide_psf_peaks_stay_smooth_and_edges_sharp(xp, smooth):
+    t, psf = np.arange(1500), fk.psfs.gaussian(9).sum(axis=0)
+    truth = sum(h * np.exp(-(((t - at) / 20) ** 2)) for at, h in ((300, 4), (700, 9), (760, 5)))
+    truth = truth if smooth else 5.0 * (t // 200 % 2)
+    sharp = sharpened(xp, ndimage.convolve1d(truth, psf) + 0.003 * noise(1500), psf)
+    assert rms(sharp - truth) < (0.02 if smooth else 0.07) * rms(truth)

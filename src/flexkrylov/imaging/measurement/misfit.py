@@ -201,15 +201,12 @@ def advice(channels: Sequence[Channel], reason: StopReason) -> str:
     if _is_wrong(worst.noise.misfit, worst):
         return (
             f"the PSF may not be this image's: it leaves a misfit of {worst.noise.misfit:.0%} of "
-            "the "
-            "image's contrast, where a good one leaves 3% or less; check its size and "
-            "direction"
+            "the image's contrast, where a good one leaves 3% or less; check its size and direction"
         )
     low = max(channels, key=lambda channel: channel.noise.measured - channel.noise.nominal)
     if reason is StopReason.STALLED and low.noise.measured > 1.3 * low.noise.nominal:
         return (
             f"the residual stalled above the noise that was given, {low.noise.nominal:.3g}: the "
-            "image's "
-            f"own is about {low.noise.measured:.3g}; raise noise (--noise), or leave it out"
+            f"image's own is about {low.noise.measured:.3g}; raise noise (--noise), or leave it out"
         )
     return ""

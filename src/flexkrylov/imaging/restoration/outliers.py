@@ -157,7 +157,7 @@ def border(image: Array, channel: Channel) -> Array | None:
 def _fill_value(image: Array, channel: Channel) -> float | None:
     """Return 0 if a corner has it; or a value that fills a corner, where noise would not let it."""
     places = np.ix_(*([0, 1, 2, n - 3, n - 2, n - 1] for n in image.shape))
-    values = arrays.gather(image, np.ravel_multi_index(places, tuple(image.shape)))
+    values = arrays.gather(image, np.asarray(np.ravel_multi_index(places, tuple(image.shape))))
     if (values[(slice(None, None, 5),) * image.ndim] == 0).any():
         return 0.0
     for corner in itertools.product((slice(0, 3), slice(3, 6)), repeat=image.ndim):

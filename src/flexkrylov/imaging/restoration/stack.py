@@ -65,6 +65,7 @@ def restore(
         [Group(images, numbers, found, options) for numbers in channel_groups(found, options)]
         for images, found in frames
     ]
+    whole = tuple(slice(0, n) for n in frames[0][0][0].shape)
     done: dict[Group, tuple[list[np.ndarray], Convergence]] = {}
     for alike in _sorted_out([group for some in groups for group in some]):
         units = [float(np.mean([o.channel.noise.sigma for o in g.observations])) for g in alike]
@@ -75,7 +76,6 @@ def restore(
             pairs = zip(group.observations, own, strict=True)
             results, record = [passes.finished(unit * x, o) for o, x in pairs], replace(shared)
             record.roughening = group.roughening(results)
-            whole = tuple(slice(0, n) for n in results[0].shape)
             done[group] = group.finished(results, record, whole), record
     outcomes = []
     for (images, found), some in zip(frames, groups, strict=True):

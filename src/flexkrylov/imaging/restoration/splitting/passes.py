@@ -16,6 +16,7 @@ from .data_step import DataStep
 from .denoiser import Denoising
 from .prior import FrameShrinkage, Prior
 from .schedule import QUALITIES, Quality, passes
+from .steps import smoothed_out
 from .varying import VaryingStep
 
 #: A given noise is understated if the image's own is this many times as large.
@@ -61,7 +62,7 @@ def restore(
 def finished(x: Array, o: Observation) -> Array:
     """Return the image of a scene that `restore` has given."""
     if o.channel.kernel.psfs.size > 1:
-        x = floor.with_light_kept(x, o.floor, o.scene, o.channel.noise.sigma)
+        x = floor.with_light_kept(smoothed_out(x, o.scene), o.floor, o.scene, o.channel.noise.sigma)
     return o.scene.crop(x)
 
 

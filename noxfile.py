@@ -65,7 +65,8 @@ def emulated(session: nox.Session, system: str) -> None:
     """Build a Python for `system`, and run it. `tools/` says what that needs, and cannot show."""
     folder = f".nox/{system}"
     session.run("bash", f"tools/{system}.sh", folder, ".")
-    session.run(f"{folder}/python", "-m", "pytest", "-q", *(session.posargs or ["tests/backend"]))
+    tests = session.posargs or ["tests/backend", "--ignore", "tests/backend/gpu"]
+    session.run(f"{folder}/python", "-m", "pytest", "-q", *tests)
     command = ("deblur", "examples/blurred.png", "--psf", "shake:21,1", "--force")
     session.run(f"{folder}/python", "-m", "flexkrylov", *command, "-o", f"{folder}/sharp.png")
 

@@ -23,6 +23,9 @@ from ..measurement.survey import Channel
 from .outliers import widened
 from .scene import Scene
 
+#: An edge that is sharper than the PSF looks like a source too. So they are sought only in an image
+#: whose mean is below this share of the range, under a PSF of so many pixels that they matter.
+DIM, LEAST_WIDTH = 0.45, 7
 #: A source can lie where this share of its blurred light would fall on clipped pixels.
 FITS = 0.6
 #: It reaches this many times the sensor's range; by the first look, the second figure.
@@ -54,7 +57,10 @@ def evened(image: Array, channel: Channel) -> Array:
 def separated(image: Array, channel: Channel, scene: Scene) -> Highlights | None:
     """Return the highlights of `image`, or None if it has no such source."""
     xp, span = arrays.namespace(image), channel.noise.saturation - channel.darkest
-    if not 0 < span < math.inf or not xp.any(clipped := image >= channel.noise.saturation):
+    dim = channel.noise.level - channel.darkest < DIM * span
+    if not (0 < span < math.inf and dim) or max(channel.kernel.widths(0.1)) < LEAST_WIDTH:
+        return None
+    if not xp.any(clipped := image >= channel.noise.saturation):
         return None
     A, black = scene.operator(image), channel.darkest - LIFT * span
     possible = scene.crop(A.rmatvec(arrays.cast(clipped, image.dtype))) > FITS

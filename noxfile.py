@@ -58,14 +58,15 @@ def windows(session: nox.Session) -> None:
 @nox.session(venv_backend="none")
 def arm64(session: nox.Session) -> None:
     """Run the tests of the kernels, and the command, on an ARM Python under QEMU."""
-    emulated(session, "arm64")
+    # QEMU does not get through the tests that interrupt and fork.
+    emulated(session, "arm64", "--ignore", "tests/backend/test_running.py")
 
 
-def emulated(session: nox.Session, system: str) -> None:
+def emulated(session: nox.Session, system: str, *flags: str) -> None:
     """Build a Python for `system`, and run it. `tools/` says what that needs, and cannot show."""
     folder = f".nox/{system}"
     session.run("bash", f"tools/{system}.sh", folder, ".")
-    tests = session.posargs or ["tests/backend", "--ignore", "tests/backend/gpu"]
+    tests = session.posargs or ["tests/backend", "--ignore", "tests/backend/gpu", *flags]
     session.run(f"{folder}/python", "-m", "pytest", "-q", *tests)
     command = ("deblur", "examples/blurred.png", "--psf", "shake:21,1", "--force")
     session.run(f"{folder}/python", "-m", "flexkrylov", *command, "-o", f"{folder}/sharp.png")

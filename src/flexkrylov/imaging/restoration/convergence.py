@@ -11,7 +11,7 @@ from ...solvers.result import StopReason
 #: A residual that stalls at more than this many times the noise is one the model cannot explain.
 UNEXPLAINED = 1.5
 #: A result whose quiet parts are this many times rougher than the image's has been harmed.
-TOO_ROUGH = 3.0
+TOO_ROUGH = 4.0
 #: In order of how much they matter; of several tiles or channels, the first that occurs is told.
 SEVERITY = (
     StopReason.STALLED,

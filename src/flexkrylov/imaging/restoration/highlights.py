@@ -25,7 +25,7 @@ from .scene import Scene
 
 #: An edge that is sharper than the PSF looks like a source too. So they are sought only in an image
 #: whose mean is below this share of the range, under a PSF of so many pixels that they matter.
-DIM, LEAST_WIDTH = 0.45, 7
+DIM, LEAST_WIDTH = 0.45, 5
 #: A source can lie where this share of its blurred light would fall on clipped pixels.
 FITS = 0.6
 #: It reaches this many times the sensor's range; by the first look, the second figure.

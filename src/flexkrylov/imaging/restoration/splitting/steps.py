@@ -17,8 +17,9 @@ from ..scene import Scene
 
 #: Under a PSF of fewer pixels than this, the steps are too small to matter.
 WIDE = 9
-#: The PSF removes a frequency if it passes less than this of its power.
-REMOVED = 3e-4
+#: The PSF removes a frequency if it passes less than this of its power. Steps arise only if it
+#: removes most of them.
+REMOVED, MOST = 3e-4, 0.8
 #: All of them are dropped if the variation changes by the first share, and none by the second.
 SMOOTH, SHARP = 0.07, 0.095
 
@@ -31,6 +32,8 @@ def smoothed_out(x: Array, scene: Scene) -> Array:
         return x
     xp = arrays.namespace(x)
     power = abs(scene.otf(x, 1.0)) ** 2
+    if float(xp.mean(arrays.cast(power < REMOVED, x.dtype))) < MOST:  # Such as a shake.
+        return x
     passed = power / (power + REMOVED) * ((1 + REMOVED) / math.prod(scene.grid))
     smooth = apply_transfer(x, passed, scene.grid, scene.grid)
     before, after = _variation(x), _variation(smooth)

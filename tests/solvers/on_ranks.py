@@ -46,7 +46,8 @@ def agreement():
         mine = solver(A[ROWS], b[ROWS], comm=comm, callback=watch, **keywords)
         assert np.linalg.norm(mine.x - whole.x) < 1e-8 * np.linalg.norm(whole.x), keywords
         assert np.allclose(mine.residual_norms, whole.residual_norms), keywords
-        assert np.median(np.diff(counts)) <= 3, (keywords, counts)
+        shortened = keywords.get("loss") == "poisson"  # Each shortening of a step takes one more.
+        assert np.median(np.diff(counts)) <= 3 + shortened, (keywords, counts)
 
 
 def complex_data():

@@ -81,7 +81,7 @@ def sample(
         if boxes:
             # Squares of the pixels themselves might not fit their dtype.
             unit = 2.0 ** math.frexp(high - low if low < high else 1.0)[1]
-            patches = _gathered(piece, list(boxes.values()))
+            patches = gathered(piece, list(boxes.values()))
             table, previous = _summed_up(patches, its_bands, previous, unit, holes=holes)
             table[:, ACTIVITY:] *= unit**2
             rows = dict(zip(boxes, table, strict=True))
@@ -107,7 +107,7 @@ def block_means(x: Array, first_axis: int = 0) -> Array:
     return split
 
 
-def _gathered(piece: Array, boxes: list[Box]) -> Array:
+def gathered(piece: Array, boxes: list[Box]) -> Array:
     """Return the patches along a first axis: in one gather, and not a launch for each."""
     xp, shape = arrays.namespace(piece), tuple(part.stop - part.start for part in boxes[0])
     starts = [[part.start for part in axis] for axis in zip(*boxes, strict=True)]

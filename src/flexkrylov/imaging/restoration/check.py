@@ -11,6 +11,7 @@ import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
+from ..measurement.sampling import gathered
 from ..measurement.survey import Channel
 
 #: The side of a block, by the number of axes; and how many are looked at.
@@ -30,12 +31,8 @@ def roughening(image: Array, result: Array, channel: Channel) -> float:
         return 1.0
     room = np.subtract(shape, sides)[:, None] + 1
     corners = np.random.default_rng(0).integers(0, room, (len(shape), BLOCKS))
-    starts, within = (
-        arrays.indices_like(np.ravel_multi_index(tuple(places), shape).ravel(), image)
-        for places in (corners, np.indices(sides))
-    )
-    indices = xp.reshape(starts[:, None] + within, (-1,))
-    blocks = xp.stack([xp.take(xp.reshape(x, (-1,)), indices) for x in (image, result)])
+    boxes = [tuple(map(slice, first, first + sides)) for first in corners.T]
+    blocks = xp.stack([gathered(x, boxes) for x in (image, result)])
     blocks = xp.reshape(blocks, (2, BLOCKS, -1)) / channel.contrast
     before, after = arrays.to_host(xp.std(blocks, axis=2))
     quiet = np.argsort(before, kind="stable")[: round(QUIET * BLOCKS)]

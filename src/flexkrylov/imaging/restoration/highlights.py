@@ -21,7 +21,7 @@ from ...backend.arrays import Array
 from ...backend.compiler.fusion import fused
 from ..measurement.survey import Channel
 from .outliers import widened
-from .scene import Scene
+from .scene import Scene, SceneBlur
 
 #: An edge that is sharper than the PSF looks like a source too. So they are sought only in an image
 #: whose mean is below this share of the range, under a PSF of so many pixels that they matter.
@@ -64,7 +64,7 @@ def separated(image: Array, channel: Channel, scene: Scene) -> Highlights | None
         return None
     A, black = scene.operator(image), channel.darkest - LIFT * span
     possible = scene.crop(A.rmatvec(arrays.cast(clipped, image.dtype))) > FITS
-    if not xp.any(possible) or (x := _scene((image - black) / span, scene)) is None:
+    if not xp.any(possible) or (x := _scene((image - black) / span, scene, A)) is None:
         return None
     x, near = scene.crop(x), widened(possible)
     bright = widened(widened(near & (x > BRIGHT))) & near & (x > 1 + LIFT)
@@ -81,9 +81,9 @@ def separated(image: Array, channel: Channel, scene: Scene) -> Highlights | None
     return Highlights(rest, xp.where(shown, black + span * x, xp.full_like(x, -math.inf)))
 
 
-def _scene(b: Array, scene: Scene) -> Array | None:
+def _scene(b: Array, scene: Scene, A: SceneBlur) -> Array | None:
     """Return x, for a `b` that clips at 1 + LIFT; None if no source begins to show."""
-    xp, A = arrays.namespace(b), scene.operator(b)
+    xp = arrays.namespace(b)
     known = arrays.cast(xp.isfinite(b), b.dtype)
     b = _lifted(xp.where(known > 0, b, xp.zeros_like(b)))
     x = ahead = _lifted(scene.extended(b))

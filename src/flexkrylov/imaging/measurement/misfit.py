@@ -95,7 +95,7 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
     }
     for i, channel in enumerate(channels):
         share, evenness, turn = outcomes[1 if alike else i]
-        share = max(share, min(SHARP * channel.noise.misfit, MAX_SHARP))
+        share = max(share, min(SHARP * channel.too_sharp, MAX_SHARP))
         if options.psf_error is not None:
             error, uniform = options.psf_error, options.psf_error * channel.typical_contrast
         elif options.noise is not None:

@@ -59,6 +59,8 @@ class Channel:
     #: The brightest pixel.
     high: float
     nonnegative: bool
+    #: The size of the detail that is too fine to have come through the PSF, over the contrast.
+    too_sharp: float = 0.0
     #: How the PSF must be turned or mirrored to explain the image much better, if at all.
     better_turn: str = ""
 
@@ -169,7 +171,7 @@ def _channel(
     darker = table[:, sampling.BACKGROUND] <= background
     evidence = np.maximum(activity, 0)
     skew = float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0))
-    misfit = math.sqrt(found.too_sharp) / max(contrast, sigma) if abs(skew) < POINT_SKEW else 0.0
+    too_sharp = math.sqrt(found.too_sharp) / max(contrast, sigma) * (abs(skew) < POINT_SKEW)
 
     nonnegative = options.nonnegative
     if nonnegative is None:
@@ -177,7 +179,7 @@ def _channel(
         few = sum(s.negatives for s in samples) <= stray and table[:, sampling.DARKEST].min() >= 0
         nonnegative = bool(few) or (options.prior == "sparse" and low >= -DARK_SIGMAS * sigma)
     model = NoiseModel(noise, measured, sigma, gain, max(level, typical), saturation)
-    model = replace(model, misfit=misfit, coloring=found.coloring, rough_white=rough_white)
+    model = replace(model, coloring=found.coloring, rough_white=rough_white)
     return Channel(
         kernel=kernel,
         noise=model,
@@ -190,6 +192,7 @@ def _channel(
         darkest=float(np.quantile(table[:, sampling.DARKEST], 0.02)),
         high=high,
         nonnegative=nonnegative,
+        too_sharp=too_sharp,
     )
 
 

@@ -51,6 +51,7 @@ def stacked(members: Sequence[Observation], units: list[float], like: Array) -> 
             holes=stack([o.weights.holes for o in members], scene.shape, False),
             clipped=stack([o.weights.clipped for o in members], scene.shape, False),
             variance=stack([o.weights.variance for o in members], scene.grid, 1.0),
+            leeway=stack([o.weights.leeway for o in members], scene.grid, 0.0),
             count=sum(o.weights.count for o in members),
         ),
         stack([o.floor / unit for o, unit in pairs], scene.grid),

@@ -20,6 +20,9 @@ MAX_POOL = 4.0
 UNEVEN = 1.2
 #: It spreads over this many widths of the PSF, and its size is this many times the detail's.
 SPREAD, DETAIL_GAIN = 0.5, 2.3
+#: Up to this many times sigma², that error raises the prior's thresholds. The rest lowers the
+#: pixel's weight in the fit.
+EVEN_ENOUGH = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,8 @@ class Weights:
     clipped: Array
     #: The variance of a pixel over sigma², on the whole grid.
     variance: Array
+    #: The part of it that the fit itself allows for, as 1 + leeway times the rest.
+    leeway: Array
     #: How many pixels are not left out.
     count: int
 
@@ -42,15 +47,16 @@ def weights_of(data: Array, holes: Array, channel: Channel, scene: Scene) -> Wei
         count -= int(xp.count_nonzero(holes))
     if channel.noise.saturation < math.inf and xp.any(flags := data >= channel.noise.saturation):
         clipped = flags if holes is None else flags & ~holes
-    return Weights(holes, clipped, _variance(data, channel, scene), count)
+    return Weights(holes, clipped, *_variance(data, channel, scene), count)
 
 
-def _variance(data: Array, channel: Channel, scene: Scene) -> Array | None:
-    noise = channel.noise
+def _variance(data: Array, channel: Channel, scene: Scene) -> tuple[Array, Array]:
+    """Return the variance, and the leeway."""
+    noise, leeway = channel.noise, None
     # Beyond the typical contrast, which sigma allows for everywhere.
     uneven = noise.psf_error * channel.contrast > UNEVEN * noise.sigma
     if not noise.gain and not uneven:
-        return None
+        return None, None
     light = mean = scene.smoothed(scene.extended(data), 1.0)
     # A weight that follows a pixel's own noise takes light away, so few photons are pooled.
     if (pool := min(POOLED * noise.gain / noise.sigma, MAX_POOL)) > 1:
@@ -61,5 +67,8 @@ def _variance(data: Array, channel: Channel, scene: Scene) -> Array | None:
         detail = (light - scene.smoothed(light, width)) * (noise.psf_error / noise.sigma)
         # Squares would span more than the digits of an FFT.
         spread = scene.smoothed(abs(detail), SPREAD * width) * DETAIL_GAIN
-        variance = variance + at_least(spread * spread - 1, 0.0)
-    return at_least(variance, 1 / MAX_TRUST)
+        error, variance = at_least(spread * spread - 1, 0.0), at_least(variance, 1 / MAX_TRUST)
+        if arrays.namespace(error).any(error > EVEN_ENOUGH):
+            leeway = at_least(error - EVEN_ENOUGH, 0.0) / (variance + EVEN_ENOUGH)
+        variance = variance + error
+    return at_least(variance, 1 / MAX_TRUST), leeway

@@ -5,8 +5,9 @@ the optical transfer function (OTF):
 
     x = z + Hᴴ (d − H z) / (|H|² + μ),    at a cost of ‖√G (d − H z)‖²,    G = μ / (|H|² + μ).
 
-So the unknowns are the pixels of d that are missing: margins, holes, and what clipping cut off.
-The Krylov method minimises that cost over them, with 1 / G as its preconditioner.
+So the unknowns are the pixels of d that are missing: margins, holes, and what clipping cut off;
+and the errors of those that have less weight than the rest. The Krylov method minimises that cost
+over them, with 1 / G as its preconditioner.
 """
 
 from __future__ import annotations
@@ -103,18 +104,36 @@ class Completion(DataStep):
             spectrum = _inverted(spectrum, state.otf, PRECONDITIONER_DAMPING * state.damping, scale)
             return missing.take(from_spectrum(spectrum, grid, grid))
 
+        rows, stiffness = 2 * math.prod(shape), missing.stiffness
+        precondition = missing.begin(state.repeat, inverse, PRECONDITIONER_DAMPING * state.damping)
         A = Products(
-            (2 * math.prod(shape), missing.size),
+            (rows, missing.size),
             lambda x: flat(to_spectrum(missing.spread(x), grid, root)),
             lambda u: missing.take(from_spectrum(half(u), grid, grid, adjoint_root)),
         )
-        rise, precondition = arrays.zeros(missing.size, root), missing.begin(state.repeat, inverse)
-        for solver in self._iterates(A, flat(_right_side(state, root)), precondition, steps):
-            rise = solver.x
-            self._record(_norm(_misfit(half(solver.residual), root, adjoint_root, self._size)))
-        if not missing.has_bounds and self.residuals:  # The residual gives it with no FFT.
-            return _from_residual(state, half(solver.residual), root)
+        sides = [flat(_right_side(state, root))]
+        if stiffness is not None:
+            A, sides = (
+                _over_diagonal(A, stiffness),
+                [xp.concat([*sides, -stiffness * missing.moved])],
+            )
+        rise = arrays.zeros(missing.size, root)
+        for solver in self._iterates(A, sides.pop(), precondition, steps):
+            rise, residual = solver.x, half(solver.residual[:rows])
+            self._record(_norm(_misfit(residual, root, adjoint_root, self._size)))
+        if not missing.is_tracked and self.residuals:  # The residual gives it with no FFT.
+            return _from_residual(state, residual, root)
         return to_spectrum(missing.spread(missing.within_bounds(rise)), grid)
+
+
+def _over_diagonal(A: Products, diagonal: Array) -> Products:
+    """Return [A; diag(`diagonal`)]."""
+    xp, (rows, columns) = arrays.namespace(diagonal), A.shape
+    return Products(
+        (rows + columns, columns),
+        lambda x: xp.concat([A.matvec(x), diagonal * x]),
+        lambda u: A.rmatvec(u[:rows]) + diagonal * u[rows:],
+    )
 
 
 def _norm(x: Array) -> float:

@@ -52,7 +52,8 @@ class FrameShrinkage:
         )
         self._power = np.mean([power_on(psf, self._small) for psf in psfs], axis=0).ravel()
         self._sigma = float(np.mean([c.noise.sigma for c in channels]))
-        variances = [o.weights.variance for o in observations if o.weights.variance is not None]
+        weights = [o.weights for o in observations if o.weights.variance is not None]
+        variances = [w.variance / (1 if w.leeway is None else 1 + w.leeway) for w in weights]
         self._variance = None
         if variances:
             mean = sum(variances[1:], variances[0]) / len(variances)

@@ -98,6 +98,9 @@ class VaryingStep(DataStep):
         """Return the weights. A saturated pixel has next to none once `prediction` is as bright."""
         o = self.observation
         weights = None if o.weights.holes is None else arrays.cast(~o.weights.holes, o.data.dtype)
+        if o.weights.leeway is not None:
+            trust = (1 + o.scene.crop(o.weights.leeway)) ** -0.5
+            weights = trust if weights is None else weights * trust
         if o.weights.clipped is None:
             return weights
         explained = arrays.cast(o.weights.clipped & (prediction >= o.data), o.data.dtype)

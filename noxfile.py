@@ -98,7 +98,7 @@ def jax(session: nox.Session) -> None:
 @nox.session(venv_backend="uv")
 def floors(session: nox.Session) -> None:
     """Run the tests with each dependency at its declared floor."""
-    extras = "dask,fits,heic,plot,raw,zarr,test"
+    extras = "dask,fits,heic,microscopes,plot,raw,zarr,test"
     session.install("--resolution", "lowest-direct", "-e", f".[{extras}]")
     pytest(session)
 

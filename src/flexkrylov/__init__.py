@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .files.opening import ImageFile, read_image
     from .files.psf_writing import write_psf
     from .imaging.api import Deblurred, deblur
+    from .imaging.labelled import deblur_xarray
     from .notices import DeblurWarning
     from .solvers.decompositions import Decomposition, fafgk, fgk
     from .solvers.faflsmr import faflsmr
@@ -43,6 +44,7 @@ __all__ = [
     "deblur",
     "deblur_file",
     "deblur_files",
+    "deblur_xarray",
     "diagnostics",
     "fafgk",
     "faflsmr",
@@ -62,6 +64,7 @@ __all__ = [
 # Imported on first use, so that `flexkrylov --help` does not wait for NumPy.
 _HOMES = {
     "imaging.api": ("Deblurred", "deblur"),
+    "imaging.labelled": ("deblur_xarray",),
     "files.api": ("deblur_file", "deblur_files"),
     "files.blurring": ("blur_file",),
     "files.deblurring": ("DeblurredFile",),

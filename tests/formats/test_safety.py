@@ -27,6 +27,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="uses POSIX limits, modes 
 IMAGE = (255 * observed((64, 72), fk.psfs.disk(2), noise=0.02)[1]).astype(np.uint8)
 STACK = np.stack([np.roll(IMAGE, 5 * n) for n in range(4)])
 WRITTEN = [s for entry in FORMATS.values() if not entry.instead for s in entry.suffixes]
+WRITTEN.remove(".svs")  # Only a slide is written as one.
 SHARES = (0.02, 0.2, 0.45, 0.7, 0.9, 0.99)
 
 
@@ -54,17 +55,22 @@ def room_for(size):
 
 
 @posix
-@pytest.mark.parametrize("suffix", [*WRITTEN, ".ome.tif"])
+@pytest.mark.parametrize("suffix", [*WRITTEN, ".ome.tif", ".ome.zarr", ".map.tif"])
 def test_a_disk_that_fills_leaves_the_earlier_output(suffix):
-    np.save("in.npy", IMAGE)
-    write("in.npy", name := f"out{suffix}")
+    np.save(source := "in.npy", IMAGE)
+    if suffix == ".map.tif":
+        Path(source).unlink()
+        tifffile.imwrite(
+            source := "in.tif", IMAGE, tile=(32, 32), extratags=[(33550, "d", 3, (1, 1, 0))]
+        )
+    write(source, name := f"out{suffix}")
     earlier = contents(name)
     size = max(map(len, earlier.values()))
     for room in (*(int(share * size) for share in SHARES), size - 1):
         with room_for(room), pytest.raises(OSError, match=name):
-            write("in.npy", name)
+            write(source, name)
         assert contents(name) == earlier
-        assert {path.name for path in Path().iterdir()} == {"in.npy", name}
+        assert {path.name for path in Path().iterdir()} == {source, name}
 
 
 @posix
@@ -97,7 +103,8 @@ def extensions(name):
     fits.HDUList([fits.PrimaryHDU(), *(fits.ImageHDU(x, name="SCI") for x in STACK)]).writeto(name)
 
 
-#: Files that our own writers do not make. A format that is only read must have one here.
+#: Files that our own writers do not make. A format that is only read must have one here, or in
+#: `test_microscopes.py`.
 MAKERS = {
     "in.dng": write_dng,
     "in.heic": lambda name: pillow_heif.from_pillow(Image.fromarray(IMAGE)).save(name),
@@ -116,7 +123,9 @@ MAKERS = {
 }
 
 
-@pytest.mark.parametrize("kind", [kind for kind, entry in FORMATS.items() if entry.instead])
+@pytest.mark.parametrize(
+    "kind", [kind for kind, entry in FORMATS.items() if entry.instead and "microscopes" not in kind]
+)
 def test_a_format_that_is_only_read_has_a_sample(kind):
     assert any(name.endswith(FORMATS[kind].suffixes) for name in MAKERS)
 

@@ -83,3 +83,49 @@ def test_a_turned_psf_is_noticed(turn, fix):
     case = scenes.observe(PHOTO, fk.psfs.shake(17, 2), 0.005)
     with pytest.warns(fk.DeblurWarning, match=fix):
         fk.deblur(case.blurred, turn(case.psf), quality="fast")
+
+
+def as_jpeg(image, psf):
+    case = scenes.observe(image, psf, 0.004)
+    Image.fromarray(np.uint8(255 * case.blurred.clip(0, 1) + 0.5)).save("in.jpg", quality=75)
+    return case
+
+
+@pytest.mark.parametrize(
+    ("psf", "name"),
+    [(fk.psfs.disk(5), "disk"), (fk.psfs.motion(25, 10), "streak")],
+    ids=["disk", "streak"],
+)
+def test_compression_does_not_hide_the_blur_and_auto_is_the_default(run, psf, name):
+    case = as_jpeg(PHOTO, psf)
+    assert f"PSF a {name}" in run("deblur", "in.jpg", "-o", "out.png").err
+    assert (
+        aligned_psnr(np.asarray(Image.open("out.png")) / 255, case.truth)
+        > case.psnr(case.blurred) + 2
+    )
+
+
+def test_another_image_must_name_its_psf(run):
+    np.save("in.npy", PHOTO)
+    outcome = run("deblur", "in.npy", "-o", "out.npy")
+    assert (outcome.code, "--psf points" in outcome.err) == (2, True)
+
+
+def test_a_blur_that_is_not_found_is_not_called_sharp():
+    case = scenes.observe(scenes.bundled("grass")[:200, :200], fk.psfs.shake(61, 3), 0.01)
+    with pytest.warns(fk.DeblurWarning, match="not found"):
+        result = fk.deblur(case.blurred, "auto", psf_size=15)
+    assert np.array_equal(result.image, case.blurred)
+
+
+def test_one_edge_gives_no_streak_along_it(rng):
+    y, x = np.indices((120, 120))
+    image = np.tanh((x - 60 + y / 10) / 2) + 0.005 * rng.standard_normal(x.shape)
+    with pytest.warns(fk.DeblurWarning, match="pass edge"):
+        assert fk.psfs.estimate(image).size == 1
+
+
+def test_a_lamps_mark_is_tried_at_night(data):
+    photo = fk.read_image(data / "real/blurred/night_yard.png").pixels
+    with pytest.warns(fk.DeblurWarning, match="doubtful"):
+        assert "lamp" in fk.deblur(photo, "auto", channel_axis=-1, quality="fast").psf_origin

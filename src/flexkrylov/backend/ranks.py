@@ -147,6 +147,8 @@ class _DistributedBasis(Basis):
                 return Remainder(w, coefficients, math.nan, fetched)
             self._gram = self._gram.astype(sums.dtype)
             self._gram[:, -1], self._gram[-1] = newest, newest.conj()
+            if self.storage.half:
+                self.storage.losses.append(float(abs(newest[:-1]).max(initial=0)))
             h = np.linalg.solve(self._gram, along)
             w, left = self.expand(-h, 1.0, w), square - np.vdot(h, along).real
             coefficients = coefficients + h

@@ -1,13 +1,14 @@
 """Products with a set of rows, a cache-sized block of columns at a time.
 
 The rows are separate arrays, given by address. They are taken four at a time, so that the block
-of the other operand is loaded once for four rows.
+of the other operand is loaded once for four rows. If they are `short`, all but the last hold
+16-bit whole numbers.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,18 +24,24 @@ BLOCK = 8192
 GROUP = 4
 
 
-def project(rows: Sequence[int], *vectors: Array) -> np.ndarray:
+def project(rows: Sequence[int], *vectors: Array, short: bool = False) -> np.ndarray:
     """Return the inner products of each of `vectors`, which are contiguous, with each row."""
     x, table = vectors[0], np.array(rows, np.int64)
     sums = np.zeros((-(-x.size // BLOCK), len(vectors), len(rows)), x.dtype)
-    kernel = _projection(x.dtype, len(vectors))
+    kernel = _projection(x.dtype, len(vectors), short)
     arguments = x.size, len(rows), *(a.ctypes.data for a in (table, sums, *vectors))
     split(lambda i, j: kernel(i, j, *arguments), len(sums), BLOCK * len(rows))
     return np.asarray(sums.sum(axis=0, dtype=float))
 
 
 def add(
-    rows: Sequence[int], y: np.ndarray, factor: float, w: Array, t: np.ndarray | None = None
+    rows: Sequence[int],
+    y: np.ndarray,
+    factor: float,
+    w: Array,
+    t: np.ndarray | None = None,
+    *,
+    short: bool = False,
 ) -> tuple[Array, float]:
     """Return factor w + Σ y[j] row[j], and its squared norm.
 
@@ -43,7 +50,7 @@ def add(
     out, table = pool.empty(w.shape, w.dtype), np.array(rows, np.int64)
     squares, twice = np.zeros(-(-w.size // BLOCK), w.dtype), t is not None
     numbers = np.concatenate([[factor], y, [] if t is None else t]).astype(w.dtype).tobytes()
-    kernel = _addition(w.dtype, twice)
+    kernel = _addition(w.dtype, twice, short)
 
     def run(start: int, stop: int) -> None:
         spare = np.empty(BLOCK * twice, w.dtype)
@@ -54,11 +61,25 @@ def add(
     return out, float(squares.sum(dtype=float))
 
 
-def _groups(code: Assembler, table: Value, count: Value) -> Iterator[tuple[Value, list[Value]]]:
-    """Loop over the rows; yield the number of the first of a group, and their addresses."""
-    for begin, end, size in code.spans(0, count, GROUP):
+#: Loads so many lanes of a vector, from an index on.
+Loader = Callable[[Value, int], Value]
+
+
+def _loader(code: Assembler, address: Value, *, short: bool = False) -> Loader:
+    if short:
+        return lambda i, lanes: code.load_short(address + i * 2, lanes)
+    return lambda i, lanes: code.load(address + i * code.itemsize, lanes)
+
+
+def _groups(
+    code: Assembler, table: Value, count: Value, *, short: bool, last: bool
+) -> Iterator[tuple[Value, list[Loader]]]:
+    """Loop over the rows, the `last` one too or not; yield the first number of a group, and it."""
+    for begin, end, size in code.spans(0, count - int(short or not last), GROUP):
         for j in code.loop(begin, end, size):
-            yield j, [code.entry(table, j + n) for n in range(size)]
+            yield j, [_loader(code, code.entry(table, j + n), short=short) for n in range(size)]
+    if short and last:
+        yield count - 1, [_loader(code, code.entry(table, count - 1))]
 
 
 def _block(code: Assembler, block: Value, length: Value) -> list[tuple[Any, Value, int]]:
@@ -66,44 +87,47 @@ def _block(code: Assembler, block: Value, length: Value) -> list[tuple[Any, Valu
 
 
 def _sweep(code: Assembler, spans: list[tuple[Any, Value, int]]) -> Iterator[tuple[Value, int]]:
-    """Loop over a block; yield the offset in bytes, and the number of lanes."""
+    """Loop over a block; yield the index, and the number of lanes."""
     for begin, end, lanes in spans:
         for i in code.loop(begin, end, lanes):
-            yield i * code.itemsize, lanes
+            yield i, lanes
 
 
 def _accumulate(
-    code: Assembler, spans: list[tuple[Any, Value, int]], products: list[tuple[Value, Value, Value]]
+    code: Assembler,
+    spans: list[tuple[Any, Value, int]],
+    products: list[tuple[Loader, Loader, Value]],
 ) -> None:
-    """For each of `products`, add the inner product of its first two addresses to the third."""
+    """For each of `products`, add the inner product of its two vectors to its address."""
     for begin, end, lanes in spans:
         sums = [code.constant(0, lanes)] * len(products)
         for i in code.loop(begin, end, lanes, sums):
-            at = i * code.itemsize
+            loaded = {x: x(i, lanes) for x in dict.fromkeys(x for p in products for x in p[:2])}
             for n, (x, y, _) in enumerate(products):
-                sums[n] += code.load(x + at, lanes) * code.load(y + at, lanes)
+                sums[n] += loaded[x] * loaded[y]
         for total, (*_, target) in zip(sums, products, strict=True):
             code.store(target, code.load(target, 1) + code.total(total))
 
 
 @functools.cache
-def _projection(dtype: np.dtype[Any], operands: int) -> MachineCode:
+def _projection(dtype: np.dtype[Any], operands: int, short: bool) -> MachineCode:
     code = Assembler(dtype)
     start, stop, length, count, table, sums, *vectors = code.arguments(6 + operands)
     for block in code.loop(start, stop):
         spans = _block(code, block, length)
-        for j, rows in _groups(code, table, count):
+        loaders = [_loader(code, x) for x in vectors]
+        for j, rows in _groups(code, table, count, short=short, last=True):
             products = [
                 (row, x, sums + ((block * operands + v) * count + j + n) * code.itemsize)
                 for n, row in enumerate(rows)
-                for v, x in enumerate(vectors)
+                for v, x in enumerate(loaders)
             ]
             _accumulate(code, spans, products)
     return code.compile()
 
 
 @functools.cache
-def _addition(dtype: np.dtype[Any], twice: bool) -> MachineCode:
+def _addition(dtype: np.dtype[Any], twice: bool, short: bool) -> MachineCode:
     code, size = Assembler(dtype), dtype.itemsize
     start, stop, length, count, table, squares, w, out, spare = code.arguments(9)
 
@@ -116,24 +140,26 @@ def _addition(dtype: np.dtype[Any], twice: bool) -> MachineCode:
         spans, factor = _block(code, block, length), number(0)
         # The corrections are of the size of a last digit: added one by one they would be lost.
         targets = [out, spare - block * (BLOCK * size)][: 1 + twice]
-        for at, lanes in _sweep(code, spans):
+        for i, lanes in _sweep(code, spans):
+            at = i * size
             code.store(out + at, factor * code.load(w + at, lanes))
             if twice:
                 code.store(targets[1] + at, code.constant(0, lanes))
-        for j, rows in _groups(code, table, count - int(twice)):
+        for j, rows in _groups(code, table, count, short=short, last=not twice):
             weights = [
                 [number(s * count + j + 1 + n) for n in range(len(rows))] for s in range(1 + twice)
             ]
-            for at, lanes in _sweep(code, spans):
-                values = [code.load(row + at, lanes) for row in rows]
+            for i, lanes in _sweep(code, spans):
+                at, values = i * size, [row(i, lanes) for row in rows]
                 for target, ys in zip(targets, weights, strict=True):
                     terms = (y * x for y, x in zip(ys, values, strict=True))
                     code.store(target + at, sum(terms, code.load(target + at, lanes)))
         if twice:
             last, weight = code.entry(table, count - 1), number(count)
-            for at, lanes in _sweep(code, spans):
+            for i, lanes in _sweep(code, spans):
+                at = i * size
                 x = code.load(last + at, lanes) + code.load(targets[1] + at, lanes)
                 code.store(last + at, x)
                 code.store(out + at, code.load(out + at, lanes) + weight * x)
-        _accumulate(code, spans, [(out, out, squares + block * size)])
+        _accumulate(code, spans, [(result := _loader(code, out), result, squares + block * size)])
     return code.compile()

@@ -19,7 +19,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, raw, NPY, FITS or Zarr",
+        help="PNG, JPEG, TIFF, GeoTIFF, SVS, WebP, AVIF, JPEG XL, BMP, GIF, HEIC, raw, NPY, FITS, "
+        "Zarr, ND2, CZI or LIF",
     )
     shared.add_arguments(parser, "the file to write, or a folder (end a new one in a slash)")
     parser.add_argument(

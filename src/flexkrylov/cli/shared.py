@@ -16,12 +16,13 @@ def add_arguments(parser: argparse.ArgumentParser, output_help: str) -> None:
     """Add the PSF, the output and the flags on files."""
     parser.add_argument(
         "--psf",
-        required=True,
+        required=parser.prog.endswith(" blur"),
         action="append",
-        help="auto (from a photograph), points (from stars or beads), widefield[:NA,NM,INDEX] or "
-        "confocal[:NA,NM,INDEX]; an image or text file; or gaussian:SIGMA, disk:RADIUS, "
-        "motion:LENGTH,DEGREES, moffat:ALPHA,BETA, airy:RADIUS or shake:SIZE,SEED. "
-        "Repeat it for a PSF for each channel",
+        help="auto (the default for a photograph), points (from stars or beads), edge (from "
+        "slanted edges), widefield[:NA,NM,INDEX] or confocal[:NA,NM,INDEX]; an image or text "
+        "file; or "
+        "gaussian:SIGMA, disk:RADIUS, motion:LENGTH,DEGREES, moffat:ALPHA,BETA, "
+        "airy:RADIUS, mtf:AT_NYQUIST or shake:SIZE,SEED. Repeat it for a PSF for each channel",
     )
     parser.add_argument("-o", "--output", required=True, help=output_help)
     add = parser.add_argument_group("the PSF").add_argument

@@ -40,7 +40,7 @@ def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> De
     source
         The file. All its images are done, unless one is named, as in `"file.fits[2]"`.
     psf
-        As for `deblur`.
+        As for `deblur`. None is "auto" for a photograph, and an error for any other image.
     destination
         The file to write, in the format that its name asks for; or a folder.
     **options

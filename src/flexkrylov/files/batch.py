@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .. import checks, notices
 from ..backend import devices
 from ..errors import InputTypeError, InputValueError
 from ..formats import atomic, reading
+from ..formats.picture import Picture
 from ..imaging import psf_choice
 from ..imaging.options import Options
 from ..imaging.psf_choice import PsfOptions
 from ..imaging.tiling.sizing import limits_of
 from ..limits import LIMITS
-from ..psfs.sources import is_name
+from ..psfs.sources import Source, is_name
+
+DEFAULT = Source("auto", finder="auto", is_default=True)
 
 
 @dataclass(frozen=True)
@@ -72,8 +77,7 @@ class Batch:
             )
         self.device = checks.choice("device", self.files.device or "cpu", devices.DEVICES)
         with notices.about("") as self.warnings:  # Those of the PSF's file bear on every image.
-            self.sources = psf_choice.sources_of(psf, self.choices)
-        self.rank = psf_choice.rank(self.sources[0], self.choices)
+            self.sources = psf_choice.sources_of(DEFAULT if psf is None else psf, self.choices)
         names = [*(psf if isinstance(psf, list | tuple) else [psf]), self.files.mask]
         self._beside = [reading.split_name(name)[0] for name in names if is_name(name)]
         #: The files that are read, and must not be written over.
@@ -83,6 +87,19 @@ class Batch:
         #: The memory for a tile, by the kind of image. It is measured once, so that like files
         #: are cut into like tiles.
         self.budgets: dict[object, int] = {}
+
+    def sources_for(self, picture: Picture) -> list[Source]:
+        """Return the PSFs. A stack with a plane for each band of a flat image is one for each."""
+        sizes, (first, *others) = (
+            dict(zip(picture.axes, picture.pixels.shape, strict=False)),
+            self.sources,
+        )
+        by_band = not (
+            others or self.choices.psf_grid or self.files.axes or set(sizes) & set("ZIQ")
+        )
+        if by_band and np.ndim(first.values) == 3 and len(first.values) == sizes.get("C"):
+            return [replace(first, values=plane, steps=first.steps[1:]) for plane in first.values]
+        return self.sources
 
     def protect(self, images: Iterable[Path]) -> None:
         """Add the `images` to the files that must not be written over."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import InputValueError
 from ..operators import Blur
+from ..psfs.sources import IN_THE_IMAGE
 from . import opening, outputs
 from .batch import Batch
 from .images import images_in, with_psfs
@@ -24,7 +25,7 @@ def blur_file(source: Name, psf: Any, destination: Name, *, seed: int = 0, **opt
     """
     batch, rng = Batch("blur_file", psf, options), np.random.default_rng(seed)
     (target,), f = outputs.planned([str(Path(source))], destination), batch.files
-    if any(source.finder in ("auto", "points") for source in batch.sources):
+    if any(source.finder in IN_THE_IMAGE for source in batch.sources):
         raise InputValueError("a sharp image has no PSF to find; pass a file or a model as the psf")
     with ExitStack() as stack:
         path, opened = images_in(stack, batch, source)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import notices
 from ..backend import devices
-from ..errors import FileError, InputError
+from ..errors import FileError, InputError, InputValueError
 from ..formats import axes
 from ..formats.picture import Picture
 from ..imaging import psf_choice
@@ -45,9 +45,12 @@ def images_in(stack: ExitStack, batch: Batch, name: Name) -> tuple[Path, list[Op
     opened: list[Opened] = []
     for picture in pictures:
         try:
-            named, subject = opening.subject_of(path, picture, batch.rank, f.axes, f.channel_axis)
+            rank = psf_choice.rank(batch.sources_for(picture)[0], batch.choices)
+            named, subject = opening.subject_of(path, picture, rank, f.axes, f.channel_axis)
             subject = opening.masked(stack, subject, f.mask, f.max_pixels)
-            opened.append((named, replace(subject, device=batch.device)))
+            curved = batch.options.linear_light and not picture.linear
+            light = {"linear": picture.linear, "white": picture.limits[1] if curved else None}
+            opened.append((named, replace(subject, device=batch.device, **light)))  # type: ignore[arg-type]
         except InputError as error:
             opened.append((picture, error))
     return path, opened
@@ -79,9 +82,19 @@ def with_psfs(batch: Batch, path: Path, opened: list[Opened]) -> list[Image]:
 def _matched(batch: Batch, picture: Picture, subject: Subject | InputError) -> Image | InputError:
     if isinstance(subject, InputError):
         return subject
+    if batch.sources[0].is_default and not picture.is_photograph:
+        return InputValueError(
+            "is no photograph, so its PSF must be named; pass --psf points for stars or beads, "
+            "widefield or confocal for a microscope, edge or mtf:0.25 for a map or a scan, auto "
+            "for a photograph, or a PSF file"
+        )
     finds = any(source.finder for source in batch.sources)
     try:
         seen = mosaic.balanced(subject) if picture.mosaic and finds else subject
-        return Image(picture, subject, *psf_choice.kernels_for(batch.sources, seen, batch.choices))
+        return Image(
+            picture,
+            subject,
+            *psf_choice.kernels_for(batch.sources_for(picture), seen, batch.choices),
+        )
     except InputError as error:
         return error

@@ -17,6 +17,7 @@ from ..backend import arrays, foreign
 from ..errors import FileError, InputError, InputValueError
 from ..formats import axes as file_axes
 from ..formats import reading
+from ..formats.lazy import Lazy
 from ..formats.picture import Picture
 from ..imaging.arguments import layout_of, mask_for
 from ..imaging.subject import Subject, Transparent
@@ -143,7 +144,8 @@ def masked(stack: ExitStack, subject: Subject, mask: Any, max_pixels: int | None
     elif mask is not None:
         mask = arrays.to_host(mask_for(foreign.unwrapped(mask)[0], subject.layout))
     if mask is not None and subject.mask is not None:
-        mask = subject.mask | (mask[tuple(slice(0, n) for n in subject.layout.shape)] != 0)
+        own, given = subject.mask, mask
+        mask = Lazy(subject.layout.shape, np.dtype(bool), lambda key: own[key] | (given[key] != 0))
     subject = subject if mask is None else replace(subject, mask=mask)
     return subject if subject.alpha is None else replace(subject, mask=Transparent(subject))
 

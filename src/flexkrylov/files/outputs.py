@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -62,7 +63,10 @@ def create(
     files = {path: drafts}
     if not registry.to_write(path).several:
         files = {path: drafts[:1]}
-        files |= {path.with_stem(f"{path.stem}-{d.picture.number}"): [d] for d in drafts[1:]}
+        names = (
+            re.sub(r"(?i)(\.ome)?$", rf"-{d.picture.number}\1", path.stem, count=1) for d in drafts
+        )
+        files |= {path.with_stem(n): [d] for n, d in list(zip(names, drafts, strict=True))[1:]}
     for name in files:
         atomic.check_target(name, force=force, keep=keep)
     created = (writing.create_pictures(name, some, force=force) for name, some in files.items())

@@ -63,6 +63,7 @@ class Excerpts:
     psf: np.ndarray
     #: For a field, the middle and the busiest corner of the image, each before and after.
     crops: list[np.ndarray]
+    kernel: Kernel
 
     @classmethod
     def of(cls, subject: Subject, kernels: Sequence[Kernel | None], result: Any) -> Excerpts:
@@ -101,6 +102,7 @@ class Excerpts:
             plane(residual),
             _drawn(frame.kernels[0], subject.bottom_up),
             crops,
+            frame.kernels[0],
         )
 
 
@@ -134,12 +136,13 @@ def save_psf(
     """Draw the PSF of each channel into `path`: a volume's from above and from the side."""
     distinct = list(dict.fromkeys(filter(None, kernels)))
     views = ["PSF"] if len(distinct[0].center) < 3 else ["PSF from above", "PSF from the side"]
-    figure = _figure((6 * len(views), 6 * len(distinct) + 0.5))
+    figure = _figure((6 * len(views) + 6, 6 * len(distinct) + 0.5))
     for row, kernel in zip(
-        figure.subplots(len(distinct), len(views), squeeze=False), distinct, strict=True
+        figure.subplots(len(distinct), len(views) + 1, squeeze=False), distinct, strict=True
     ):
-        for axis, (axes, title) in enumerate(zip(row, views, strict=True)):
+        for axis, (axes, title) in enumerate(zip(row[:-1], views, strict=True)):
             _show(axes, f"{title}, square root", _drawn(kernel, bottom_up, axis), 0, 1)
+        _plot_mtf(row[-1], kernel)
     figure.suptitle(origin, wrap=True)
     _write(path, figure, force)
 
@@ -147,7 +150,7 @@ def save_psf(
 def save(path: Path, view: Excerpts, outcome: Outcome, options: Options, *, force: bool) -> None:
     """Draw the figure into `path`."""
     figure = _figure((16, 8.5))
-    last = "mnopC" if view.crops else "baCCC"
+    last = "mnopC" if view.crops else "baCCM"
     axes = figure.subplot_mosaic(f"BBAAP;BBAAR;{last}", height_ratios=(1, 1, 1.15))
     zoom = _busiest(view.after)
     low, high = np.nanquantile(view.before, (0.001, 0.999))
@@ -164,6 +167,8 @@ def save(path: Path, view: Excerpts, outcome: Outcome, options: Options, *, forc
     for key, title, crop in zip("mnop", titles, view.crops, strict=False):
         _show(axes[key], title, crop, low, high)
     _show(axes["P"], f"{'Field of PSFs' if view.crops else 'PSF'}, square root", view.psf, 0, 1)
+    if not view.crops:
+        _plot_mtf(axes["M"], view.kernel)
     limit = 4 * outcome.noise
     _show(axes["R"], "Residual, ±4 σ", view.residual[..., :1], -limit, limit)
     residuals = outcome.convergence.residuals
@@ -177,6 +182,16 @@ def save(path: Path, view: Excerpts, outcome: Outcome, options: Options, *, forc
     verdict = "too rough: lower the strength" if rougher > TOO_ROUGH else "passed"
     axes["A"].set_title(f"After. Quiet parts are {rougher:.1f} times as rough: {verdict}")
     _write(path, figure, force)
+
+
+def _plot_mtf(axes: Any, kernel: Kernel) -> None:
+    psf, frequencies = kernel.values, np.linspace(0, 0.5, 200)
+    for axis, letter in enumerate("ZYX"[-psf.ndim :]):
+        line = np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).sum(axis=1)
+        mtf = abs(np.exp(2j * np.pi * np.outer(frequencies, range(len(line)))) @ line)
+        axes.plot(frequencies, mtf, label=f"{letter}: {mtf[-1]:.2f} at Nyquist")
+    axes.set(title="MTF", xlabel="cycles a pixel", xlim=(0, 0.5), ylim=(0, 1.02))
+    axes.legend()
 
 
 def _show(axes: Any, title: str, image: np.ndarray, low: float, high: float) -> None:

@@ -45,6 +45,8 @@ def with_axes(path: Path, picture: Picture, given: str | None = None) -> Picture
         color="rgb" if rgb else "grey",
         alpha=None,
         native={k: v for k, v in picture.native.items() if k != "tiff"},
+        channel_names=picture.channel_names if axes.find("C") == picture.axes.find("C") else (),
+        storage=picture.storage if axes.find("YX") == picture.axes.find("YX") else None,
     )
 
 
@@ -64,3 +66,9 @@ def steps_along(picture: Picture, axes: Sequence[int]) -> tuple[float | None, ..
     """Return the size of a pixel in µm along each of `axes`, or None where the file gives none."""
     letters = (picture.axes[axis] for axis in axes)
     return tuple(picture.micrometres.get("Z" if a in DEPTH_LETTERS else a) for a in letters)
+
+
+def lettered(axes: str) -> str:
+    """Return `axes` with letters that ImageJ and OME know in place of those of a plain stack."""
+    free = [letter for letter in "CTZ" if letter not in axes]
+    return "".join(free.pop() if a in "IQ" and free else a for a in reversed(axes))[::-1]

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import tifffile
+from PIL import Image
 
 from ..checks import import_extra
 from ..errors import FileError
-from . import tiff_structure
 from .picture import Format, Picture, Request
+from .tiff import exif, structure
 
 #: Demosaicing spreads a sample's noise over its neighbours, out of sight of the noise estimate. To
 #: a deblurring it then counts as white noise this many times as large.
@@ -21,8 +26,9 @@ def _read(request: Request) -> Picture:
     rawpy = import_extra("rawpy", "raw", "a camera's raw file")
     if request.path.suffix.lower() == ".dng":  # LibRaw does not miss its last few bytes.
         with tifffile.TiffFile(request.path) as tiff:
-            tiff_structure.check_whole(request.path, tiff)
+            structure.check_whole(request.path, tiff)
     linear = {"gamma": (1, 1), "no_auto_bright": True, "output_bps": 16, "use_camera_wb": True}
+    linear["adjust_maximum_thr"] = 0  # Or white would be the frame's own brightest pixel.
 
     def developed(**keywords: bool) -> np.ndarray:
         with request.path.open("rb") as file, rawpy.imread(file) as raw:
@@ -40,9 +46,24 @@ def _read(request: Request) -> Picture:
     a, b, c, d = (x[: len(corners[-1]), : corners[-1].shape[1]] for x in corners)
     noise = float(np.median(abs(a - b - c + d))) / (2 * 0.6745)
     step = max(math.sqrt(12) * SPREAD * noise * (samples.shape != pixels.shape), 1.0)
-    if pixels.shape[2] == 1:
-        return Picture(pixels[..., 0], "YX", step=step, linear=True)
-    return Picture(pixels, "YXS", "rgb", step=step, linear=True)
+    grey, tags = pixels.shape[2] == 1, _exif(request, rawpy)
+    picture = Picture(pixels[..., 0], "YX") if grey else Picture(pixels, "YXS", "rgb")
+    left = () if tags is not None else ("the raw file's EXIF",)
+    return replace(picture, step=step, linear=True, exif=tags or None, left_behind=left)
+
+
+def _exif(request: Request, rawpy: Any) -> bytes | None:
+    """Return the EXIF of a raw file that is built as a TIFF, or else that of its preview."""
+    with contextlib.suppress(tifffile.TiffFileError), tifffile.TiffFile(request.path) as tiff:
+        return exif.read(tiff, tiff.pages.first) or b""
+    with (
+        contextlib.suppress(rawpy.LibRawError, OSError, TypeError),
+        request.path.open("rb") as file,
+        rawpy.imread(file) as raw,
+    ):
+        found = exif.entries(Image.open(io.BytesIO(raw.extract_thumb().data)).info.get("exif"))
+        return exif.packed(found) if found else None
+    return None
 
 
 FORMAT = Format(_read, None)

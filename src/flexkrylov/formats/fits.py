@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import gzip
 import os
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -16,14 +17,26 @@ from .. import notices
 from ..checks import import_extra
 from ..errors import FileError
 from .picture import Draft, Format, Picture, Request
+from .statements import Stated
 
 #: These describe how the old values were stored.
 STALE_CARDS = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
 #: Extensions that describe an image's pixels, and are copied as they are.
 COMPANIONS = (
     *("ERR", "ERROR", "UNCERT", "SIGMA", "VAR", "VARIANCE", "IVAR", "RMS", "WHT", "WEIGHT"),
-    *("DQ", "MASK", "BPM", "FLAGS", "CTX", "CON", "EXP", "EXPOSURE", "PSF", "PSFIMAGE"),
+    *("INVVAR", "DQ", "MASK", "BPM", "FLAGS", "CTX", "CON", "EXP", "EXPOSURE", "PSF", "PSFIMAGE"),
 )
+#: By an extension's name, where it says that a pixel holds no data. The lowest bit of a DQ plane
+#: does so for Hubble and for Webb; its others are often mere remarks.
+BAD: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    **dict.fromkeys(("MASK", "BPM"), lambda x: x != 0),
+    **dict.fromkeys(("WHT", "WEIGHT", "IVAR", "INVVAR"), lambda x: ~(x > 0)),
+    **dict.fromkeys(("ERR", "ERROR", "VAR", "VARIANCE", "RMS", "SIGMA"), lambda x: ~np.isfinite(x)),
+    "DQ": lambda x: x % 2 == 1,
+}
+#: The types of axis in the FITS standard that are not in space, and some usual others.
+TIMES = "TIME|UTC|TAI|TT|TDB|MJD|JD"
+NOT_IN_SPACE = f"{TIMES}|WAV|AWAV|FREQ|ENER|VRAD|VOPT|VELO|FELO|ZOPT|BETA|STOKES|LAMBDA|BAND|FILTER"
 
 
 def _read(request: Request) -> Picture:
@@ -32,6 +45,8 @@ def _read(request: Request) -> Picture:
         units = request.stack.enter_context(
             fits.open(request.path, memmap=False, lazy_load_hdus=False)
         )
+        for unit in units:
+            _mend(unit.header)
         _check_whole(request.path, units)
         images = [i for i, u in enumerate(units) if u.is_image and u.shape and all(u.shape)]
         if not images:
@@ -52,15 +67,36 @@ def _read(request: Request) -> Picture:
     pattern = header.get("BAYERPAT") or header.get("COLORTYP", "")
     return Picture(
         pixels,
-        "SYX" if color else "ZYX"[-pixels.ndim :].rjust(pixels.ndim, "Q"),
+        "SYX" if color else _axes(header, pixels.ndim),
         "rgb" if color else "grey",
         bottom_up=header.get("ROWORDER", "").upper() != "TOP-DOWN",
         mosaic=pattern if sorted(pattern.upper()) == list("BGGR") and not color else "",
         mask=mask,
         number=index,
         numbers=tuple(science),
-        native={"fits": units, "row order stated": "ROWORDER" in header},
+        oversampling=_oversampling(header),
+        native={
+            "fits": units,
+            "row order stated": "ROWORDER" in header,
+            "has coordinates": "CTYPE1" in header,
+        },
     )
+
+
+def _axes(header: dict[str, str], ndim: int) -> str:
+    """Return the letters of the axes. One that is named as bands or as time is no depth."""
+    axes = "YX"[-ndim:]
+    for n in range(3, ndim + 1):
+        in_space = not re.match(NOT_IN_SPACE, kind := header.get(f"CTYPE{n}", "").upper())
+        wanted = "Z" if in_space else "TC" if re.match(TIMES, kind) else "CT"
+        axes = next((letter for letter in wanted if letter not in axes), "Q") + axes
+    return axes
+
+
+def _oversampling(header: dict[str, str]) -> float:
+    """Return what STPSF and similar programs state in a PSF's header."""
+    stated = header.get("DET_SAMP", header.get("OVERSAMP", ""))
+    return float(stated) or 1.0 if re.fullmatch(r"\d+\.?\d*", stated) else 1.0
 
 
 def _check_whole(path: Path, units: Any) -> None:
@@ -84,7 +120,8 @@ def _check_whole(path: Path, units: Any) -> None:
 
 
 def _cards(header: Any) -> dict[str, str]:
-    names = ("CTYPE3", "BAYERPAT", "COLORTYP", "ROWORDER", "BLANK", "BZERO")
+    names = ["BAYERPAT", "COLORTYP", "ROWORDER", "BLANK", "BZERO", "DET_SAMP", "OVERSAMP"]
+    names += [f"CTYPE{n}" for n in range(1, 6)]
     return {name: str(header[name]).strip() for name in names if name in header}
 
 
@@ -103,8 +140,10 @@ def _mask(units: Any, index: int, images: int, header: dict[str, str]) -> np.nda
     pixels, masks = units[index].data, []
     for unit in units:
         mine = images == 1 or unit.ver == units[index].ver
-        if unit.name == "MASK" and unit is not units[index] and mine and unit.shape == pixels.shape:
-            masks.append(unit.data != 0)
+        beside = unit.name in BAD and unit is not units[index] and mine and unit.is_image
+        # A plane that calls every pixel bad was never filled in.
+        if beside and unit.shape == pixels.shape and not (bad := BAD[unit.name](unit.data)).all():
+            masks.append(bad)
     if pixels.dtype.kind in "iu" and "BLANK" in header:  # astropy makes NaN of it only in floats.
         masks.append(pixels == float(header["BLANK"]) + float(header.get("BZERO", 0)))
     return np.any(masks, axis=0) if masks else None
@@ -146,4 +185,11 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[np.ndarray]]:
         fits.HDUList(units).writeto(path, output_verify="silentfix+ignore", checksum=checksum)
 
 
-FORMAT = Format(_read, _create, streams=False, several=True, bottom_up=True)
+def _mend(header: Any) -> None:
+    """Put a space for each character that FITS does not allow in a header, such as a tab."""
+    for card in header.cards:
+        if card._image:  # Every public way to the text would raise the error that is to be avoided.
+            card._image = re.sub(r"[^ -~]", " ", card._image)
+
+
+FORMAT = Format(_read, _create, streams=False, several=True, bottom_up=True, keeps=Stated.HEADER)

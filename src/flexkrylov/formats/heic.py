@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..checks import import_extra
-from .photos import photo
+from .photos import color_space, photo
 from .picture import Format, Picture, Request
 
 #: The file does not tell its rounding. This is that of a JPEG from a camera, in 8 bits.
@@ -23,7 +23,11 @@ def _read(request: Request) -> Picture:
     pixels, info = np.array(image), dict(image.info)
     heif.set_orientation(info)  # The decoder has turned the pixels already.
     step = STEP * 257 ** (pixels.itemsize - 1)
-    return replace(photo(pixels, info), step=step, number=number, numbers=tuple(numbers))
+    picture = replace(photo(pixels, info), step=step, number=number, numbers=tuple(numbers))
+    if stated := info.get("nclx_profile"):
+        cicp = color_space(stated["color_primaries"], stated["transfer_characteristics"])
+        picture = replace(picture, cicp=cicp)
+    return picture
 
 
 FORMAT = Format(_read, None)

@@ -13,6 +13,7 @@ import numpy as np
 from .atomic import checked_writes
 from .photos import as_rows, check_photo, photo, pillow_keywords
 from .picture import Draft, Format, Picture, Request
+from .statements import Stated
 
 #: High, and with no chroma subsampling: the detail that was just recovered should survive.
 QUALITY = 95
@@ -75,4 +76,4 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
         image.save(file, "JPEG", quality=QUALITY, subsampling=0, **extras)
 
 
-FORMAT = Format(_read, _create, ("uint8",), streams=False, only_srgb=True)
+FORMAT = Format(_read, _create, ("uint8",), streams=False, only_srgb=True, keeps=Stated.PHOTO)

@@ -11,10 +11,10 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from .picture import MICROMETRES, Draft, printable, unit_of
+from .picture import MICROMETRES, Draft, Picture, printable, stated_optics, unit_of
 
 STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
-IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Air": 1.0}
+WAVELENGTHS = {"wavelength": "EmissionWavelength", "excitation": "ExcitationWavelength"}
 TYPES = {"float32": "float", "float64": "double"}
 
 
@@ -52,22 +52,49 @@ def optics(xml: str, number: int) -> tuple[dict[str, float], ...]:
     used = [lens for lens in lenses if lens.get("ID") == settings.get("ID") or len(lenses) == 1]
     lens = used[0].attrib if used else {}
     medium = lens.get("Immersion", settings.get("Medium", ""))
-    shared = {
-        "na": lens.get("LensNA"),
-        "index": settings.get("RefractiveIndex", IMMERSIONS.get(medium)),
-    }
+    shared = {"na": lens.get("LensNA"), "index": settings.get("RefractiveIndex")}
 
     def nanometres(channel: Element, key: str) -> float:
         size = MICROMETRES.get(unit_of(channel.get(f"{key}Unit", "nm")), 0)
         return round(float(channel.get(key, 0)) * size * 1e3, 6)
 
-    channels = (
-        shared
-        | {"wavelength": nanometres(channel, "EmissionWavelength")}
-        | {"excitation": nanometres(channel, "ExcitationWavelength")}
-        for channel in image.findall(".//{*}Channel") or [Element("Channel")]
+    return tuple(
+        stated_optics(
+            medium, **shared, **{k: nanometres(c, name) for k, name in WAVELENGTHS.items()}
+        )
+        for c in image.findall(".//{*}Channel") or [Element("Channel")]
     )
-    return tuple({key: float(value) for key, value in c.items() if value} for c in channels)
+
+
+def channel_names(xml: str, number: int) -> tuple[str, ...]:
+    """Return the name of each channel."""
+    image = _image(ElementTree.fromstring(xml), number)
+    return () if image is None else tuple(c.get("Name", "") for c in image.findall(".//{*}Channel"))
+
+
+def with_instruments(xml: str, pictures: Sequence[Picture]) -> str:
+    """Return a new document `xml` with the channels' names and the optics of `pictures`."""
+    root = ElementTree.fromstring(xml)
+    space = root.tag.removesuffix("OME")
+    for n, (image, picture) in enumerate(zip(root.findall("{*}Image"), pictures, strict=True)):
+        channels = image.findall(".//{*}Channel")
+        for channel, name in zip(channels, picture.channel_names, strict=False):
+            channel.attrib |= {"Name": printable(name)} if name else {}
+        for channel, known in zip(channels, picture.optics, strict=False):
+            channel.attrib |= {name: str(known[k]) for k, name in WAVELENGTHS.items() if k in known}
+        lens = picture.optics[0] if picture.optics else {}
+        if "na" in lens or "index" in lens:
+            instrument, objective = {"ID": f"Instrument:{n}"}, {"ID": f"Objective:{n}"}
+            root.insert(0, microscope := Element(f"{space}Instrument", instrument))
+            aperture = {"LensNA": str(lens["na"])} if "na" in lens else {}
+            microscope.append(Element(f"{space}Objective", objective | aperture))
+            index = {"RefractiveIndex": str(lens["index"])} if "index" in lens else {}
+            at = next(i for i, child in enumerate(image) if child.tag == f"{space}Pixels")
+            image[at:at] = [
+                Element(f"{space}InstrumentRef", instrument),
+                Element(f"{space}ObjectiveSettings", objective | index),
+            ]
+    return _text(root)
 
 
 def rewritten(xml: str, drafts: Sequence[Draft], planes: Sequence[int]) -> str:

@@ -13,6 +13,15 @@ from ..errors import FileError
 from .picture import Picture, limits_of
 
 ORIENTATION_TAG = 274
+#: What a phone appends to a photograph, by how the XMP tells of it; and all that it says of them.
+ATTACHED = {
+    r"""(MotionPhoto|MicroVideo)(=["']|>)1""": "the motion photo's video",
+    r"hdrgm:Version": "the HDR gain map",
+}
+CLAIM = (
+    rb"(?:\w+:(?:MotionPhoto|MicroVideo)\w*|hdrgm:\w+|G?Container:Directory|xmpNote:HasExtendedXMP)"
+)
+CLAIMS = rb"""\s%s=("[^"]*"|'[^']*')|<(%s)\b[^>]*?(/>|>.*?</\2>)""" % (CLAIM, CLAIM)
 
 
 def upright(pixels: np.ndarray, orientation: object, y: int = 0) -> np.ndarray:
@@ -42,7 +51,7 @@ def photo(pixels: np.ndarray, info: dict[Any, Any], *, cmyk: bool = False) -> Pi
                 exif = tags.tobytes()
         except Exception:  # Pillow raises many types for broken EXIF, which viewers ignore too.
             exif = None
-    samples = pixels.shape[2] if pixels.ndim == 3 else 1
+    samples, xmp = pixels.shape[2] if pixels.ndim == 3 else 1, as_text(info.get("xmp") or "")
     return Picture(
         pixels,
         "YXS"[: pixels.ndim],
@@ -53,13 +62,22 @@ def photo(pixels: np.ndarray, info: dict[Any, Any], *, cmyk: bool = False) -> Pi
         dpi=dpi and (float(dpi[0]), float(dpi[1])),
         xmp=upright_xmp(info.get("xmp")),
         description=as_text(info.get("comment", "")),
+        left_behind=tuple(words for mark, words in ATTACHED.items() if re.search(mark, xmp)),
     )
 
 
 def upright_xmp(xmp: bytes | str | None) -> bytes | None:
-    """Return an XMP packet without the orientation that it may repeat, which has been applied."""
-    packet = xmp.encode() if isinstance(xmp, str) else xmp
+    """Return an XMP packet with no orientation, which has been applied, and nothing attached."""
+    packet = re.sub(
+        CLAIMS, b"", xmp.encode() if isinstance(xmp, str) else xmp or b"", flags=re.DOTALL
+    )
     return re.sub(rb"""(tiff:Orientation(=["']|>))\d""", rb"\g<1>1", packet) if packet else None
+
+
+def color_space(primaries: int, curve: int) -> tuple[int, int] | None:
+    """Return `Picture.cicp` for these numbers of ITU-T H.273, in which 2 is "not stated"."""
+    usual = primaries in (1, 2, 5, 6) and curve in (1, 2, 6, 13)
+    return None if usual else (1 if primaries == 2 else primaries, 13 if curve == 2 else curve)
 
 
 def as_text(value: bytes | str) -> str:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import FileError
+from .statements import Stated
 
 #: The most pixels that a file may claim: one that is decoded whole, and one that is read in pieces.
 MAX_DECODED_PIXELS = 500_000_000
@@ -31,7 +32,18 @@ UNITS = {
     "millisecond": "ms",
     "minute": "min",
 }
-MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+MICROMETRES = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+#: The refractive index of an immersion, by the first letters of its name.
+IMMERSIONS = {"oil": 1.515, "wat": 1.333, "gly": 1.47, "sil": 1.406, "air": 1.0, "dry": 1.0}
+
+
+class Storage(NamedTuple):
+    """How a file that is tiled, compressed or has a pyramid holds its pixels."""
+
+    #: The rows and columns of a tile, if it has tiles.
+    tile: tuple[int, ...] | None = None
+    #: The shape of each coarser level, finest first.
+    levels: tuple[tuple[int, ...], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +77,22 @@ class Picture:
     linear: bool = False
     #: The pattern of the colour filters, such as "RGGB", if the pixels are a sensor's mosaic.
     mosaic: str = ""
-    #: True at the pixels that the file marks as bad.
-    mask: np.ndarray | None = None
+    #: Like `pixels`, and true at those that the file marks as bad; or None.
+    mask: Any = None
+    #: The value of a pixel that holds no data.
+    nodata: float | None = None
+    storage: Storage | None = None
+    channel_names: tuple[str, ...] = ()
+    #: The primaries and the curve, by their numbers in ITU-T H.273, unless they are those of sRGB.
+    cicp: tuple[int, int] | None = None
+    #: For a PSF, how many of its pixels make one of the detector's.
+    oversampling: float = 1.0
+    #: In words, what the file holds that no output can take.
+    left_behind: tuple[str, ...] = ()
     #: What the file says of the microscope, in the keywords of `psfs.microscope`, for each channel.
     optics: tuple[dict[str, float], ...] = ()
+    #: A map's GeoTIFF and GDAL tags, by their codes: each one's type and value.
+    geo: dict[int, tuple[int, Any]] = field(default_factory=dict)
     #: This image's number in its file, and those of all the file's images.
     number: int = 0
     numbers: tuple[int, ...] = (0,)
@@ -94,6 +118,12 @@ class Picture:
         units = {axis: MICROMETRES.get(unit_of(unit)) for axis, (_, unit) in self.spacing.items()}
         return {axis: self.spacing[axis][0] * size for axis, size in units.items() if size}
 
+    @property
+    def is_photograph(self) -> bool:
+        """Whether it is one picture that states nothing that an instrument's would."""
+        plain = self.axes in ("YX", "YXS") and not (self.spacing or self.optics or self.geo)
+        return plain and self.bottom_up is False and (self.color != "grey" or self.dtype == "u1")
+
     def whole(self) -> np.ndarray:
         """Return all the pixels."""
         return np.asarray(self.pixels[tuple(slice(0, n) for n in self.pixels.shape)])
@@ -103,6 +133,12 @@ def printable(text: str) -> str:
     """Return `text` with an escape for what no header can hold, such as a name's stray bytes."""
     unfit = r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
     return re.sub(unfit, lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def stated_optics(immersion: str | None = None, **numbers: Any) -> dict[str, float]:
+    """Return those of the keywords of `psfs.microscope` that are given, as numbers or as texts."""
+    numbers["index"] = numbers.get("index") or IMMERSIONS.get((immersion or "").lower()[:3])
+    return {key: float(value) for key, value in numbers.items() if value and float(value) > 0}
 
 
 def unit_of(name: str) -> str:
@@ -178,3 +214,4 @@ class Format:
     bottom_up: bool | None = False
     #: Whether viewers take its values as sRGB, whatever the file says.
     only_srgb: bool = False
+    keeps: Stated = Stated.NOTHING

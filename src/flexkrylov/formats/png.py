@@ -14,8 +14,9 @@ import numpy as np
 
 from ..errors import FileError
 from . import registry
-from .photos import as_rows, check_photo, photo, without_cmyk
+from .photos import as_rows, check_photo, color_space, photo, without_cmyk
 from .picture import Draft, Format, Picture, Request
+from .statements import Stated
 
 #: Chunks that say how the values are to be shown, or that describe the picture.
 KEPT_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
@@ -25,6 +26,7 @@ COLOR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}
 FILTER_UP, CHUNK_BYTES = 2, 1 << 20
 METERS_PER_INCH = 0.0254
 XMP_KEY = b"XML:com.adobe.xmp"
+LINEAR_GAMMA = struct.pack(">I", 100_000)
 EXIF_PREFIX = b"Exif\0\0"
 
 
@@ -64,7 +66,12 @@ def _read(request: Request) -> Picture:
             info["xmp"] = zlib.decompress(packet) if body[len(XMP_KEY) + 1] else packet
         elif kind in KEPT_CHUNKS:
             kept.append((kind, body))
-    return replace(photo(png_decode(data), info), native={"png": kept})
+    return replace(
+        photo(png_decode(data), info),
+        cicp=color_space(*found.get(b"cICP", b"\2\2")[:2]),
+        linear=found.get(b"gAMA") == LINEAR_GAMMA and not {b"sRGB", b"iCCP", b"cICP"} & set(found),
+        native={"png": kept},
+    )
 
 
 @contextmanager
@@ -81,8 +88,10 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
     chunks = list(picture.native.get("png", ()))
     for key, text in ((XMP_KEY, picture.xmp), (b"Description", picture.description.encode())):
         chunks += [(b"iTXt", key + bytes(5) + text)] if text else []
-    if picture.linear:
-        chunks.append((b"gAMA", struct.pack(">I", 100_000)))
+    if picture.linear and b"gAMA" not in dict(chunks):
+        chunks.append((b"gAMA", LINEAR_GAMMA))
+    if picture.cicp and b"cICP" not in dict(chunks):
+        chunks.append((b"cICP", bytes((*picture.cicp, 0, 1))))
     if picture.icc:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
     if picture.exif:
@@ -119,4 +128,6 @@ def _compressed(rows: np.ndarray) -> bytes:
     return bytes(deflate_encode(data, level=1))
 
 
-FORMAT = Format(_read, _create, ("uint8", "uint16"), streams=False)
+FORMAT = Format(
+    _read, _create, ("uint8", "uint16"), streams=False, keeps=Stated.PHOTO | Stated.COLOR_SPACE
+)

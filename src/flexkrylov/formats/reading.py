@@ -18,7 +18,9 @@ import numpy as np
 from .. import notices
 from ..errors import FileError, MissingExtraError
 from . import registry
+from .lazy import Lazy
 from .picture import Picture, Request
+from .pyramids import is_nodata
 from .uncompressed import Key
 
 #: These say nothing against the file.
@@ -110,4 +112,17 @@ def open_picture(
         if not shape or 0 in shape or dtype.kind not in "biuf":
             raise FileError(path, f"holds {dtype} of shape {shape}; pass an image of real numbers")
         dtype = np.dtype(np.float32) if dtype.kind == "b" else dtype
-        yield replace(picture, pixels=_Pixels(path, picture.pixels, shape, dtype))
+        pixels = _Pixels(path, picture.pixels, shape, dtype)
+        yield replace(picture, pixels=pixels, mask=_with_nodata(picture, pixels))
+
+
+def _with_nodata(picture: Picture, pixels: _Pixels) -> Any:
+    """Return the picture's mask, which is also true where it has no data."""
+    if (nodata := picture.nodata) is None:
+        return picture.mask
+
+    def gaps(key: Key) -> np.ndarray:
+        gone = is_nodata(pixels[key], nodata)
+        return gone if picture.mask is None else np.asarray(gone | picture.mask[key])
+
+    return Lazy(pixels.shape, np.dtype(bool), gaps)

@@ -21,6 +21,8 @@ from ..errors import FileError
 from . import registry
 from .atomic import replacing
 from .picture import Draft, Format, Picture, limits_of
+from .pyramids import is_nodata, with_nodata
+from .statements import tell_of_losses
 from .uncompressed import Key
 
 #: Floating-point or wide integer values up to this are taken to run from 0 to 1.
@@ -123,6 +125,7 @@ def create_pictures(path: Path, drafts: Sequence[Draft], *, force: bool) -> Iter
                 yield outputs
         except FileError as error:  # The user knows the file by its final name.
             raise (FileError(path, error.problem) if error.path == temporary else error) from None
+    tell_of_losses(path, [draft.picture for draft in drafts], kind.keeps)
     for output, (picture, dtype) in zip(outputs, drafts, strict=True):
         size, span = math.prod(picture.pixels.shape), output.limits[1] - output.limits[0]
         measured = dtype.itemsize > 1 and picture.color == "grey"
@@ -153,6 +156,22 @@ class _UpsideDown:
         return np.flip(np.asarray(self.store[self._key(key)]), self.axis)
 
 
+@dataclass(frozen=True)
+class _WithGaps:
+    """A store that has no data just where the picture has none."""
+
+    store: Any
+    picture: Picture
+
+    def __setitem__(self, key: Key, values: np.ndarray) -> None:
+        nodata = self.picture.nodata
+        assert nodata is not None
+        self.store[key] = with_nodata(values, is_nodata(self.picture.pixels[key], nodata), nodata)
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        return np.asarray(self.store[key])
+
+
 def _turned(store: Any, picture: Picture, kind: Format) -> Any:
     """Return `store` such that a viewer shows it the same way up as `picture`."""
     stays = None in (picture.bottom_up, kind.bottom_up) or picture.bottom_up == kind.bottom_up
@@ -166,10 +185,14 @@ def _output(path: Path, picture: Picture, store: Any, dtype: np.dtype[Any]) -> O
     if dtype.kind == "f" or (
         dtype == picture.dtype and (registry.to_write(path).dtypes is None or not picture.bits)
     ):
-        return Output(store, dtype, picture.limits)
+        return Output(
+            store if picture.nodata is None else _WithGaps(store, picture), dtype, picture.limits
+        )
     black, white = picture.limits
     if picture.dtype.kind == "f" or picture.dtype.itemsize > 2:
         whole = picture.whole()
+        if picture.nodata is not None and (valid := whole[~is_nodata(whole, picture.nodata)]).size:
+            whole = valid
         low, high = float(np.nanmin(whole)), float(np.nanmax(whole))
         black, white = (
             (0.0, 1.0)

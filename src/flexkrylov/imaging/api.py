@@ -140,8 +140,8 @@ def deblur(
     psf
         The image of a point, with one axis for each blurred axis; it is normalised. Or a `Field`
         of them. Or a text as for `--psf`: a file, a model such as "gaussian:2", or "auto",
-        "points", "widefield" or "confocal" to find it. For a PSF that differs between channels, a
-        list, or an array with the same channel axis.
+        "points", "edge", "widefield" or "confocal" to find it. For a PSF that differs between
+        channels, a list, or an array with the same channel axis.
     noise
         The standard deviation of a typical pixel, in the image's units. Estimated if not given.
     prior : {"wavelet", "sparse", "none"} or callable
@@ -191,8 +191,7 @@ def deblur(
         Treat the values as sRGB, and deblur the light that they stand for. White is the largest
         value of an integer dtype, or 1. `noise` is then in units of that light.
     psf_center : index, "middle" or "peak"
-        The place in `psf` of the point itself. By default `psf.shape // 2`, or the peak of a PSF
-        from which a pedestal was removed.
+        The place in `psf` of the point itself. By default `psf.shape // 2`, or the peak of a bead.
     psf_pedestal
         A level to subtract from `psf`. "auto" finds that of a measured PSF, and says so.
     psf_error
@@ -216,7 +215,8 @@ def deblur(
     device : {"auto", "cpu", "cuda"}, optional
         Where to work; by default where `image` is. The result is always returned there.
     progress
-        Called now and then with the share of the work that is done.
+        Called now and then with the share of the work that is done; for a Dask image, while it is
+        computed.
 
     Returns
     -------
@@ -236,6 +236,7 @@ def deblur(
     subject = replace(arguments.subject_of(image, mask, channel_axis, axes), device=device)
     image, dtype = subject.pixels, arrays.host_dtype(subject.pixels)
     white = float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0
+    subject = replace(subject, white=white if linear_light else None)
     limits = limits_of(tile, max_memory)
     with devices.current(image):
         sources = psf_choice.sources_of(psf, choices, subject.layout)
@@ -244,7 +245,7 @@ def deblur(
         job = Job(image, subject.layout, kernels, worker, subject.mask, *limits)
         used = {"psf": psf_choice.as_used(kernels), "psf_origin": origin}
         if arrays.is_dask(image):
-            return _Deferred(*dask_graph.graph(job), used)
+            return _Deferred(*dask_graph.graph(job, progress), used)
         result = ArraySink(image, getattr(arrays.namespace(image), precision(dtype).name))
         outcome = run(job, result, progress or unreported)
     return Deblurred(result.array, **_fields(outcome.noise, outcome.convergence), **used)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import notices
 from ..backend import arrays, foreign
 from ..backend.arrays import Array
 from ..errors import InputTypeError, InputValueError
@@ -20,6 +21,12 @@ def subject_of(
     image: Any, mask: Any, channel_axis: int | None, axes: Sequence[int] | None
 ) -> Subject:
     """Return `image` with all that it says of itself: a mask of its own, colours, or alpha."""
+    if foreign.is_instance(image, "xarray", "DataArray") and image.chunks:
+        notices.warn(
+            "this chunked DataArray is computed whole, and loses its coordinates; "
+            "deblur_xarray keeps them, and is lazy",
+            UserWarning,
+        )
     bands = foreign.shown(image).getbands() if foreign.is_pillow(image) else ()
     image, own = foreign.unwrapped(image)
     image = _pixels(image)

@@ -112,7 +112,7 @@ def rank(source: Source, options: PsfOptions) -> int | None:
     if options.psf_grid:
         return len(options.psf_grid)
     if source.finder:
-        return 2 if source.finder == "auto" else None
+        return 2 if source.finder in ("auto", "edge") else None
     return int(source.values.ndim)
 
 
@@ -142,10 +142,12 @@ def kernels_for(
             if size:
                 preparation.check_width("psf_size (--psf-size)", size, layout.frame_shape)
             channels = subject.channels[n : n + 1] if len(given) > 1 else subject.channels
-            psfs, note = psf_finding.find(source, subject, channels, size, options.psf_grid)
+            found = psf_finding.find(source, subject, channels, size, options.psf_grid)
             center = None if source.finder != "auto" else "middle"
-            kernels += [preparation.prepare(psf, layout.frame_shape, center, 0) for psf in psfs]
-            notes.append(note)
+            for psf, note, error in found:
+                kernel = preparation.prepare(psf, layout.frame_shape, center, 0)
+                kernels.append(replace(kernel, error=error))
+                notes.append(note)
         else:
             kernels.append(_prepared(source, subject, options))
     kernels *= count // len(kernels)
@@ -174,6 +176,8 @@ def _prepared(source: Source, subject: Subject, options: PsfOptions) -> Kernel:
     if options.psf_grid and not isinstance(psf, Field):
         psf = _as_field(psf, options.psf_grid)
     elif not isinstance(psf, Field):
+        if source.is_model and len(shape) == 1:  # What a line across it is blurred by.
+            psf = psf.reshape(-1, psf.shape[-1]).sum(axis=0)
         psf = np.atleast_1d(psf.squeeze()) if len(shape) == 1 else psf  # One row, or one column.
         if 0 < psf.ndim < len(shape):
             raise InputValueError(
@@ -217,6 +221,12 @@ def _steps(source: Source, subject: Subject, options: PsfOptions) -> tuple[float
     if options.psf_scale:
         return _for_each_axis("psf_scale", options.psf_scale, subject.layout)
     ndim = len(subject.layout.spatial)
+    if source.oversampling != 1:
+        notices.warn(
+            f"the PSF's file says that it is oversampled {source.oversampling:g} times, so it was "
+            "resampled; to overrule that, set psf_scale (--psf-scale), to 1 for no change"
+        )
+        return (1.0, source.oversampling, source.oversampling)[-ndim:]
     ours, theirs = (((None,) * 3 + steps)[-ndim:] for steps in (subject.steps, source.steps))
     ratios = [a / b if a and b else 1.0 for a, b in zip(ours, theirs, strict=True)]
     steps = tuple(r if abs(r - 1) > SAME_SIZE else 1.0 for r in ratios)

@@ -32,6 +32,10 @@ class Subject:
     fits: bool = False
     #: Where to work; None is where the pixels are.
     device: str | None = None
+    #: Whether the values are known to be light itself. Or, if the light that sRGB values stand for
+    #: is to be deblurred, the value of white.
+    linear: bool = False
+    white: float | None = None
 
     @property
     def channels(self) -> list[int]:

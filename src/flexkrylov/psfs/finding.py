@@ -1,4 +1,4 @@
-"""`estimate` and `from_points`: the PSF of an array, found in the array itself."""
+"""The PSF of an array, found in the array itself."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .view import Box, View
 def estimate(image: Any, size: int | Sequence[int] | None = None) -> np.ndarray:
     """Return the PSF of a photograph, from the photograph alone.
 
-    A free shape is weighed against a Gaussian, a disk, a streak and no blur at all, which is a PSF
+    A free shape is weighed against a Gaussian, a disk, a streak and a lamp's mark. No blur is a PSF
     of one pixel. `deblur(image, "auto")` does the same, and says which it chose in `psf_origin`.
 
     Parameters
@@ -31,12 +31,13 @@ def estimate(image: Any, size: int | Sequence[int] | None = None) -> np.ndarray:
     Warns
     -----
     DeblurWarning
-        If the image has too little detail to go on. The PSF is then one pixel.
+        If the PSF is doubtful. Or if the image has too little detail to go on, or a blur that was
+        not found; the PSF is then one pixel.
     """
     from .blind import find
 
-    view = _view(image, volumes=False)
-    return find(view, _sides("size", size, 2))[0]
+    view = _view(image, ranks=(2,))
+    return np.asarray(find(view, _sides("size", size, 2)).psf)
 
 
 def from_points(
@@ -62,9 +63,29 @@ def from_points(
     """
     from .points import find
 
-    view = _view(image, volumes=True)
+    view = _view(image, ranks=(2, 3))
     ndim = len(view.shape)
-    return find(view, _sides("size", size, ndim), _sides("grid", grid, ndim))[0]
+    return find(view, _sides("size", size, ndim), _sides("grid", grid, ndim)).psf
+
+
+def from_edge(image: Any) -> np.ndarray:
+    """Return the PSF that the straight edges of an image show, by the slanted-edge method.
+
+    It is round if all the edges run one way, and has a width for each axis if some cross.
+
+    Parameters
+    ----------
+    image
+        Grey or in colour, with values in proportion to the light; or a signal with a step.
+
+    Raises
+    ------
+    ValueError
+        If it has no straight edge between two even areas.
+    """
+    from .edges import find
+
+    return np.asarray(find(_view(image, ranks=(1, 2))).psf)
 
 
 def _sides(name: str, given: Any, ndim: int) -> tuple[int, ...] | None:
@@ -78,13 +99,13 @@ def _sides(name: str, given: Any, ndim: int) -> tuple[int, ...] | None:
     return (sides * ndim)[:ndim]
 
 
-def _view(image: Any, *, volumes: bool) -> View:
+def _view(image: Any, *, ranks: tuple[int, ...]) -> View:
     """Return `image` as one grey picture, or as a volume."""
-    values, mask = foreign.unwrapped(image)
+    (values, mask), volumes = foreign.unwrapped(image), 3 in ranks
     values = values if arrays.is_dask(values) else arrays.as_array(values, "image")
     shape = tuple(values.shape)
     colors = [a for a in ((2,) if volumes else (2, 0)) if len(shape) == 3 and shape[a] <= 4][:1]
-    if len(shape) - len(colors) not in (2, 2 + volumes) or 0 in shape or arrays.is_complex(values):
+    if len(shape) - len(colors) not in ranks or 0 in shape or arrays.is_complex(values):
         wanted = "an image or a volume" if volumes else "one photograph, grey or in colour"
         raise InputValueError(
             f"image is {values.dtype} of shape {shape}; pass {wanted}, of real numbers"

@@ -23,6 +23,8 @@ class Kernel:
     psfs: np.ndarray
     center: tuple[int, ...]
     nodes: tuple[np.ndarray, ...]
+    #: For one that was estimated, the least misfit to allow for, as a share of the contrast.
+    error: float = 0.0
     #: What others have worked out from it, and keep for the next tile or frame.
     memo: dict[object, Any] = dataclasses.field(default_factory=dict, repr=False)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..checks import finite_number, nonnegative_number, whole_number
 from ..errors import InputTypeError, InputValueError
 
-__all__ = ["airy", "disk", "gaussian", "moffat", "motion", "shake"]
+__all__ = ["airy", "disk", "gaussian", "moffat", "motion", "mtf", "shake"]
 
 #: A model is refused beyond this many entries, which only a mistyped number reaches.
 _MAX_ENTRIES = 1 << 25
@@ -34,6 +34,26 @@ def gaussian(*sigma: float, fwhm: float | Sequence[float] | None = None) -> np.n
     widths *= 2 if len(widths) == 1 else 1
     axes = _axes(*(4 * s for s in widths))
     return _unit_sum(np.exp(-sum((x / s) ** 2 for x, s in zip(axes, widths, strict=True)) / 2))
+
+
+def mtf(*at_nyquist: float) -> np.ndarray:
+    """Return the Gaussian-like kernel whose own transform has these values at Nyquist.
+
+    One value gives a round 2-D kernel; two or three give the value by axis.
+    """
+    from scipy.optimize import brentq
+
+    values = [finite_number("the MTF", value) for value in at_nyquist]
+    if not 1 <= len(values) <= 3 or not all(1e-3 <= value < 1 for value in values):
+        raise InputValueError(
+            f"the MTF is {at_nyquist!r}; pass 1, 2 or 3 shares from 0.001 to under 1, such as 0.25"
+        )
+
+    def excess(sigma: float, value: float) -> float:
+        line = gaussian(sigma, 0.1).sum(axis=1)
+        return float(abs(line[::2].sum() - line[1::2].sum()) - value)
+
+    return gaussian(*(brentq(excess, 0.05, 1.4, (value,)) for value in values))
 
 
 def disk(radius: float) -> np.ndarray:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .. import checks
+from .. import checks, notices
 from ..errors import InputValueError
 
 KINDS = ("widefield", "confocal")
@@ -21,6 +21,10 @@ AXIAL_REACH, LATERAL_REACH = 6, 16
 RADII = 24
 #: The limits on a PSF's voxels, on the table of its integrals, on a depth in µm and on a pinhole.
 MAX_ENTRIES, MAX_TABLE, MAX_DEPTH, MAX_PINHOLE = 1 << 26, 1 << 25, 1000, 20
+#: A cone is cut off, above and below, where it would have more voxels than this.
+MAX_CONE = 1 << 22
+#: No microscope has pixels of this many Airy radii.
+COARSEST = 20
 
 
 def microscope(
@@ -69,6 +73,12 @@ def microscope(
     emitted = _micrometres("wavelength", wavelength)
     laser = emitted if excitation is None else _micrometres("excitation", excitation)
     airy, axial = 0.61 * emitted / lens.na, 2 * emitted * lens.index / lens.na**2
+    if min(steps[-2:]) > COARSEST * airy:
+        notices.warn(
+            f"pixels of {min(steps[-2:]):g} µm are far wider than this PSF, of {2 * airy:.2g} µm, "
+            "so "
+            "it blurs nothing; if spacing (--spacing) is in nanometres, divide it by 1000"
+        )
     if shape is None:
         shape = default_shape(spacing=steps, na=na, wavelength=wavelength, index=index, kind=kind)
     sides = checks.grid_shape("shape", shape)
@@ -105,6 +115,21 @@ def default_shape(
     share = 0.5 if kind == "confocal" else 1.0
     reaches = [AXIAL_REACH * axial, *[LATERAL_REACH * lateral] * 2][-len(spacing) :]
     return [2 * math.ceil(share * r / s) + 1 for r, s in zip(reaches, spacing, strict=True)]
+
+
+def cone_shape(
+    stack: Sequence[int], *, spacing: Sequence[float], na: float, wavelength: float, index: float
+) -> list[int]:
+    """Return the shape that holds a widefield PSF's cone, as far as it reaches within `stack`."""
+    least = default_shape(spacing=spacing, na=na, wavelength=wavelength, index=index, kind=KINDS[0])
+    slope = math.tan(math.asin(na / index))
+    for planes in range(stack[0] - 1, least[0] // 2, -1) if len(stack) == 3 else ():
+        radii = (math.ceil(planes * spacing[0] * slope / step) for step in spacing[1:])
+        halves = [planes, *(min(r + 4, n - 1) for r, n in zip(radii, stack[1:], strict=True))]
+        shape = [max(2 * half + 1, n) for half, n in zip(halves, least, strict=True)]
+        if math.prod(shape) <= MAX_CONE:
+            return shape
+    return least
 
 
 def _micrometres(name: str, nanometres: float) -> float:

@@ -12,20 +12,15 @@ from .. import notices
 from ..errors import InputTypeError, InputValueError
 from ..operators.blur import checked_center, checked_psf
 from ..operators.field import Field, nodes_in
+from . import measured
 from .kernel import Kernel, profile
 
 #: Borders are trimmed while they hold no more than this share of the PSF's light.
 TRIMMED_SHARE = 1e-6
-#: A level all along the border is a pedestal if it is below this share of the peak, ...
-MAX_PEDESTAL = 0.2
-#: ... if it makes up more than this share of the sum, ...
-MIN_PEDESTAL_SHARE = 0.1
-#: ... and if the PSF has levelled off: two pixels further in, it is at most this much higher.
-MAX_PEDESTAL_RISE = 1.1
-#: What is left within this many standard deviations of the border's noise is taken as noise.
-NOISE_SIGMAS = 3.0
 #: A peak this many pixels or more from the middle, along some axis, is off centre.
 MIN_OFFSET = 2
+#: Light that is centred within this of the edge of a pixel is centred on that edge.
+BETWEEN = 0.1
 #: A PSF may be this many times as wide as the image, or this many pixels if that is more.
 MAX_WIDTH_RATIO, ALWAYS_ALLOWED = 4, 256
 
@@ -51,27 +46,42 @@ def prepare(psf: Any, shape: tuple[int, ...], center: Any = None, pedestal: Any 
         kernel = Kernel.of(values.astype(float), (0,) * ndim)
     if pedestal != "auto" and (isinstance(pedestal, str) or not np.isfinite(pedestal)):
         raise InputValueError(f"psf_pedestal is {pedestal!r}; pass a number or 'auto'")
-    psfs, levels = kernel.psfs, []
+    psfs, pedestals, noises = kernel.psfs, [], []
+    if center is None and measured.is_wrapped(kernel.values):
+        psfs = np.fft.fftshift(psfs, tuple(range(ndim, 2 * ndim)))
+        notices.warn(
+            "the PSF was wrapped round its corners, as for an FFT, and was moved to the middle; "
+            "to keep it as it is, set psf_center (--psf-center)"
+        )
     for node in np.ndindex(psfs.shape[:ndim]):
         peak = float(abs(psfs[node]).max())
         values = psfs[node] / peak
         if pedestal == "auto":
-            values, level = _without_pedestal(values)
-            levels.append(level * peak)
+            values, level, noise = measured.cleaned(values, None)
+            pedestals.append(level * peak * (level > noise))
+            noises.append(noise * peak)
         elif pedestal:
-            values = np.maximum(values - pedestal / peak, 0)
+            values = measured.cleaned(values, pedestal / peak).values
         if not values.sum() > 1e-6 * abs(values).sum():
             name = f"the PSF at node {node}" if kernel.varies else "psf"
             raise InputValueError(
                 f"{name} does not have a positive sum; pass a bright point on a dark ground"
             )
         psfs[node] = values / values.sum()
-    if any(levels):
+    if any(pedestals):
         notices.warn(
-            f"the PSF stands on a pedestal of {max(levels):.4g}, which was subtracted; "
+            f"the PSF stands on a pedestal of {max(pedestals):.4g}, which was subtracted; "
             "to keep it or give another, set psf_pedestal (--psf-pedestal)"
         )
-    return _trimmed(Kernel(psfs, _center(kernel.values, center, any(levels)), kernel.nodes), shape)
+    elif any(noises):
+        notices.warn(
+            f"the PSF has noise of {max(noises):.2g} around it, which was cut off; "
+            "to keep it, set psf_pedestal (--psf-pedestal) to 0"
+        )
+    mean = psfs.mean(axis=tuple(range(ndim)))
+    return _trimmed(
+        Kernel(psfs, _center(mean, center, any(pedestals + noises)), kernel.nodes), shape
+    )
 
 
 def _fitting_nodes(field: Field, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
@@ -95,7 +105,11 @@ def resampled(kernel: Kernel, steps: Sequence[float]) -> Kernel:
             before, after = (
                 math.ceil((k + 0.5) / step - 0.5) for k in (center[axis], n - 1 - center[axis])
             )
-            edges = np.clip(center[axis] + 0.5 + step * (np.arange(-before, after + 2) - 0.5), 0, n)
+            # A symmetric PSF with an even side has its centre between two pixels.
+            offset = np.average(range(n), weights=profile(kernel.values, axis)) - center[axis]
+            middle = center[axis] + (0.5 if abs(offset + 0.5) > BETWEEN else 0.0)
+            edges = np.clip(middle + step * (np.arange(-before, after + 2) - 0.5), 0, n)
+            edges[0], edges[-1] = 0, n
             matrix = np.diff(CubicSpline(np.arange(n + 1), np.tri(n + 1, n, -1))(edges), axis=0)
             psfs = np.moveaxis(np.tensordot(matrix, psfs, (1, ndim + axis)), 0, ndim + axis)
             center[axis] = before
@@ -107,7 +121,7 @@ def _unit_sums(psfs: np.ndarray) -> np.ndarray:
     return np.asarray(psfs / psfs.sum(tuple(range(psfs.ndim // 2, psfs.ndim)), keepdims=True))
 
 
-def _center(values: np.ndarray, center: Any, measured: bool) -> tuple[int, ...]:
+def _center(values: np.ndarray, center: Any, had_ground: bool) -> tuple[int, ...]:
     peak = tuple(int(i) for i in np.unravel_index(values.argmax(), values.shape))
     if isinstance(center, str):
         if center not in ("peak", "middle"):
@@ -116,7 +130,7 @@ def _center(values: np.ndarray, center: Any, measured: bool) -> tuple[int, ...]:
     index = checked_center(center, values.shape)
     # A shaken camera's PSF peaks anywhere, so only a measured bead is centred on its peak.
     if center is None and abs(np.subtract(peak, index)).max() >= MIN_OFFSET:
-        if measured:
+        if had_ground or measured.is_bead(values, peak):
             notices.warn(
                 f"the PSF peaks at {peak}, away from its middle {index}, and was centred on the "
                 "peak; to choose, set psf_center (--psf-center)"
@@ -129,32 +143,6 @@ def _center(values: np.ndarray, center: Any, measured: bool) -> tuple[int, ...]:
                 "shifted; to prevent that, set psf_center='peak' (--psf-center peak)"
             )
     return index
-
-
-def _without_pedestal(values: np.ndarray) -> tuple[np.ndarray, float]:
-    """Subtract the level that a measured PSF has far from its peak, and the noise on it."""
-    wide = [axis for axis, n in enumerate(values.shape) if n >= 7]
-    if not wide:
-        return values, 0.0
-    indices = np.indices(values.shape, sparse=True)
-    depth = np.full(values.shape, max(values.shape))
-    for axis in wide:
-        depth = np.minimum(depth, np.minimum(indices[axis], values.shape[axis] - 1 - indices[axis]))
-    border = values[depth == 0]
-    level = float(np.median(border))
-    spread = 1.4826 * float(np.median(abs(border - level)))
-    if not (
-        0 < level < MAX_PEDESTAL * values.max()
-        and level * values.size > MIN_PEDESTAL_SHARE * values.sum()
-        and np.median(values[depth == 2]) <= MAX_PEDESTAL_RISE * level
-    ):
-        return values, 0.0
-    from scipy.ndimage import uniform_filter
-
-    # Clipping at 0 would turn the noise into a new pedestal. Smoothing tells faint wings from it.
-    values = values - level
-    lit = uniform_filter(values, 3, mode="nearest") > NOISE_SIGMAS * spread / 3 ** (len(wide) / 2)
-    return np.where(lit, np.maximum(values, 0), 0), level
 
 
 def _trimmed(kernel: Kernel, shape: tuple[int, ...]) -> Kernel:

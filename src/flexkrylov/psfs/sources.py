@@ -16,15 +16,18 @@ from ..formats import axes, reading, registry, text
 from ..operators.blur import checked_psf
 from .models import MODELS
 
-EXAMPLES = "gaussian:2, disk:5, motion:15,30, moffat:3,2.5, airy:2 or shake:21"
+EXAMPLES = "gaussian:2, disk:5, motion:15,30, moffat:3,2.5, airy:2, mtf:0.25 or shake:21"
 #: The ways to find a PSF, and the keywords that each takes; the first three may go by order.
 OPTICS = ("na", "wavelength", "index", "sample_index", "depth")
 FINDERS = {
     "auto": (),
     "points": (),
+    "edge": (),
     "widefield": OPTICS,
     "confocal": (*OPTICS, "pinhole", "excitation"),
 }
+#: Those that look at the pixels.
+IN_THE_IMAGE = ("auto", "points", "edge")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,10 @@ class Source:
     follows_fits: bool = False
     #: The size of a pixel along each axis in µm, where known.
     steps: tuple[float | None, ...] = ()
+    oversampling: float = 1.0
     is_model: bool = False
+    #: Whether the user named no PSF, and this stands in for one.
+    is_default: bool = False
 
 
 def is_name(psf: Any) -> bool:
@@ -82,7 +88,11 @@ def _in_file(name: str, path: Path, whole: bool) -> list[Source]:
         raise FileError(path, "is CMYK; save the PSF as a grey image")
     if whole and ("fits" in picture.native or pixels.ndim > 3):  # Nodes, and not colours.
         axis = None
-    pixels = pixels if picture.mask is None else np.where(picture.mask, 0, pixels)
+    pixels = (
+        pixels
+        if picture.mask is None
+        else np.where(picture.mask[tuple(slice(0, n) for n in pixels.shape)], 0, pixels)
+    )
     channels = [pixels] if axis is None else list(np.moveaxis(pixels, axis, 0))
     if picture.alpha is not None:
         opacity = channels.pop(picture.alpha) / picture.limits[1]
@@ -94,7 +104,14 @@ def _in_file(name: str, path: Path, whole: bool) -> list[Source]:
     steps = axes.steps_along(picture, axes.spatial_axes(picture))
     follows = picture.native.get("row order stated") is False
     return [
-        Source(name, c, bottom_up=picture.bottom_up, follows_fits=follows, steps=steps)
+        Source(
+            name,
+            c,
+            bottom_up=picture.bottom_up,
+            follows_fits=follows,
+            steps=steps,
+            oversampling=picture.oversampling,
+        )
         for c in channels
     ]
 

@@ -1,9 +1,13 @@
-"""The image in which a PSF is looked for. It may be larger than the memory."""
+"""The image in which a PSF is looked for. It may be larger than the memory. And what is found."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..backend.arrays import Array
 
@@ -16,3 +20,25 @@ class View(NamedTuple):
     shape: tuple[int, ...]
     #: Returns a part of it in float32, on the device that should do the work, with NaN for holes.
     read: Callable[[Box], Array]
+    #: Whether the values are known to be light itself. A photograph's are under a curve.
+    linear: bool = False
+
+    def pieces(self, side: int, most: int) -> Iterator[Box]:
+        """Yield boxes of up to `side` that cover the image, or about `most` spread over it."""
+        count = round(most ** (1 / max(sum(n > side for n in self.shape), 1)))
+        axes = []
+        for n in self.shape:
+            edges = np.linspace(0, n, math.ceil(n / side) + 1).astype(int).tolist()
+            parts = list(itertools.starmap(slice, itertools.pairwise(edges)))
+            chosen = np.linspace(0, len(parts) - 1, min(len(parts), count)).round().astype(int)
+            axes.append([parts[i] for i in chosen])
+        return itertools.product(*axes)
+
+
+class Found(NamedTuple):
+    """A PSF or a `Field`, and in words how it was found."""
+
+    psf: Any
+    origin: str
+    #: As in `Kernel`.
+    error: float = 0.0

@@ -90,6 +90,7 @@ def _side_by_side(results: list[Result]) -> Result:
         np.linalg.norm(table("residual_norms"), axis=0),
         table("regularizations").max(axis=0),
         table("objectives").sum(axis=0),
+        results[-1].orthogonality_loss,
     )
 
 
@@ -128,8 +129,13 @@ class Record:
 
     def result(self, x: Array, reason: StopReason) -> Result:
         """Return the result."""
-        figures = map(np.array, (self.residual_norms, self.regularizations, self._objectives))
-        return Result(self._shaped(x), len(self.residual_norms), reason, *figures)
+        norms, lams, objectives = map(
+            np.array, (self.residual_norms, self.regularizations, self._objectives)
+        )
+        loss = max(self._task.settings.losses, default=None)
+        return Result(
+            self._shaped(x), len(self.residual_norms), reason, norms, lams, objectives, loss
+        )
 
     def _shaped(self, x: Array) -> Array:
         return arrays.namespace(x).reshape(copied(x), self._task.shape)

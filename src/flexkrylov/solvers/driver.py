@@ -14,7 +14,7 @@ from .calling import Record
 from .first_steps import OutOfRange, ScaleCheck
 from .recurrence import Method, Recurrence
 from .result import Breakdown, Result, StopReason
-from .stopping import Stopping
+from .stopping import Confirmation, Stopping
 from .task import Start, Task
 
 #: From a solution to working accuracy, a true step moves x by no more than this many roundings.
@@ -53,27 +53,28 @@ def _iterate(method: Method, task: Task) -> Result:
     x, reason = start.x, stopping.at_start(start)
     cycle: Recurrence | None = None if reason else method(task, start)
     del start
-    k, age = 1, 0
+    k, age, confirmation = 1, 0, Confirmation(task, x)
     while reason is None:
         try:
             if cycle is None:
                 cycle, age = method(task, _restart(task, x)), 0
             cycle.step(inverse_at(settings.preconditioner, x, k))
         except Breakdown as breakdown:
-            # A window forgets what a changing M needs, so only a fresh start can confirm this.
-            forgetful = settings.window is not None and settings.preconditioner is not None
-            cycle, reason = None, (None if forgetful and age and cycle else breakdown.reason)
+            doubtful = age and cycle and not confirmation.of_breakdown(breakdown.reason, x)
+            cycle, reason = None, (None if doubtful else breakdown.reason)
             continue
         except RankStopped:
             return record.result(x, StopReason.CALLBACK)
         if cycle.near_rounding and _is_leap(task, x, cycle.x):
             return record.result(x, StopReason.CONVERGED)
-        reason, x = stopping.after_step(k, x, cycle), cycle.x
+        claim, x, age = stopping.after_step(k, x, cycle), cycle.x, age + 1
+        reason = confirmation.of_stop(claim, k, cycle, stopping)
         stops = record.add(x, cycle.residual_norm, cycle.regularization)
         if stops and reason in (None, StopReason.MAX_ITERATIONS):
             reason = StopReason.CALLBACK
-        k, age = k + 1, age + 1
-        cycle = None if age == settings.restart else cycle
+        k, cycle = k + 1, None if claim or age == settings.restart else cycle
+    if reason is StopReason.BREAKDOWN and settings.hybrid and settings.storage == "half":
+        reason = StopReason.ROUNDED
     unregularized = isinstance(settings.regularization, str) and record.regularizations[-1:] == [0]
     if unregularized and reason is StopReason.MAX_ITERATIONS:
         reason = StopReason.NO_PARAMETER

@@ -116,6 +116,10 @@ def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
         Keep every x_k within them. Each is a number, an array like x, or None.
     orthogonalization : {"block", "mgs"}
         "mgs" is the vector-by-vector loop of modified Gram-Schmidt, kept as a reference.
+    storage : {"full", "half"}
+        "half" keeps the stored sets in 16 bits an entry, which halves the memory and the traffic
+        of a long solve in float32. They are then orthogonal to about 1e-5. A solve that is as exact
+        as that allows stops with `StopReason.ROUNDED`.
     callback : callable, optional
         Called after each step with an `Iterate`. Returning True stops the solve.
     comm : mpi4py communicator, optional

@@ -67,7 +67,8 @@ class FCGLS(Recurrence):
         self._norm_estimate = max(self._norm_estimate, s_norm)
         self.end_if_solved(gradient := s_norm / self._norm_estimate)
         self._is_near = gradient < epsilon(self._r) ** 0.5
-        if negligible(q_norm, theta_norm, self._r):
+        lost = q_norm < self._rounding * theta_norm
+        if lost or negligible(q_norm, theta_norm, self._r):
             raise Breakdown
 
 

@@ -44,7 +44,7 @@ class Hybrid(Recurrence):
         self._rule = rule_for(task.settings.regularization, task.settings.noise_norm)
         self._asked_at, self._rows = 0, int(task.B.total(np.array(task.A.shape[0])))
         self._whole_U: Basis | None = None
-        self._penalty = penalty_for(task.settings.penalty, start.x, task.settings.storage)
+        self._penalty = penalty_for(task.settings.penalty, start.x, task.settings.bases)
         self._x0, self._beta = start.x, start.residual_norm
         self._Z = task.x_basis()
         self._N = np.zeros((1, 0))
@@ -77,7 +77,7 @@ class Hybrid(Recurrence):
         U = self._process.U
         if self.task.B is not LOCAL:  # Each rank gathers each u once, and needs no reduction here.
             if self._whole_U is None:
-                self._whole_U = self.task.settings.storage.basis(self.task.b, self._rows)
+                self._whole_U = self.task.settings.bases.basis(self.task.b, self._rows)
             for j in range(len(self._whole_U), len(U)):
                 self._whole_U.append(self.task.B.whole(U[j]))
             U = self._whole_U

@@ -91,6 +91,7 @@ def _continued(
         second.stop_reason,
         np.append(first.residual_norms, second.residual_norms),
         np.append(first.regularizations, second.regularizations),
+        orthogonality_loss=second.orthogonality_loss,
     )
 
 

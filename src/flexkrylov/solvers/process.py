@@ -40,6 +40,7 @@ class Process(ABC):
         #: A lower bound on ‖A‖ that does not depend on the preconditioner.
         self.norm_estimate = 0.0
         self._rounding = ROUNDINGS * epsilon(start.r)
+        self._stored_rounding = task.settings.bases.rounding or self._rounding
         self._adjoint_product: Array = None
 
     @abstractmethod
@@ -76,7 +77,7 @@ class Process(ABC):
         """Append u_{k+1} and return column k of N. At an exact solution both u and β are 0."""
         require_finite(rest.norm, "the product with A (matvec)")
         column = rest.coefficients.tolist()
-        solved = rest.norm <= self._rounding * math.hypot(*map(abs, column))
+        solved = rest.norm <= self._stored_rounding * math.hypot(*map(abs, column))
         self.beta = 0.0 if solved else rest.norm
         self.U.append(rest.vector, 0.0 if solved else 1 / self.beta)
         return [*column, self.beta]

@@ -28,6 +28,7 @@ class Recurrence(ABC):
         self.x = start.x
         self.residual_norm = start.residual_norm
         self._tolerance = max(task.rtol, epsilon(task.b) / 2)
+        self._rounding = task.settings.bases.rounding
 
     @property
     def residual(self) -> Array:
@@ -42,6 +43,8 @@ class Recurrence(ABC):
         """End the solve if the `gradient`, which is ‖Aᴴ r‖ / (‖A‖ ‖r‖), is within the tolerance."""
         if gradient <= self._tolerance:
             raise Breakdown(StopReason.CONVERGED)
+        if gradient <= self._rounding:  # Rounding u₁ has changed b by this share of ‖r‖.
+            raise Breakdown(StopReason.ROUNDED)
         self.near_rounding = gradient <= NEAR_ROUNDING * self.task.accuracy
 
 

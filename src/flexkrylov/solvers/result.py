@@ -27,6 +27,7 @@ class StopReason(Enum):
     NO_DISCREPANCY = (
         "no λ brings the residual to noise_norm, so x is that of the nearest; check noise_norm"
     )
+    ROUNDED = "the solution is as exact as 16 bits allow; use storage='full' to go on"
     COMPLETED = "its passes were all made"
     NO_GAIN = "the last steps lowered the residual no more than fitting the noise would"
     CALLBACK = "the callback asked to stop"
@@ -58,6 +59,9 @@ class Result:
         λ_k for the same k; zeros if the solve was not hybrid.
     objectives
         From `minimize`, the objective at x_k for the same k, with λ_k; else empty.
+    orthogonality_loss
+        With `storage="half"`, the largest inner product of a new basis vector with an earlier one
+        that block Gram-Schmidt met; else None.
     """
 
     x: Array
@@ -66,6 +70,7 @@ class Result:
     residual_norms: np.ndarray
     regularizations: np.ndarray
     objectives: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    orthogonality_loss: float | None = None
 
     def __repr__(self) -> str:
         figures = [f"{self.iterations} iterations"]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, TypedDict, TypeVar
 
 from .. import checks
 from ..backend import autodiff
 from ..backend.arrays import Array
-from ..backend.basis import ORTHOGONALIZATIONS, Storage
+from ..backend.basis import ORTHOGONALIZATIONS, STORAGES, Storage
 from ..backend.ranks import checking
 from ..errors import InputTypeError, InputValueError
 from ..preconditioners.protocol import Preconditioner
@@ -37,6 +37,7 @@ class Keywords(TypedDict, total=False):
     orthogonalization: str
     callback: Callable[[Iterate], object] | None
     comm: Any
+    storage: str
 
 
 @dataclass
@@ -57,11 +58,14 @@ class Settings:
     callback: Callable[[Iterate], object] | None = None
     bounds: tuple[Any, Any] | None = None
     comm: Any = None
+    storage: str = "full"
     #: These two are `minimize`'s alone.
     weights: Any = None
     real_if_bounded: bool = False
     #: λ as it was given, if a gradient is to be passed on to it.
     traced_lambda: Any = None
+    #: As in `Storage`; all the cycles of a solve share it.
+    losses: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.max_iterations = checks.whole_number("max_iterations", self.max_iterations, 0)
@@ -72,6 +76,7 @@ class Settings:
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.nonnegative_number(name, autodiff.detached(value)))
         checks.choice("orthogonalization", self.orthogonalization, ORTHOGONALIZATIONS)
+        checks.choice("storage", self.storage, STORAGES)
         if self.nonnegative not in (True, False):
             raise InputTypeError(f"nonnegative is {self.nonnegative!r}; pass True or False")
         if hasattr(self.bounds, "lb"):  # SciPy's `Bounds`, which makes a number an array of one.
@@ -147,10 +152,12 @@ class Settings:
         return self.window is not None and changing
 
     @property
-    def storage(self) -> Storage:
+    def bases(self) -> Storage:
         """How to keep the bases."""
         steps = min(self.max_iterations, self.restart or self.max_iterations)
-        return Storage(self.window, steps + 1, self.orthogonalization)
+        return Storage(
+            self.window, steps + 1, self.orthogonalization, self.storage == "half", self.losses
+        )
 
 
 def with_keywords(*refused: str) -> Callable[[F], F]:

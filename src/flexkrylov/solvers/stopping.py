@@ -27,6 +27,8 @@ QUIET_STEPS = 3
 #: Once a rule's λ and the residual have stayed within these shares for so many steps, the data has
 #: nothing more to say, and it is only a changing M that moves x.
 STEADY_PARAMETER, STEADY_RESIDUAL, STEADY_STEPS = 0.1, 0.01, 20
+#: A cycle in 16 bits leaves an error of up to this share of its own move.
+HALF_ACCURACY = 1e-3
 
 
 def default_rtol(settings: Settings, b: Array) -> float:
@@ -55,17 +57,18 @@ class Stopping:
         """Return the reason to take no step at all, if there is one."""
         if self._settings.max_iterations == 0:
             return StopReason.MAX_ITERATIONS
-        return self._from_residual(start.residual_norm)
+        return self.from_residual(start.residual_norm)
 
     def after_step(self, k: int, previous: Array, cycle: Recurrence) -> StopReason | None:
         """Return the reason to stop after step `k`, which moved x from `previous`."""
-        if reason := self._from_residual(cycle.residual_norm):
+        if reason := self.from_residual(cycle.residual_norm):
             return reason
         if self._settings.hybrid and self._rtol and self._settled(previous, cycle):
             return StopReason.SETTLED
         return StopReason.MAX_ITERATIONS if k == self._settings.max_iterations else None
 
-    def _from_residual(self, residual_norm: float) -> StopReason | None:
+    def from_residual(self, residual_norm: float) -> StopReason | None:
+        """Return the reason to stop at a residual of this norm, if there is one."""
         if residual_norm <= self._solved:
             return StopReason.CONVERGED
         noise_norm = None if self._settings.hybrid else self._settings.noise_norm
@@ -95,3 +98,36 @@ class Stopping:
         self._recent.append(now := (cycle.regularization, cycle.residual_norm))
         allowed = np.multiply((STEADY_PARAMETER, STEADY_RESIDUAL), now)
         return len(self._recent) == STEADY_STEPS and all(np.ptp(self._recent, axis=0) < allowed)
+
+
+class Confirmation:
+    """Checks the end that a recurrence claims, where a window or 16 bits may have misled it."""
+
+    def __init__(self, task: Task, x: Array) -> None:
+        self._task, self._rounded = (
+            task,
+            task.settings.storage == "half" and not task.settings.hybrid,
+        )
+        self._start = x if self._rounded else None
+
+    def of_breakdown(self, reason: StopReason, x: Array) -> bool:
+        """Say whether a cycle that has led to `x` ends the solve. If not, a fresh one must."""
+        task, settings = self._task, self._task.settings
+        if settings.window is not None and settings.preconditioner is not None:
+            return False  # A window forgets what a changing M needs.
+        if not self._rounded or reason not in (StopReason.CONVERGED, StopReason.BREAKDOWN):
+            return True
+        move, self._start = task.X.norm(combine(1.0, x, -1.0, self._start)), x
+        return HALF_ACCURACY * move <= max(task.rtol, epsilon(x)) * task.X.norm(x)
+
+    def of_stop(
+        self, claim: StopReason | None, k: int, cycle: Recurrence, stopping: Stopping
+    ) -> StopReason | None:
+        """Return the reason to stop that the true residual gives, which `cycle` then reports."""
+        if not (claim and self._rounded):
+            return claim
+        cycle.residual_norm, self._start = self._task.start_at(cycle.x).residual_norm, cycle.x
+        is_last = k == self._task.settings.max_iterations
+        return stopping.from_residual(cycle.residual_norm) or (
+            StopReason.MAX_ITERATIONS if is_last else None
+        )

@@ -60,8 +60,8 @@ class Task:
 
     def x_basis(self) -> Basis:
         """Return an empty set of vectors like x, with the solve's window."""
-        return self.X.basis(self.settings.storage, self.b, self.A.shape[1])
+        return self.X.basis(self.settings.bases, self.b, self.A.shape[1])
 
     def b_basis(self) -> Basis:
         """Return an empty set of vectors like b."""
-        return self.B.basis(self.settings.storage, self.b, self.A.shape[0])
+        return self.B.basis(self.settings.bases, self.b, self.A.shape[0])

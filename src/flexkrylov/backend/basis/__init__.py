@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,13 @@ from ..stopwatch import counts_as
 from ..vectors import combine, inner, scale, subtract_multiple
 
 ORTHOGONALIZATIONS = ("block", "mgs")
+STORAGES = ("full", "half")
 #: One pass of Gram-Schmidt leaves an error of about eps ‖w‖. A remainder that is smaller than ‖w‖
 #: by more than this factor needs its second pass at once.
 MAX_CANCELLATION = 16.0
+
+#: A vector in 16 bits is off by about this share of its norm.
+HALF_ROUNDING = 3e-5
 
 #: Numbers on the host, one for each vector. A short list is quicker than an array.
 Coefficients = np.ndarray | list[Any]
@@ -32,6 +36,14 @@ class Storage:
     #: The most vectors that will be appended, if known: no room is made for more.
     limit: int | None = None
     orthogonalization: str = "block"
+    half: bool = False
+    #: In 16 bits, each new vector's largest inner product with an earlier one is added to this.
+    losses: list[float] = field(default_factory=list)
+
+    @property
+    def rounding(self) -> float:
+        """A remainder below this share of its vector comes of the storage alone."""
+        return HALF_ROUNDING if self.half else 0.0
 
     def basis(self, like: Array, length: int | None = None) -> Basis:
         """Return an empty basis for vectors such as `like`, or of its kind and of `length`."""
@@ -40,8 +52,11 @@ class Storage:
         # The CPU's kernels for a basis are real.
         compiled = not is_complex(like) and is_compiled(like, length)
         kind = "cuda" if is_cupy(like) else "cpu" if compiled else "plain"
-        module = importlib.import_module(f"{__name__}.{kind}")
-        basis: Basis = module.Rows(self)
+        name = "Rows"
+        if self.half:
+            name = "CpuRows" if compiled else "Rows"
+            kind = "half_cuda" if is_cupy(like) and not is_complex(like) else "half"
+        basis: Basis = getattr(importlib.import_module(f"{__name__}.{kind}"), name)(self)
         return basis
 
 

@@ -40,10 +40,14 @@ EXACT, EXACT_NOISE = 0.5, 0.9
 SHOWN, HALF_SHOWN, LEAST_SHOWN = 0.8, 4e-3, 0.1
 #: A misfit of this share of the contrast, and this many times the noise, calls for a warning.
 WRONG, WRONG_SIGMAS = 0.055, 3.0
-#: The fit hides ever more of so large a misfit, which therefore counts up to this many times.
-MAX_DISTRUST = 4.0
+#: A fit that trusts the data too far hides most of their error. So if the misfit is this many
+#: times the trial's noise, the trial is repeated at the misfit. What that leaves beyond the second
+#: figure, in units of its variance, was hidden; but no more than the third times the misfit.
+RETRY, LEFT_BY_RETRY, MAX_HIDDEN = 2.0, 1.5, 4.0
 #: No more of a misfit than this is laid to the detail around a place. The rest is like noise.
 MAX_LOCAL = 0.04
+#: And no more of an estimated PSF's error than this is like noise.
+MAX_EVEN = 0.08
 #: A turned PSF is better if it lowers the edges, times a root of the residual, to this share.
 BETTER = 0.95
 #: Detail that is too sharp for the PSF counts as a misfit of this many times its size. It
@@ -94,15 +98,16 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
         for i in ([1] if alike else range(len(channels)))
     }
     for i, channel in enumerate(channels):
-        share, evenness, turn = outcomes[1 if alike else i]
+        share, spread, turn = outcomes[1 if alike else i]
         share = max(share, min(SHARP * channel.too_sharp, MAX_SHARP))
         if options.psf_error is not None:
             error, uniform = options.psf_error, options.psf_error * channel.typical_contrast
         elif options.noise is not None:
             error = uniform = 0.0
         else:
-            error, uniform = min(share, MAX_LOCAL), share * evenness * channel.even_contrast
-            uniform *= min(share / WRONG, MAX_DISTRUST) if _is_wrong(share, channel) else 1
+            error = max(min(share, MAX_LOCAL), channel.kernel.error)
+            uniform = max(share * spread, min(channel.kernel.error, MAX_EVEN) * min(spread, 1))
+            uniform *= channel.even_contrast
         sigma = math.hypot(channel.noise.sigma, uniform)
         noise = replace(channel.noise, sigma=sigma, misfit=share, psf_error=error)
         channels[i] = replace(channel, noise=noise, better_turn=turn)
@@ -112,7 +117,10 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
 def _tried(
     image: np.ndarray, channel: Channel, part: Excerpt, options: Options
 ) -> tuple[float, float, str]:
-    """Return the misfit as a share of the contrast, its evenness, and a better turn of the PSF."""
+    """Return the misfit as a share of the contrast, its spread, and a better turn of the PSF.
+
+    The spread is the error of a typical pixel, over the misfit.
+    """
     kernel = channel.kernel
     axes = zip(image.shape, kernel.widths(0.1), strict=True)
     if (
@@ -128,7 +136,7 @@ def _tried(
     contrast = channel.contrast * max(1, own * min(own, SHARPENING))
     sigma = max(noise, ACCURACY * contrast)
     channel = replace(channel, contrast=contrast, noise=replace(channel.noise, sigma=sigma))
-    residual = _summary(part.fit(image, channel), kernel)
+    residual = _summary(trial := part.fit(image, channel), kernel)
     # Where the PSF empties no frequency that is looked at, more of such noise looks like a misfit.
     redder = min(channel.noise.coloring, REDDER) if residual.shown == LEAST_SHOWN else 1.0
     noise_power = EXACT_NOISE * redder * (noise / sigma) ** 2
@@ -140,7 +148,13 @@ def _tried(
         other = _summary(part.fit(image, replace(channel, kernel=found[1])), found[1])
         if other.edges * other.overall**0.25 < BETTER * residual.edges * residual.overall**0.25:
             turn = found[0]
-    return misfit / channel.contrast, residual.evenness, turn
+    spread = residual.evenness
+    if misfit > RETRY * sigma and trial.known.all():  # Clipped pixels would ring.
+        milder = replace(channel, noise=replace(channel.noise, sigma=misfit))
+        again = _summary(part.fit(image, milder), kernel)
+        hidden = math.sqrt(max(again.empty - LEFT_BY_RETRY, 0) / again.shown)
+        spread *= min(max(hidden, 1), MAX_HIDDEN)
+    return misfit / channel.contrast, spread, turn
 
 
 class Residual(NamedTuple):

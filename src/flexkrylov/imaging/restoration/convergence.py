@@ -22,6 +22,7 @@ SEVERITY = (
     StopReason.NO_GAIN,
     StopReason.COMPLETED,
     StopReason.DISCREPANCY,
+    StopReason.ROUNDED,
     StopReason.BREAKDOWN,
     StopReason.CONVERGED,
 )

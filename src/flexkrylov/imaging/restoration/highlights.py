@@ -26,6 +26,8 @@ from .scene import Scene, SceneBlur
 #: An edge that is sharper than the PSF looks like a source too. So they are sought only in an image
 #: whose mean is below this share of the range, under a PSF of so many pixels that they matter.
 DIM, LEAST_WIDTH = 0.45, 5
+#: A PSF that is off by more than this would break a source into specks.
+MAX_ERROR = 0.05
 #: A source can lie where this share of its blurred light would fall on clipped pixels.
 FITS = 0.6
 #: It reaches this many times the sensor's range; by the first look, the second figure.
@@ -60,7 +62,7 @@ def separated(image: Array, channel: Channel, scene: Scene) -> Highlights | None
     dim = channel.noise.level - channel.darkest < DIM * span
     if not (0 < span < math.inf and dim) or max(channel.kernel.widths(0.1)) < LEAST_WIDTH:
         return None
-    if not xp.any(clipped := image >= channel.noise.saturation):
+    if channel.kernel.error > MAX_ERROR or not xp.any(clipped := image >= channel.noise.saturation):
         return None
     A, black = scene.operator(image), channel.darkest - LIFT * span
     possible = scene.crop(A.rmatvec(arrays.cast(clipped, image.dtype))) > FITS

@@ -19,7 +19,8 @@ from ...backend import arrays, devices
 from ...backend.arrays import Array
 from ...backend.gpu import cards
 from ...backend.threads import thread_count, thread_limit
-from ..restoration.convergence import Convergence
+from ..restoration.convergence import Convergence, Progress
+from .dask_progress import Meter
 from .executor import ArraySink, run
 from .job import Job
 from .layout import Frame, Layout
@@ -62,7 +63,7 @@ class _Tasks:
         return read
 
 
-def graph(job: Job) -> tuple[Array, Any]:
+def graph(job: Job, progress: Progress | None = None) -> tuple[Array, Any]:
     """Return the result as a Dask array, and its noise and history as one delayed value."""
     import dask.array as da
     from dask.delayed import Delayed
@@ -85,6 +86,7 @@ def graph(job: Job) -> tuple[Array, Any]:
     readers = [second.reader(x) for x in (source, mask)]
     threads = thread_count() if len(tiling) * len(job.frames) == 1 else 1
     cells, records = {}, []
+    meter = progress and Meter(len(tiling) * len(job.frames), progress)
     for frame, found in zip(job.frames, surveys, strict=True):
         tiles = {}
         for index in tiling:
@@ -92,6 +94,8 @@ def graph(job: Job) -> tuple[Array, Any]:
             piece = second.add("piece", partial(piece_at, tiling, index, frame), found, *pieces)
             restore = partial(_restore, job.worker, tiling, index, threads)
             tiles[index] = second.add("restore", restore, piece)
+            if meter:
+                tiles[index] = second.add("count", meter.tick, tiles[index])
             records.append(second.add("convergence", operator.itemgetter(1), tiles[index]))
             corner = tuple(part.start for part in frame.key(tiling.cell(index)))
             cells[corner] = (partial(_blend, index), [tiles[t] for t in tiling.contributors(index)])

@@ -1,81 +1,188 @@
 """The PSF of a photograph, from the photograph alone.
 
-A free shape is found from the edges. It then competes with a Gaussian, a disk and a streak for the
-best account of the spectrum.
+The candidates are free shapes that are found from the edges, a disk, a streak, and at night the
+marks of lamps. All take one test: with the contrast evened out, and at the low frequencies that
+compression leaves alone, the spectrum must dip where the candidate says. Of those that pass, the
+one that also explains the image with few edges wins. A Gaussian has no dips, so it is what remains.
 """
 
 from __future__ import annotations
 
-import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ... import notices
 from ...backend import pool
-from ..view import View
+from ..view import Found, View
 from . import shapes
 from .free_shape import free_shape
-from .regions import Regions, regions_of
+from .level import Level
+from .light_streaks import light_streaks
+from .regions import Regions, evened, isotropy, regions_of, steepness
 from .shapes import Candidate
-from .spectrum import Spectrum
+from .spectrum import IMPULSE, LOW, Spectrum
 
 #: The largest side that is looked for, in pixels and as a share of the image's.
 LARGEST, LARGEST_SHARE = 101, 0.4
+#: A search for a free shape can go astray, so it starts from each of these shares of that side.
+SHARES = (1.0, 0.58, 0.35)
 #: With a shorter side than this, or with the scene above the noise at fewer of the frequencies,
 #: there is too little to go on.
 MIN_SIDE, MIN_SIGNAL = 48, 0.05
-#: The spectrum's window is the smaller of these, if that is this many times the free PSF's width.
-WINDOW_WIDTHS, WINDOWS = 4, (128, 256)
-#: A photograph that is blurred by less than this σ, its own softness included, is sharp.
-SHARP = 1.1
-#: A shape that claims more blur than the Gaussian must lower the misfit by this share and amount.
-CLEAR_SHARE, CLEAR_AMOUNT = 0.22, 0.03
-#: A disk of up to this radius for each σ of the Gaussian claims no more than that.
-DISK_RADIUS = 1.7
-#: A free shape can fit anything, so against a simple one its misfit counts this many times.
-FREE_COST = 1.15
-#: With more misfit than this, no PSF has explained the photograph.
+#: The windows of the whole spectrum, and of its low frequencies.
+WINDOW, LOW_WINDOW = 128, 256
+#: A photograph with edges this steep is sharp. With the second figure it is, unless a PSF passes.
+SURELY_SHARP, STEEP = 0.52, 0.31
+#: The agreement with the spectrum that passes, that is beyond doubt, and that ends the search.
+PASSES, SURE, CERTAIN = 0.47, 0.6, 0.75
+#: A scene's own stripes dip as a streak does. A true one raises the cartoon's energy less than
+#: this.
+STREAK_ENERGY = 1.5
+#: Edges that all run one way, to within this share of their power, show the blur only across them.
+ONE_WAY = 0.004
+#: A free shape counts only if a search from another size finds one that correlates this well.
+CONFIRMED, SAME = 0.7, 0.9
+#: A photograph whose median is below this share of white may have lamps.
+DARK = 0.3
+#: The ranking: the agreement, less this times the logarithm of the cartoon's energy at this cost of
+#: an edge, less a figure for a shape that could fit anything, or for the best of many marks.
+ENERGY, EDGE_COST, FREEDOM, CHOICE = 0.3, 2e-3, 0.05, 0.15
+#: And less this times the variance of the round blur that a candidate leaves.
+LEFT_OVER = 0.2
+#: A photograph is soft from this σ on, its own included; or by the low frequencies, the second.
+SOFT, SOFT_AT_LOW = 1.1, 1.75
+#: With more misfit than this, no Gaussian has explained it.
 MAX_MISFIT = 0.7
-#: A search from a large size can go astray. With no clear result, one this much smaller follows.
-SMALLER, MIN_SMALLER = 0.35, 13
+#: It is doubtful with more than this.
+DOUBTFUL_MISFIT = 0.45
+#: The misfit to allow for, by the agreement; and for a lamp's mark, which clipping has thickened.
+AGREEMENTS, ERRORS, LAMP_ERROR = (PASSES, SURE, 0.85), (0.1, 0.055, 0.022), 0.35
+#: A camera also turns, so its blur varies over a wide frame: the factor of that misfit, by the
+#: side.
+SIDES, FACTORS = (256, 800), (0.3, 1.8)
+
+REMEDY = (
+    "pass a crop of the part that matters, psf_size (--psf-size) if the blur is wider than "
+    f"{LARGEST} pixels, or a model such as gaussian:2, disk:5 or motion:15,30"
+)
 
 
-def find(view: View, size: tuple[int, ...] | None) -> tuple[np.ndarray, str]:
-    """Return the PSF, with sides of up to `size`, and in words what it is."""
+def find(view: View, size: tuple[int, ...] | None) -> Found:
+    """Return the PSF, with sides of up to `size`; one pixel if none is found, or none is needed."""
     largest = size or tuple(min(LARGEST, int(LARGEST_SHARE * n)) for n in view.shape)
     regions = regions_of(view) if min(view.shape) >= MIN_SIDE else None
     with pool.recycling():
-        best = None if regions is None else _best(regions, largest)
-    if best is None or best.fit.misfit > MAX_MISFIT:
-        notices.warn(
-            "the image shows too little to find its blur from, so it is left as it is; "
-            "pass a PSF file, or a model such as gaussian:2, disk:5 or motion:15,30",
+        search = regions and _Search(regions, largest)
+        if not search or search.plain.signal < MIN_SIGNAL or isotropy(search.regions) < ONE_WAY:
+            notices.warn(
+                "the image shows too little to find its blur from, so it is left as it is; "
+                "pass edge for a straight edge, a PSF file, or a model such as gaussian:2",
+            )
+            return Found(IMPULSE.copy(), "no blur: too little to go on")
+        steep = steepness(search.regions)
+        best = (
+            None
+            if steep > SURELY_SHARP
+            else search.best(linear=view.linear) or search.smooth(steep)
         )
-        return np.ones((1, 1)), "no blur: too little to go on"
-    if math.hypot(best.fit.softness, math.sqrt(np.trace(shapes.spread(best.psf)) / 2)) < SHARP:
-        return np.ones((1, 1)), "no blur: the photograph is sharp"
-    return (shapes.gaussian(best.fit) if best.psf.size == 1 else best)[:2]
+    if best is None and steep > STEEP:
+        return Found(IMPULSE.copy(), "no blur: the photograph is sharp")
+    if best is None:
+        notices.warn(
+            "the photograph is blurred, but its PSF was not found, so it is left as it is; "
+            f"{REMEDY}"
+        )
+        return Found(IMPULSE.copy(), "not found, though the photograph is blurred")
+    error = best.error or float(np.interp(best.agreement, AGREEMENTS, ERRORS))
+    if best.agreement >= SURE and not best.error:
+        error *= float(np.interp(max(view.shape), SIDES, FACTORS))
+    else:
+        notices.warn(
+            "the PSF that was found is doubtful, so the result is a mild one; look at it, and if "
+            "it "
+            f"has ghosts, {REMEDY}"
+        )
+    return Found(best.psf, best.name, error)
 
 
-def _best(regions: Regions, largest: tuple[int, ...]) -> Candidate | None:
-    """Return the best PSF; that is one pixel if the scene's own Gaussian explains the image."""
-    reach, impulse = max(largest) / 2, np.ones((1, 1))
-    spectra = functools.cache(functools.partial(Spectrum, regions))
-    first = spectra(WINDOWS[0]).fit(impulse, reach / 2)
-    if first.signal < MIN_SIGNAL:
+def _exact(candidate: Candidate) -> Candidate:
+    """Return a doubtful disk or streak with less error: if it is right at all, it is exact."""
+    return candidate._replace(error=ERRORS[1] * (candidate.agreement < SURE))
+
+
+class _Search:
+    """One photograph's regions and spectra."""
+
+    def __init__(self, regions: Regions, largest: tuple[int, ...]) -> None:
+        self.regions, self._largest, self._reach = regions, largest, max(largest) / 2
+        self._whole = Spectrum(regions, WINDOW, self._reach / 2)
+        self._low = Spectrum(evened(regions), LOW_WINDOW, self._reach / 2, LOW)
+        self.plain = self._whole.plain
+        #: The best agreement of any candidate, even of one that failed.
+        self._closest = 0.0
+
+    def best(self, *, linear: bool) -> Candidate | None:
+        """Return the best of the candidates that pass, if any does."""
+        passed = [(c, cost) for c, cost in self._candidates(linear) if c.agreement >= PASSES]
+        if len(passed) < 2:
+            return passed[0][0] if passed else None
+        scores = [
+            c.agreement - cost - LEFT_OVER * c.softness**2 - ENERGY * math.log(self._energy(c.psf))
+            for c, cost in passed
+        ]
+        return passed[np.argmax(scores)][0]
+
+    def _energy(self, psf: np.ndarray) -> float:
+        return Level(self.regions, 1, max(psf.shape) + 8).energy(psf, EDGE_COST)
+
+    def _candidates(self, linear: bool) -> Iterator[tuple[Candidate, float]]:
+        """Yield each candidate, and what its freedom costs it."""
+        low, found = self._low, list[Candidate]()
+        for share in SHARES:
+            psf = free_shape(
+                self.regions, tuple(int(share * n) for n in self._largest), self.plain.noise
+            )
+            found.append(shapes.tried(low, psf, "a free shape of {}×{} pixels".format(*psf.shape)))
+            if (
+                len(found) > 1
+                and found[-1].agreement > CERTAIN
+                and shapes.likeness(psf, found[-2].psf) > SAME
+            ):
+                break
+        for one in found:
+            if any(
+                shapes.likeness(one.psf, other.psf) > CONFIRMED
+                for other in found
+                if other is not one
+            ):
+                yield one, FREEDOM
+        likeliest = max(found, key=lambda c: c.agreement)
+        self._closest = likeliest.agreement
+        yield _exact(shapes.disk(low, self._reach)), 0.0
+        streak = shapes.streak(low, likeliest.psf, self._reach)
+        competes = streak.agreement >= max(PASSES, likeliest.agreement - CHOICE)
+        if competes and self._energy(streak.psf) < STREAK_ENERGY * self._energy(IMPULSE):
+            yield _exact(streak), FREEDOM
+        if likeliest.agreement < CERTAIN and self.regions.median < DARK ** (2.2 if linear else 1):
+            marks = light_streaks(self.regions, self._largest, linear=linear)
+            lamps = [
+                shapes.tried(low, psf, "a lamp's streak of {}×{} pixels".format(*psf.shape))
+                for psf in marks
+            ]
+            yield from (
+                (c._replace(error=LAMP_ERROR), CHOICE)
+                for c in sorted(lamps, key=lambda c: -c.agreement)[:2]
+            )
+
+    def smooth(self, steep: float) -> Candidate | None:
+        """Return the Gaussian or the small disk that explains a soft photograph, if one does."""
+        if self._closest >= PASSES:  # The spectrum has dips.
+            return None
+        if self.plain.softness > SOFT and self.plain.misfit < MAX_MISFIT:
+            agreement = CERTAIN if self.plain.misfit < DOUBTFUL_MISFIT else PASSES
+            return shapes.gaussian_or_disk(self._whole)._replace(agreement=agreement)
+        if steep < STEEP and self._low.plain.softness > SOFT_AT_LOW:
+            return shapes.gaussian(self._low.plain)._replace(agreement=PASSES)
         return None
-    for sides in (largest, tuple(int(SMALLER * n) for n in largest)):
-        free = free_shape(regions, sides, first.noise)
-        spectrum = spectra(WINDOWS[WINDOW_WIDTHS * max(free.shape) > WINDOWS[0]])
-        plain = Candidate(impulse, "", spectrum.fit(impulse, reach / 2))
-        sigma = max(plain.fit.softness, math.sqrt(np.trace(shapes.spread(free)) / 2))
-        disk = shapes.disk(spectrum, min(reach, 3 * sigma))
-        rivals = [disk, shapes.streak(spectrum, free, reach), shapes.free(spectrum, free)]
-        needed = plain.fit.misfit - max(CLEAR_SHARE * plain.fit.misfit, CLEAR_AMOUNT)
-        if clear := [c for c in rivals if c.fit.misfit < min(needed, MAX_MISFIT)]:
-            return min(clear, key=lambda c: c.fit.misfit * (FREE_COST if c.psf is free else 1))
-        if SMALLER * max(sides) < MIN_SMALLER:
-            break
-    modest = len(disk.psf) // 2 <= DISK_RADIUS * plain.fit.softness and plain.fit.softness > SHARP
-    return disk if modest and disk.fit.misfit < plain.fit.misfit else plain

@@ -56,15 +56,15 @@ def free_shape(regions: Regions, largest: tuple[int, ...], noise: float) -> np.n
                 resampling(n, 2 * math.ceil(n / 2 / STEP) + 1, 1 / STEP) for n in psf.shape
             )
             psf = down @ psf @ across.T
-        psf = _framed(psf, limit)
+        psf = framed(psf, limit)
         level = Level(regions, scale, max(psf.shape) + 8)
         for _ in range(ROUNDS):
             edges = level.cartoon(psf, max(cost, NOISE_COST * (noise * scale) ** 2))
-            psf = _framed(_fitted(*level.correlations(edges, psf.shape), psf, COARSE), limit)
+            psf = framed(_fitted(*level.correlations(edges, psf.shape), psf, COARSE), limit)
             cost = max(cost / FALL, LAST_COST)
     for _ in range(FINE_ROUNDS * (noise < CLEAN)):
         edges = level.cartoon(psf, FINE_WEIGHT, soft=True)
-        psf = _framed(_fitted(*level.correlations(edges, psf.shape), psf, FINE), limit)
+        psf = framed(_fitted(*level.correlations(edges, psf.shape), psf, FINE), limit)
     return psf
 
 
@@ -92,7 +92,7 @@ def _pruned(psf: np.ndarray, cut: float, island: float) -> np.ndarray:
     return np.where(masses[islands] >= min(island * masses.sum(), masses.max()), psf, 0)
 
 
-def _framed(psf: np.ndarray, limit: list[int]) -> np.ndarray:
+def framed(psf: np.ndarray, limit: list[int]) -> np.ndarray:
     """Return `psf` centred on its light with a sum of 1, and with room to grow up to `limit`."""
     for axis, most in enumerate(limit):
         light = psf.sum(axis=1 - axis)

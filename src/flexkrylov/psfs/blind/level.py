@@ -23,7 +23,7 @@ class Level:
     """Holds the image, whose margins and unsound pixels are refilled from each cartoon."""
 
     def __init__(self, regions: Regions, scale: float, margin: int) -> None:
-        pixels, sound = (_resized(x, scale) for x in regions)
+        pixels, sound = (_resized(x, scale) for x in regions[:2])
         count, rows, columns = pixels.shape
         self.grid = fast_size(count * (rows + margin)), fast_size(columns + margin)
         self._size = math.prod(self.grid)
@@ -55,10 +55,19 @@ class Level:
             pull = to_spectrum(stencils.run(_pull, [x], [threshold], soft), self.grid)
             spectrum, blurred = _solved(pull, self._image, H, self._roughness, beta, 1 / self._size)
             x, beta = self._back(spectrum), GROWTH * beta
-        refilled = _refilled(self._pixels, self._back(blurred), self._sound)
-        self._image = to_spectrum(refilled, self.grid)
+        self._blurred = self._back(blurred)
+        self._image = to_spectrum(_refilled(self._pixels, self._blurred, self._sound), self.grid)
         down, across = (stencils.run(_edges, [x], [threshold], soft, axis) for axis in (0, 1))
         return down, across
+
+    def energy(self, psf: np.ndarray, weight: float) -> float:
+        """Return what the `cartoon` for `psf` costs for each sound pixel."""
+        self.cartoon(psf, weight)  # It fills the margins.
+        (down, across), xp = self.cartoon(psf, weight), arrays.namespace(self._pixels)
+        edges = arrays.cast((down != 0) | (across != 0), down.dtype)
+        costs = ((self._pixels - self._blurred) ** 2 + weight * edges) * self._sound
+        total, count = arrays.fetch(xp.sum(costs), xp.sum(self._sound))
+        return float(total / max(count, 1))
 
     def correlations(
         self, edges: tuple[Array, Array], shape: tuple[int, ...]

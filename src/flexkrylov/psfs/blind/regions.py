@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 
 from ...backend import arrays
 from ...backend.arrays import Array
@@ -18,6 +19,10 @@ COUNT, SIDE = 3, 370
 CANDIDATES, STEP = 5, 4
 #: Pixels within this share of the brightest one may be saturated, if enough of them are.
 NEAR_WHITE, MIN_SATURATED = 0.985, 2e-4
+#: Contrast is evened out over this σ in pixels. Less than this share of the mean is not raised.
+NEARBY, FLAT = 20.0, 0.3
+#: An edge's rise is measured over this many pixels, at this quantile.
+RISE, STRONGEST = 6, 0.998
 
 
 class Regions(NamedTuple):
@@ -25,6 +30,7 @@ class Regions(NamedTuple):
 
     pixels: Array
     sound: Array
+    median: float
 
 
 def regions_of(view: View, side: int = SIDE) -> Regions | None:
@@ -45,7 +51,53 @@ def regions_of(view: View, side: int = SIDE) -> Regions | None:
     pixels = xp.where(known, pixels, xp.full_like(pixels, middle))
     if MIN_SATURATED < np.mean(sample > white) < 0.3:
         known = known & (pixels < white)
-    return Regions((pixels - low) / (high - low), arrays.cast(known, pixels.dtype))
+    return Regions(
+        (pixels - low) / (high - low),
+        arrays.cast(known, pixels.dtype),
+        (middle - low) / (high - low),
+    )
+
+
+def evened(regions: Regions) -> Regions:
+    """Return `regions` with the same contrast everywhere, so that no lamp or edge outweighs all."""
+    x, xp = regions.pixels, arrays.namespace(regions.pixels)
+
+    def smoothed(y: Array) -> Array:
+        gaps = (np.subtract.outer(*[np.arange(n)] * 2) / NEARBY for n in y.shape[1:])
+        bells = (np.maximum(1 - gap**2 / 7, 0) ** 2 for gap in gaps)
+        down, across = (arrays.to_like(b / b.sum(1, keepdims=True), y) for b in bells)
+        return down @ y @ across.T
+
+    down, across = (
+        xp.diff(x, axis=a, prepend=x[(slice(None),) * a + (slice(1), ...)]) for a in (1, 2)
+    )
+    power = smoothed(down * down + across * across)
+    scales = xp.sqrt(power + FLAT**2 * xp.mean(power) + 1e-12)
+    return regions._replace(pixels=(x - smoothed(x)) / scales)
+
+
+def steepness(regions: Regions) -> float:
+    """Return the share of the strongest edges' rise that one pixel makes, at the least."""
+    x, sound = (arrays.to_host(part) for part in regions[:2])
+    inner = (slice(None), *(slice(RISE, n - RISE, 2) for n in x.shape[1:]))
+    used = scipy.ndimage.minimum_filter(sound, (1, 7, 7))[inner] > 0  # Clipping steepens an edge.
+    shares = []
+    for step in np.array([(0, 1), (1, 0), (1, 1), (1, -1)]) if used.any() else ():
+        near, far = (
+            np.quantile(abs(np.roll(x, k * step, (1, 2)) - x)[inner][used], STRONGEST)
+            for k in (1, RISE)
+        )
+        shares.append(near / (far + 1e-12) / np.hypot(*step) ** 0.7)
+    return float(min(shares, default=1.0))
+
+
+def isotropy(regions: Regions) -> float:
+    """Return the power of the edges in the direction that has the least, over the most."""
+    small = np.array(
+        [arrays.to_host(_shrunk(regions.pixels[n, ...])) for n in range(regions.pixels.shape[0])]
+    )
+    least, most = np.linalg.eigvalsh(np.cov([g.ravel() for g in np.gradient(small, axis=(1, 2))]))
+    return float(least / (most + 1e-30))
 
 
 def _best(view: View, side: int) -> list[Box]:

@@ -16,6 +16,8 @@ USUAL_SOFTNESS, MAX_SOFTNESS = 0.75, 1.0
 #: Disks are tried from this radius up, in steps of this factor.
 LEAST_RADIUS, RADIUS_STEP = 1.8, 1.07
 LEAST_LENGTH = 4.0
+#: A disk of up to this radius for each σ of the Gaussian claims no more blur than that.
+DISK_RADIUS = 1.7
 
 
 class Candidate(NamedTuple):
@@ -23,7 +25,27 @@ class Candidate(NamedTuple):
 
     psf: np.ndarray
     name: str
-    fit: SpectrumFit
+    misfit: float
+    agreement: float
+    #: The σ of the round blur that it leaves unexplained.
+    softness: float = 0.0
+    #: As in `Kernel`, if it is known to be inexact whatever its agreement.
+    error: float = 0.0
+
+
+def tried(spectrum: Spectrum, psf: np.ndarray, name: str) -> Candidate:
+    """Return the candidate of `psf`."""
+    fit = spectrum.fit(psf, MAX_SOFTNESS)
+    return Candidate(psf, name, fit.misfit, spectrum.agreement(fit), fit.softness)
+
+
+def likeness(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the correlation of two PSFs at the best shift, but for their finest detail."""
+    grid = np.add(first.shape, second.shape).tolist()
+    frequencies = np.hypot(np.fft.fftfreq(grid[0])[:, None], np.fft.fftfreq(grid[1]))
+    a, b = (np.fft.fft2(x, grid) * np.exp(-10 * frequencies**2) for x in (first, second))
+    peak = np.fft.ifft2(a * b.conj()).real.max() * a.size
+    return float(peak / np.linalg.norm(a) / np.linalg.norm(b))
 
 
 def spread(psf: np.ndarray) -> np.ndarray:
@@ -34,46 +56,46 @@ def spread(psf: np.ndarray) -> np.ndarray:
 def gaussian(fit: SpectrumFit) -> Candidate:
     """Return the Gaussian by which a photograph with this `fit` is softer than a sharp one."""
     sigma = math.sqrt(fit.softness**2 - USUAL_SOFTNESS**2)
-    return Candidate(models.gaussian(sigma), f"a Gaussian (gaussian:{sigma:.2f})", fit)
+    return Candidate(models.gaussian(sigma), f"a Gaussian (gaussian:{sigma:.2f})", fit.misfit, 0.0)
 
 
-def free(spectrum: Spectrum, psf: np.ndarray) -> Candidate:
-    """Return the candidate of a PSF that was found from the edges."""
-    name = "a free shape of {}×{} pixels".format(*psf.shape)
-    return Candidate(psf, name, spectrum.fit(psf, MAX_SOFTNESS))
+def gaussian_or_disk(spectrum: Spectrum) -> Candidate:
+    """Return the Gaussian, or a disk that is no wider and explains the spectrum better."""
+    plain = spectrum.plain
+    rival = disk(spectrum, 3 * plain.softness)
+    modest = len(rival.psf) // 2 <= DISK_RADIUS * plain.softness
+    return rival if modest and rival.misfit < plain.misfit else gaussian(plain)
 
 
 def disk(spectrum: Spectrum, reach: float) -> Candidate:
     """Return the best disk of up to the radius `reach`."""
 
-    def tried(radius: float) -> tuple[float, Candidate]:
-        psf = models.disk(radius)
-        name = f"a disk (disk:{radius:.2f})"
-        return radius, Candidate(psf, name, spectrum.fit(psf, MAX_SOFTNESS))
+    def of(radius: float) -> tuple[float, Candidate]:
+        return radius, tried(spectrum, models.disk(radius), f"a disk (disk:{radius:.2f})")
 
     largest = max(reach, LEAST_RADIUS)
     count = math.ceil(math.log(largest / LEAST_RADIUS, RADIUS_STEP)) + 1
-    radius, _ = min(map(tried, np.geomspace(LEAST_RADIUS, largest, count)), key=_misfit)
-    return min(map(tried, radius * RADIUS_STEP ** np.linspace(-0.6, 0.6, 7)), key=_misfit)[1]
+    radius, _ = min(map(of, np.geomspace(LEAST_RADIUS, largest, count)), key=_misfit)
+    return min(map(of, radius * RADIUS_STEP ** np.linspace(-0.6, 0.6, 7)), key=_misfit)[1]
 
 
 def streak(spectrum: Spectrum, psf: np.ndarray, reach: float) -> Candidate:
     """Return the best straight streak near the spread of `psf`, or the ripple of the spectrum."""
 
-    def tried(end: complex) -> tuple[complex, Candidate]:
+    def of(end: complex) -> tuple[complex, Candidate]:
         length, degrees = max(abs(end), LEAST_LENGTH), math.degrees(np.angle(end)) % 180
         line, name = models.motion(length, degrees), f"a streak (motion:{length:.1f},{degrees:.1f})"
-        return end, Candidate(line, name, spectrum.fit(line, MAX_SOFTNESS))
+        return end, tried(spectrum, line, name)
 
     (across, along), axes = np.linalg.eigh(spread(psf))
     end = math.sqrt(12 * (along - across) + 1) * complex(axes[1, 1], -axes[0, 1])
     ends = [*(end * np.linspace(0.8, 1.3, 8)), spectrum.ripple(LEAST_LENGTH, 2 * reach)]
-    best = min(map(tried, ends), key=_misfit)
+    best = min(map(of, ends), key=_misfit)
     for step in (0.7, 0.3):
         moves = (complex(*move) for move in itertools.product((-step, 0, step), repeat=2))
-        best = min([best, *(tried(best[0] + move) for move in moves if move)], key=_misfit)
+        best = min([best, *(of(best[0] + move) for move in moves if move)], key=_misfit)
     return best[1]
 
 
-def _misfit(tried: tuple[complex, Candidate]) -> float:
-    return tried[1].fit.misfit
+def _misfit(pair: tuple[complex, Candidate]) -> float:
+    return pair[1].misfit

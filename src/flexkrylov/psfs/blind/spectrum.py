@@ -14,8 +14,8 @@ import numpy as np
 from ...backend import arrays
 from .regions import Regions
 
-#: The frequencies that are used: from this many cycles a window, to this many radians a pixel.
-LOWEST, HIGHEST = 2.5, 2.8
+#: The frequencies that are used begin at this many cycles a window.
+LOWEST = 2.5
 #: A window covers at most this share of a side: one alone would show mostly chance.
 MAX_SHARE = 0.55
 #: No more frequencies are used than this.
@@ -25,6 +25,20 @@ EXPONENT, EXPONENT_COST = 2.2, 0.02
 #: Stripes give peaks: a logarithm that misses by more than this counts for less.
 ROBUST = 1.0
 ROUNDS = 8
+IMPULSE = np.ones((1, 1))
+
+
+class Band(NamedTuple):
+    """The frequencies that are used, and the noise in them."""
+
+    #: In radians a pixel.
+    highest: float
+    #: The cost of a noise whose power falls as 1 / frequency, in mean squares.
+    slope_cost: float
+
+
+#: Nearly all of them, with white noise; and those that compression leaves alone.
+WHOLE, LOW = Band(2.8, 1e6), Band(1.2, 2e-3)
 
 
 class SpectrumFit(NamedTuple):
@@ -44,7 +58,7 @@ class SpectrumFit(NamedTuple):
 class Spectrum:
     """The mean power of overlapping windows of up to `side` pixels."""
 
-    def __init__(self, regions: Regions, side: int) -> None:
+    def __init__(self, regions: Regions, side: int, softest: float, band: Band = WHOLE) -> None:
         self.shape = rows, columns = tuple(
             min(side, int(MAX_SHARE * n)) for n in regions.pixels.shape[1:]
         )
@@ -53,7 +67,9 @@ class Spectrum:
             2 * np.pi * np.fft.fftfreq(rows), 2 * np.pi * np.fft.rfftfreq(columns), indexing="ij"
         )
         radii = np.hypot(y, x).ravel()
-        used = np.flatnonzero((radii > 2 * np.pi * LOWEST / min(self.shape)) & (radii < HIGHEST))
+        used = np.flatnonzero(
+            (radii > 2 * np.pi * LOWEST / min(self.shape)) & (radii < band.highest)
+        )
         # Each ring counts the same, so the many high frequencies can be thinned out.
         chance = np.minimum(MAX_FREQUENCIES / radii[used] / np.sum(1 / radii[used]), 1)
         drawn = np.random.default_rng(0).random(len(used)) < chance
@@ -62,28 +78,35 @@ class Spectrum:
         radius, angle = radii[self._used], np.arctan2(y, x).ravel()[self._used]
         waves = [f(n * angle) for n in (2, 4, 8) for f in (np.cos, np.sin)]
         self._terms = np.transpose([-(radius**2), -np.log(radius), 1 + 0 * radius, *waves])
+        self._noise_terms = np.transpose([-np.log(radius / band.highest), 1 + 0 * radius])
+        self._slope_cost = band.slope_cost
         power = _mean_power(regions, np.outer(*hanns)).ravel()[self._used]
         self._logs = np.log(power + 1e-12)
         self._start = float(np.median(self._logs[radius >= np.quantile(radius, 0.8)]))
         self._tapers = [np.correlate(w, w, "full") / (w @ w) for w in hanns]
+        #: The fit with no PSF, and a scene whose own σ is at most `softest`.
+        self.plain = self.fit(IMPULSE, softest)
 
     def fit(self, psf: np.ndarray, softest: float) -> SpectrumFit:
         """Fit a scene whose own σ is at most `softest`, under `psf`."""
         passed, terms, count = np.log(self._passed(psf)), self._terms, self._terms.shape[1]
-        theta = np.zeros(count + 1)
+        theta = np.zeros(count + 2)
         low = terms[:, 1] >= np.quantile(terms[:, 1], 0.97)
         theta[1], theta[-1] = EXPONENT, self._start - 0.5
-        theta[2] = np.mean((self._logs - passed - terms @ theta[:-1])[low])
-        prior = np.full(count + 1, 1e-4)
-        prior[1] = EXPONENT_COST
+        theta[2] = np.mean((self._logs - passed - terms @ theta[:count])[low])
+        prior = np.full(count + 2, 1e-4)
+        prior[1], prior[count] = EXPONENT_COST, self._slope_cost
         for _ in range(ROUNDS):
-            scene = passed + terms @ theta[:-1]
-            model = np.logaddexp(scene, theta[-1])
+            scene = passed + terms @ theta[:count]
+            model = np.logaddexp(scene, self._noise_terms @ theta[count:])
             share, misses = np.exp(scene - model), self._logs - model
-            slopes = np.column_stack([terms * share[:, None], 1 - share])
+            slopes = np.column_stack(
+                [terms * share[:, None], self._noise_terms * (1 - share[:, None])]
+            )
             weighted = slopes.T * (self._weights / np.hypot(1, misses / ROBUST))
             matrix, pull = weighted @ slopes + np.diag(prior), weighted @ misses
             pull[1] += EXPONENT_COST * (EXPONENT - theta[1])
+            pull[count] -= self._slope_cost * theta[count]
             step = np.linalg.solve(matrix, pull)
             if not 0 <= theta[0] + step[0] <= softest**2:
                 step[0] = np.clip(theta[0] + step[0], 0, softest**2) - theta[0]
@@ -94,11 +117,17 @@ class Spectrum:
         noise, signal = math.exp(theta[-1] / 2), float(self._weights @ (share > 0.5))
         return SpectrumFit(float(misfit), math.sqrt(max(theta[0], 0)), noise, signal, misses)
 
+    def agreement(self, fit: SpectrumFit) -> float:
+        """Return the correlation of what `plain` misses with what `fit` changes in that."""
+        both = np.clip([self.plain.misses, self.plain.misses - fit.misses], -3 * ROBUST, 3 * ROBUST)
+        covariance = np.cov(both, aweights=self._weights) + 1e-4 * np.eye(2)
+        return float(covariance[0, 1] / math.sqrt(covariance[0, 0] * covariance[1, 1]))
+
     def ripple(self, shortest: float, longest: float) -> complex:
         """Return the streak, as x + iy, at whose zeros the spectrum dips the most."""
         rows, columns = self.shape
         misses = np.zeros((rows, columns // 2 + 1))
-        misses.flat[self._used] = self.fit(np.ones((1, 1)), longest).misses * self._weights
+        misses.flat[self._used] = self.plain.misses * self._weights
         y, x = (np.fft.fftfreq(n, 1 / n) for n in self.shape)
         ends = x - 1j * y[:, None]
         allowed = (abs(ends) >= shortest) & (abs(ends) <= longest)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ...errors import InputValueError
 from ...operators.field import Field
-from ..view import View
+from ..view import Found, View
 from . import detection, stacking, wings
 
 #: One bead may be all that a stack has. Fewer stars than this cannot be told from defects.
@@ -17,7 +15,7 @@ MIN_POINTS = {2: 3, 3: 1}
 MIN_POINTS_AN_AXIS = 6
 
 
-def find(view: View, size: tuple[int, ...] | None, grid: tuple[int, ...] | None) -> tuple[Any, str]:
+def find(view: View, size: tuple[int, ...] | None, grid: tuple[int, ...] | None) -> Found:
     """Return the PSF, or the `Field` on `grid`, and in words how it was found."""
     varying = [axis for axis, n in enumerate(grid or ()) if n > 1]
     least = max(MIN_POINTS[len(view.shape)], MIN_POINTS_AN_AXIS * len(varying))
@@ -40,5 +38,5 @@ def find(view: View, size: tuple[int, ...] | None, grid: tuple[int, ...] | None)
     ranges = (" to ".join(dict.fromkeys((f"{w.min():.2f}", f"{w.max():.2f}"))) for w in widths.T)
     note = f"from {stack.used} point{'s' * (stack.used > 1)}, FWHM {' × '.join(ranges)} pixels"
     if grid is None:
-        return listed[0], note
-    return Field(psfs), f"{note}, on {'×'.join(map(str, grid))} nodes"
+        return Found(listed[0], note)
+    return Found(Field(psfs), f"{note}, on {'×'.join(map(str, grid))} nodes")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -30,6 +29,8 @@ WIDTH_RANGE = 1.6
 ALONE, NEIGHBOUR_SHARE = 2.2, 0.1
 #: A cut-out's side in widths, by the number of axes; and the most pixels in all cut-outs.
 SIDES, MAX_VALUES, MAX_POINTS = {2: 11, 3: 18}, 6_000_000, 600
+#: The ground under a star is fitted beyond this many widths, where wings fall as this power of r².
+FAR, WINGS = 2.2, 2.5
 
 
 class Points(NamedTuple):
@@ -56,7 +57,8 @@ class _Peak(NamedTuple):
 
 def points_in(view: View, size: tuple[int, ...] | None) -> Points:
     """Return the points that are bright, alone, unsaturated and of the usual width."""
-    peaks = [peak for box in _pieces(view.shape) for peak in _peaks(view, box)]
+    boxes = view.pieces(PIECE_SIDES[len(view.shape)], MAX_PIECES)
+    peaks = [peak for box in boxes for peak in _peaks(view, box)]
     ndim, ceiling = len(view.shape), min((p.top for p in peaks if p.flat_top), default=math.inf)
     ceiling = ceiling if ceiling > 0.7 * max((p.top for p in peaks), default=0) else math.inf
     real = [p for p in peaks if p.widths.min() > MIN_WIDTH]
@@ -87,19 +89,41 @@ def points_in(view: View, size: tuple[int, ...] | None) -> Points:
         )
 
     chosen = list(filter(suits, useful))[: min(MAX_POINTS, max(MAX_VALUES // math.prod(sides), 8))]
-    reach, cuts = float(np.linalg.norm(sides / width)) / 2 + 2, []
+    reach, cuts, noises = float(np.linalg.norm(sides / width)) / 2 + 2, [], []
     for p in chosen:
         cut = _cut(view, p.place, sides) - p.ground
         for other in (real[i] for i in tree.query_ball_point(p.place / width, reach)):
             if other is not p:
                 cut[_covered(other, p, sides, width)] = np.nan
+        # In a volume, the light far from the point is the PSF's own cone.
+        cut, noise = _levelled(cut, width, p.noise) if ndim == 2 else (cut, p.noise)
         cuts.append(cut)
+        noises.append(noise)
     return Points(
         np.array(cuts),
         np.array([p.place for p in chosen]),
-        np.array([p.noise for p in chosen]),
+        np.array(noises),
         width,
     )
+
+
+def _levelled(cut: np.ndarray, width: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
+    """Return `cut` without the galaxy, nebula or crowd that it lies on, and that ground's noise."""
+    y, x = (
+        (i - n // 2) / w for i, n, w in zip(np.indices(cut.shape), cut.shape, width, strict=True)
+    )
+    squares = y * y + x * x
+    # The last term takes the point's own wings, which are no ground.
+    terms = np.stack([1 + 0 * x, y, x, y * y, x * x, x * y, (1 + squares) ** -WINGS], axis=-1)
+    used = far = np.isfinite(cut) & (squares > FAR**2)
+    if far.sum() < 10 * terms.shape[-1]:
+        return cut, noise
+    for _ in range(3):
+        fit = np.linalg.lstsq(terms[used], cut[used])[0]
+        misses = abs(cut - terms @ fit)
+        noise = 1.4826 * float(np.median(misses[far])) or noise
+        used = far & (misses <= 3 * noise)
+    return cut - terms[..., :-1] @ fit[:-1], noise
 
 
 def _commonest(logs: np.ndarray, clarities: list[float]) -> np.ndarray:
@@ -127,23 +151,6 @@ def _cut(view: View, place: np.ndarray, sides: tuple[int, ...]) -> np.ndarray:
     low, high = first.clip(0), np.minimum(first + sides, view.shape)
     piece = arrays.to_host(view.read(tuple(map(slice, low.tolist(), high.tolist()))))
     return np.pad(piece, np.transpose([low - first, first + sides - high]), constant_values=np.nan)
-
-
-def _pieces(shape: tuple[int, ...]) -> Iterator[Box]:
-    """Yield boxes that cover the image, or that are spread over a very large one."""
-    side = PIECE_SIDES[len(shape)]
-    most = round(MAX_PIECES ** (1 / max(sum(n > side for n in shape), 1)))
-    axes = []
-    for n in shape:
-        edges = np.linspace(0, n, math.ceil(n / side) + 1).astype(int).tolist()
-        parts = list(itertools.starmap(slice, itertools.pairwise(edges)))
-        axes.append(
-            [
-                parts[i]
-                for i in np.linspace(0, len(parts) - 1, min(len(parts), most)).round().astype(int)
-            ]
-        )
-    return itertools.product(*axes)
 
 
 def _peaks(view: View, box: Box) -> Iterator[_Peak]:

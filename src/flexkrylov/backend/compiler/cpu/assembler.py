@@ -139,6 +139,12 @@ class Assembler:
         kind = f"<{lanes} x {self._real}>"
         return self.emit(kind, f"load {kind}, {self._pointer(address, kind)}, align 1")
 
+    def load_short(self, address: Value, lanes: int) -> Value:
+        """Return 16-bit whole numbers as floating-point ones."""
+        short, real = f"<{lanes} x i16>", f"<{lanes} x {self._real}>"
+        x = self.emit(short, f"load {short}, {self._pointer(address, short)}, align 1")
+        return self.emit(real, f"sitofp {x} to {real}")
+
     def store(self, address: Value, x: Value) -> None:
         self._lines.append(f"store {x}, {self._pointer(address, x.type)}, align 1")
 

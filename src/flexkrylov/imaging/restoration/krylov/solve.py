@@ -36,6 +36,8 @@ NOISE_SHARE, SPARSE_NOISE_SHARE = 0.97, 0.99
 #: which the scene outweighs the noise, but no more than the second.
 FITTED, MOST_FITTED = 0.27, 0.08
 MIN_NOISE_SHARE = 0.01
+#: With more noise than this share of the contrast, a basis in 16 bits loses nothing.
+ROUNDED = 3e-3
 #: The residual hardly changes near the stop, so it follows only this power of 1 / strength.
 STRENGTH_POWER = 0.06
 
@@ -88,6 +90,9 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
         regularization=options.regularization,
         nonnegative=bounded,
         window=window(options),
+        storage="half"
+        if window(options) is None and noise.sigma > ROUNDED * channel.contrast
+        else "full",
         max_iterations=limit,
         callback=monitor,
     )

@@ -10,9 +10,10 @@ from typing import Any
 import tifffile
 from tifffile import RESUNIT
 
-from . import ome, tiff_exif
-from .photos import as_text, upright_xmp
-from .picture import Picture
+from .. import ome
+from ..photos import as_text, upright_xmp
+from ..picture import Picture, stated_optics
+from . import exif
 
 #: ImageJ entries that tifffile derives from the pixels.
 DERIVED = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
@@ -21,10 +22,10 @@ TEXT_TAGS = (269, 271, 272, 306, 315, 33432)
 XMP_TAG = 700
 #: How ImageJ's Info names the optics, which Bio-Formats copies there from the microscope's file.
 INFO_KEYS = {
-    "na": r"(lens ?na|numerical ?aperture|\bna)",
-    "index": r"(refractive|refraction) ?index",
-    "wavelength": r"emission ?wavelength",
-    "excitation": r"excitation ?wavelength",
+    "na": r"(lens ?na|numerical ?aperture|objective ?na|\bna)",
+    "index": r"refract(ive|ion)? ?index",
+    "wavelength": r"em(ission)? ?wavelen(gth)?",
+    "excitation": r"ex(citation)? ?wavelen(gth)?",
 }
 
 
@@ -33,12 +34,14 @@ def described(
 ) -> Picture:
     """Return `picture` with the metadata of `series`."""
     page, found = series.keyframe, dict[str, Any]()
-    native: dict[str, Any] = {"extrasamples": page.extrasamples}
+    native: dict[str, Any] = {"extrasamples": page.extrasamples, "nested": bool(page.subifds)}
     native["tags"] = {
         code: page.tags[code].value
         for code in TEXT_TAGS
         if isinstance(page.tags.valueof(code), str)
     }
+    if picture.color == "grey":
+        native["colormap"] = page.colormap
     if "XResolution" in page.tags and min(resolution := page.resolution) > 0:
         native["resolution"] = {"resolution": resolution, "resolutionunit": page.resolutionunit}
         if page.resolutionunit in (RESUNIT.INCH, RESUNIT.CENTIMETER):
@@ -48,9 +51,9 @@ def described(
         with contextlib.suppress(ValueError):  # A number that is none says nothing.
             found["spacing"] = ome.spacing(xml, picture.number)
             found["optics"] = ome.optics(xml, picture.number)
+            found["channel_names"] = ome.channel_names(xml, picture.number)
     elif imagej := file.imagej_metadata:
         native["imagej"] = {key: value for key, value in imagej.items() if key not in DERIVED}
-        native["colormap"] = page.colormap
         found = found | {"spacing": _spacing(imagej, page), "optics": _optics(imagej)}
     elif series.kind == "shaped" and file.shaped_metadata:
         shaped = dict(file.shaped_metadata[min(picture.number, len(file.shaped_metadata) - 1)])
@@ -60,7 +63,7 @@ def described(
         native["shaped"] = {k: v for k, v in shaped.items() if k not in ("shape", "truncated")}
     elif not file.is_ome:
         found["description"] = as_text(page.description)
-    found |= {"xmp": upright_xmp(page.tags.valueof(XMP_TAG)), "exif": tiff_exif.read(file, page)}
+    found |= {"xmp": upright_xmp(page.tags.valueof(XMP_TAG)), "exif": exif.read(file, page)}
     return replace(picture, **found, native={"tiff": native})
 
 
@@ -82,12 +85,13 @@ def _optics(imagej: dict[str, Any]) -> tuple[dict[str, float], ...]:
     )
     channels: list[dict[str, float]] = [{} for _ in range(imagej.get("channels", 1))]
     for key, name in INFO_KEYS.items():
-        pattern = rf"{name}[ #\d]*[=:] *(?P<value>\d+\.?\d*)"
+        pattern = rf"{name}[ #\d]*(\(nm\) *)?[=:] *(?P<value>\d+\.?\d*)"
         values = [float(m["value"]) for m in re.finditer(pattern, text, re.IGNORECASE)]
-        if len(set(values)) == 1 and key in ("na", "index"):
+        if len(set(values)) == 1 and (key in ("na", "index") or len(channels) == 1):
             values = values[:1] * len(channels)
         for channel, value in zip(
             channels, values if len(values) == len(channels) else (), strict=False
         ):
             channel[key] = value
-    return tuple(channels)
+    medium = re.search(r"immersion[ #\d]*[=:] *(\w+)", text, re.IGNORECASE)
+    return tuple(stated_optics(medium[1] if medium else None, **channel) for channel in channels)

@@ -23,15 +23,23 @@ def read(file: tifffile.TiffFile, page: tifffile.TiffPage) -> bytes | None:
         return None
     from PIL import Image
 
-    source, exif = Image.Exif(), Image.Exif()
+    source = Image.Exif()
     try:
         with Path(file.filehandle.path).open("rb") as handle:
             source.bigtiff, source.endian = file.is_bigtiff, file.byteorder
             source.load_from_fp(handle, page.offset)
-            exif.update(_entries(source))
-        return exif.tobytes()
+            return packed(_entries(source))
     except Exception:  # Pillow raises many types for broken EXIF, which viewers ignore too.
         return None
+
+
+def packed(found: dict[int, Any]) -> bytes:
+    """Undo `entries`."""
+    from PIL import Image
+
+    exif = Image.Exif()
+    exif.update(found)
+    return exif.tobytes()
 
 
 def _entries(exif: Any) -> dict[int, Any]:
@@ -42,14 +50,14 @@ def _entries(exif: Any) -> dict[int, Any]:
     return entries
 
 
-def entries(packed: bytes | None) -> dict[int, Any]:
+def entries(block: bytes | None) -> dict[int, Any]:
     """Return the text tags of a JPEG's EXIF, and its directories as dictionaries."""
-    if not packed:
+    if not block:
         return {}
     from PIL import Image
 
     exif = Image.Exif()
-    exif.load(packed)
+    exif.load(block)
     return _entries(exif)
 
 

@@ -13,7 +13,7 @@ from typing import BinaryIO
 import numpy as np
 import tifffile
 
-from ..errors import FileError
+from ...errors import FileError
 
 SUB_DIRECTORIES = 330
 #: The tags of the offsets and of the lengths of strips, and of tiles.

@@ -1,4 +1,4 @@
-"""TIFF, through tifffile: plain, ImageJ and OME."""
+"""The pixels of a TIFF file, as a viewer shows them."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from .. import notices
-from ..checks import import_extra
-from ..errors import FileError
-from . import ome, registry, tiff_metadata, tiff_structure, tiff_writing
-from .jpeg import step_of_stream
-from .photos import ORIENTATION_TAG, upright
-from .picture import Format, Picture, Request
-from .uncompressed import Key, raw_array
+from ... import notices
+from ...errors import FileError
+from .. import ome, registry
+from ..jpeg import step_of_stream
+from ..photos import ORIENTATION_TAG, upright
+from ..picture import Picture, Request
+from ..uncompressed import Key, raw_array
+from . import geotiff, layout, metadata, segments, slides, structure
 
 #: A JPEG's tables lie within this many bytes of its start.
 HEADER_BYTES = 1024
@@ -56,9 +56,12 @@ class _Pages:
         return np.stack([page.asarray()[key[1:]] for page in self.pages[key[0]]])
 
 
-def _read(request: Request) -> Picture:
+def read(request: Request) -> Picture:
+    """Return the image that is asked for."""
     file = request.stack.enter_context(tifffile.TiffFile(request.path))
-    tiff_structure.check_whole(request.path, file)
+    if file.is_ome and file.is_shaped:  # The OME-XML says more, but tifffile prefers the other.
+        file = request.stack.enter_context(tifffile.TiffFile(request.path, is_shaped=False))
+    structure.check_whole(request.path, file)
     if not file.series:
         raise FileError(request.path, "holds no image, or is cut short; copy or export it again")
     if file.is_dng:
@@ -104,12 +107,14 @@ def _read(request: Request) -> Picture:
         number=number,
         numbers=tuple(numbers),
     )
-    picture = tiff_metadata.described(_as_shown(picture, page, file.is_imagej), file, series)
-    if (orientation := page.tags.valueof(ORIENTATION_TAG, 1)) != 1:
-        picture = replace(
-            picture, pixels=upright(picture.whole(), orientation, picture.axes.index("Y"))
-        )
-    return picture
+    picture = metadata.described(_as_shown(picture, page, file.is_imagej), file, series)
+    picture = geotiff.described(picture, request, file, page)
+    # Programs for maps pay no heed to the orientation.
+    if (orientation := page.tags.valueof(ORIENTATION_TAG, 1)) != 1 and not picture.geo:
+        turned = upright(picture.whole(), orientation, picture.axes.index("Y"))
+        picture = replace(picture, pixels=turned, mask=None)
+    picture = replace(picture, storage=layout.storage_of(picture, file, series))
+    return slides.described(picture, file) if file.is_svs and not number else picture
 
 
 def _rounding_step(page: tifffile.TiffPage) -> float:
@@ -126,6 +131,8 @@ def _own_images(file: tifffile.TiffFile) -> list[int]:
 
     Each file of an OME set describes the images of all of them.
     """
+    if file.is_svs:  # The others are its thumbnail and its label.
+        return [0]
     mine = (
         [
             n
@@ -172,19 +179,16 @@ def _stored(request: Request, file: tifffile.TiffFile, series: tifffile.TiffPage
         notices.warn(
             f"{request.path}: its image goes on in {', '.join(sorted(others))}, and is read whole",
         )
-    if series.nbytes <= request.max_bytes:
-        request.admit(series.shape, streamed=False)
-        return series.asarray()
-    zarr = import_extra("zarr", "zarr", "a compressed TIFF this large")
-    return zarr.open(request.stack.enter_context(series.aszarr(level=0)), mode="r")
+    return segments.pixels_of(request, series)
 
 
 def _as_shown(picture: Picture, page: tifffile.TiffPage, imagej: bool) -> Picture:
     """Apply a palette, put black at 0, and widen fewer than 8 bits to 8."""
     stored, white = picture.pixels, picture.limits[1]
     shape = tuple(stored.shape)
-    # In ImageJ a palette is only a way to display measured values.
-    if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None and not imagej:
+    # In ImageJ, or beyond 8 bits, a palette is only a way to display measured values.
+    measured = imagej or page.bitspersample > 8
+    if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None and not measured:
         table = page.colormap.T
         table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
         shown = _Shown(stored, (*shape, 3), table.dtype, lambda x: table[x.astype(np.intp)])
@@ -199,6 +203,3 @@ def _as_shown(picture: Picture, page: tifffile.TiffPage, imagej: bool) -> Pictur
         total = picture.dtype.type(sum(picture.limits))
         picture = replace(picture, pixels=_Shown(stored, shape, picture.dtype, lambda x: total - x))
     return picture
-
-
-FORMAT = Format(_read, tiff_writing.create, several=True)

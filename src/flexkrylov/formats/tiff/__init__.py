@@ -1,0 +1,10 @@
+"""TIFF, through tifffile: plain, ImageJ, OME, GeoTIFF and Aperio's slides."""
+
+from ..picture import Format
+from ..statements import Stated
+from .reading import read
+from .writing import create
+
+FORMAT = Format(
+    read, create, several=True, keeps=~(Stated.COLOR_SPACE | Stated.HEADER | Stated.ATTRIBUTES)
+)

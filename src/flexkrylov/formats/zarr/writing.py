@@ -1,0 +1,186 @@
+"""Writing Zarr: as the source had it, as a bare array, or as OME-Zarr if the name asks for that."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...checks import import_extra
+from ...errors import FileError
+from .. import pyramids
+from ..axes import lettered
+from ..picture import Draft, Picture, unit_of
+from ..uncompressed import Key
+from .reading import Layout, multiscales
+
+#: The side of an output chunk along Y and X, in an image and in a volume, and along Z.
+CHUNK_SIDE, VOLUME_CHUNK_SIDE, CHUNK_DEPTH = 512, 128, 16
+#: A new pyramid is halved until its sides are at most this long.
+COARSEST = 1024
+KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
+SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+
+
+@contextmanager
+def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
+    """Yield the array to fill."""
+    ((picture, dtype),) = drafts
+    zarr = import_extra("zarr", "zarr", "a Zarr folder")
+    layout, axes = picture.native.get("zarr"), picture.axes
+    shapes = [tuple(picture.pixels.shape), *(picture.storage.levels if picture.storage else ())]
+    is_ome = layout is not None and multiscales(layout.group or {})
+    regrouped = not is_ome and (path.stem.lower().endswith(".ome") or len(shapes) > 1)
+    if regrouped:
+        axes, shapes = _ome_shapes(path, picture, shapes)
+        layout = _ome_layout(picture, axes, shapes)
+    layout = layout or _bare_layout(picture)
+    if layout.group is not None:
+        zarr.create_group(path, zarr_format=layout.version, attributes=layout.group)
+    side = VOLUME_CHUNK_SIDE if "Z" in axes else CHUNK_SIDE
+    sides = {"X": side, "Y": side, "Z": CHUNK_DEPTH, "S": 8}
+    # OME-Zarr 0.4 has "/" between the indices of a chunk, which is not the default of Zarr 2.
+    nested = layout.version == 2 and layout.group is not None
+    levels = [
+        zarr.create_array(
+            path,
+            name=name,
+            shape=shape,
+            dtype=dtype,
+            chunks=tuple(min(n, sides.get(axis, 1)) for axis, n in zip(axes, shape, strict=True)),
+            zarr_format=layout.version,
+            attributes=layout.attributes,
+            dimension_names=layout.names,
+            chunk_key_encoding={"name": "v2", "separator": "/"} if nested else None,
+            **({} if layout.fill_value == "auto" else {"fill_value": layout.fill_value}),
+        )
+        for name, shape in zip(layout.paths, shapes, strict=True)
+    ]
+    yield [_Regrouped(levels[0], axes, picture) if regrouped else levels[0]]
+    for fine, coarse in itertools.pairwise(levels):
+        pyramids.shrink(fine, coarse, picture.nodata)
+    for folder in layout.companions:
+        shutil.copytree(folder, path / folder.name, copy_function=shutil.copyfile)
+
+
+def _bare_layout(picture: Picture) -> Layout:
+    attributes = {
+        "spacing": {axis.lower(): list(step) for axis, step in picture.spacing.items()},
+        "channel_names": any(picture.channel_names) and list(picture.channel_names),
+    }
+    stated = {key: value for key, value in attributes.items() if value} | _nodata(picture)
+    return Layout(attributes=stated, names=[letter.lower() for letter in picture.axes])
+
+
+def _nodata(picture: Picture) -> dict[str, Any]:
+    finite = picture.nodata is not None and math.isfinite(picture.nodata)
+    return {"nodata": picture.nodata} if finite else {}
+
+
+def _ome_shapes(
+    path: Path, picture: Picture, shapes: list[tuple[int, ...]]
+) -> tuple[str, list[tuple[int, ...]]]:
+    """Return the axes in OME's order, with the samples as channels, and the shape of each level."""
+    letters = lettered(picture.axes)
+    if set(letters) - set("TCZYXS"):
+        raise FileError(path, f"OME-Zarr cannot hold the axes {letters}; name them with --axes")
+    axes = "".join(a for a in KINDS if a in letters.replace("S", "C") + "Y")
+    sized = [dict(zip(letters, shape, strict=True)) for shape in shapes]
+    while len(shapes) == 1 and max(sized[-1].get(a, 1) for a in "YX") > COARSEST:
+        sized.append({a: -(-n // 2) if a in "YX" else n for a, n in sized[-1].items()})
+    return axes, [
+        tuple(n.get(a, 1) * (n.get("S", 1) if a == "C" else 1) for a in axes) for n in sized
+    ]
+
+
+def _ome_layout(picture: Picture, axes: str, shapes: list[tuple[int, ...]]) -> Layout:
+    """Return the layout of OME-Zarr 0.5."""
+    steps = {axis: (step, "micrometer") for axis, step in picture.micrometres.items()}
+    if (time := picture.spacing.get("T")) and (unit := SECONDS.get(unit_of(time[1]))):
+        steps["T"] = time[0] * unit, "second"
+    finest = np.array([steps.get(axis, (1.0,))[0] for axis in axes])
+    described = [
+        {"name": a.lower(), "type": KINDS[a]} | ({"unit": steps[a][1]} if a in steps else {})
+        for a in axes
+    ]
+    datasets = []
+    for n, shape in enumerate(shapes):
+        scale = finest * np.divide(shapes[0], shape)
+        moves = {"scale": scale, "translation": (scale - finest) / 2}
+        transformations = [{"type": kind, kind: x.tolist()} for kind, x in moves.items()]
+        datasets.append({"path": str(n), "coordinateTransformations": transformations})
+    ome: dict[str, Any] = {
+        "version": "0.5",
+        "multiscales": [{"axes": described, "datasets": datasets}],
+    }
+    if channels := _channels(picture):
+        ome["omero"] = {"channels": channels}
+    paths: list[str | None] = [str(n) for n in range(len(shapes))]
+    return Layout(3, {"ome": ome}, paths, _nodata(picture), list(axes.lower()))
+
+
+def _channels(picture: Picture) -> list[dict[str, Any]]:
+    """Return the channels' names and colours, if they have any."""
+    sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
+    colors = ["FF0000", "00FF00", "0000FF"] * (picture.color == "rgb")
+    if not (colors or any(picture.channel_names)):
+        return []
+    low, high = picture.limits
+    names, colors = (
+        [*picture.channel_names, *[""] * sizes.get("C", 1)],
+        colors + ["FFFFFF"] * sizes.get("S", 1),
+    )
+    return [
+        {
+            "label": names[c],
+            "color": colors[s],
+            "active": True,
+            "window": {"min": low, "max": high, "start": low, "end": high},
+        }
+        for c, s in np.ndindex(sizes.get("C", 1), sizes.get("S", 1))
+    ]
+
+
+@dataclass(frozen=True)
+class _Regrouped:
+    """An OME-Zarr array with `axes`, which is indexed as the `picture` is."""
+
+    array: Any
+    axes: str
+    picture: Picture
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.picture.pixels.shape)
+
+    def _pieces(self, key: Key) -> Iterator[tuple[tuple[Any, ...], tuple[Any, ...], list[int]]]:
+        """Yield for each channel and sample its index here, that in the piece, and the order."""
+        letters = lettered(self.picture.axes)
+        parts = dict(zip(letters, key, strict=True))
+        samples = dict(zip(letters, self.shape, strict=True)).get("S", 1)
+        others = [letter for letter in letters if letter not in "CS"]
+        order = [others.index(axis) for axis in self.axes if axis in others]
+        channels, colors = (parts.get(letter, slice(0, 1)) for letter in "CS")
+        for c, s in itertools.product(
+            range(channels.start, channels.stop), range(colors.start, colors.stop)
+        ):
+            within = {"C": c - channels.start, "S": s - colors.start}
+            here = tuple(c * samples + s if a == "C" else parts.get(a, 0) for a in self.axes)
+            yield here, tuple(within.get(letter, slice(None)) for letter in letters), order
+
+    def __setitem__(self, key: Key, values: np.ndarray) -> None:
+        for here, there, order in self._pieces(key):
+            self.array[here] = values[there].transpose(order)
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        values = np.empty([part.stop - part.start for part in key], self.array.dtype)
+        for here, there, order in self._pieces(key):
+            values[there] = self.array[here].transpose(np.argsort(order))
+        return values

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import shutil
+
 import nox
 
 nox.options.sessions = ["lint", "types", "tests"]
@@ -42,8 +44,15 @@ def tests(session: nox.Session) -> None:
 
 
 @nox.session
+def slow(session: nox.Session) -> None:
+    """Run the tests that take long, and those on outside data."""
+    session.install("-e", ".[test]")
+    pytest(session, "--slow")
+
+
+@nox.session
 def released(session: nox.Session) -> None:
-    """Run the released commits' tests against today's code; takes --every N to thin them."""
+    """Run the released commits' tests against today's code; --every N and --thin N run fewer."""
     session.install("-e", ".[test]", env={"UV_COMPILE_BYTECODE": "1"})
     session.run("python", "-m", "compileall", "-q", "src")
     session.run("python", "tests/released/run.py", "-n", "auto", *session.posargs)
@@ -154,6 +163,8 @@ def estimate(session: nox.Session) -> None:
 
 @nox.session
 def docs(session: nox.Session) -> None:
-    """Build the manual into site/, running its examples."""
+    """Build the manual into site/, running its examples; and run the notebook."""
     session.install("-e", ".[docs]")
     session.run("mkdocs", "build", "--strict")
+    notebook = shutil.copy("examples/gpu_benchmark.ipynb", session.create_tmp())
+    session.run("jupyter", "execute", notebook, env={"BENCH_SIZES": "64"})

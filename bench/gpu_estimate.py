@@ -70,7 +70,7 @@ def on_the_cpu(path: Path) -> tuple[float, float]:
 
         return mock.patch.object(Worker, name, run)
 
-    with watched("sample"), watched("restore"):
+    with watched("restore"):
         done = fk.deblur_file(path, PSF, path.with_stem("sharp"), device="cpu", force=True)
     return done.seconds, sum(spent)
 

@@ -70,11 +70,13 @@ print(time.perf_counter() - start)
 """
 
 
-def _seconds(script: str, definition: str, side: int) -> np.ndarray:
-    command = [sys.executable, "-c", script.format(side=side, definition=definition)]
-    return np.median(
-        [np.array(subprocess.check_output(command).split(), float) for _ in range(3)], 0
-    )
+def _ratio(script: str, theirs: str, ours: str, side: int) -> np.ndarray:
+    """Return the figures of `script` with one definition over those with the other, by turns."""
+    commands = [
+        [sys.executable, "-c", script.format(side=side, definition=x)] for x in (theirs, ours)
+    ]
+    rounds = [[subprocess.check_output(command).split() for command in commands] for _ in range(5)]
+    return np.divide(*np.median(np.array(rounds, float), axis=0))
 
 
 def _slowdown(job: Callable[[], object], owner: object, name: str, stand_in: object) -> float:
@@ -91,8 +93,8 @@ def main(record: Record) -> None:
     """Print the table."""
     side = 256 if record.quick else 2048
     case, no_pool = scenes.shaken((side, side)), "pool.recycling = contextlib.nullcontext"
-    (unpooled,) = _seconds(SOLVE, no_pool, side // 2) / _seconds(SOLVE, "", side // 2)
-    cold, warm = _seconds(STENCIL, NUMBA, side) / _seconds(STENCIL, OURS, side)
+    (unpooled,) = _ratio(SOLVE, no_pool, "", side // 2)
+    cold, warm = _ratio(STENCIL, NUMBA, OURS, side)
     rows = {
         f"numba for one stencil on {side}²: its first call, with import and compiling": cold,
         "The same, a later call": warm,

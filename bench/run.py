@@ -21,8 +21,11 @@ BENCH = (
     "solvers",
     "minimization",
     "speed",
+    "earlier",
+    "half",
     "own_parts",
     "large",
+    "pyramid",
 )
 PAPER = ("processes", "timing", "heat", "blur", "tomography", "extensions")
 GROUPS = {"bench": BENCH, "paper": tuple(f"paper.{name}" for name in PAPER)}

@@ -1,4 +1,4 @@
-"""Time, each figure as a ratio to a peer or a floor that is measured in the same run."""
+"""Time, each figure as a ratio to a peer that is measured in the same run."""
 
 from __future__ import annotations
 
@@ -10,12 +10,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import scipy.fft
 import scipy.sparse.linalg
 from PIL import Image
 
 import flexkrylov as fk
-from flexkrylov.backend.fft import fast_size
 from flexkrylov.operators.protocol import Products
 
 import peers
@@ -41,23 +39,17 @@ def against_the_peers(record: Record, side: int) -> None:
         runs[name] = functools.partial(peer.restore, case, peer.search(part)[0])
     first = {name: timed(run) for name, run in runs.items()}
     quick = [name for name in runs if first[name][0] < SLOW]
-    scene = np.ones([fast_size(side + side // 20)] * 2, np.float32)
-    pair, *again = medians(
-        lambda: scipy.fft.irfftn(scipy.fft.rfftn(scene, workers=-1), workers=-1),
-        *(runs[name] for name in quick),
-        repeats=7,
-    )
+    again = medians(*(runs[name] for name in quick), repeats=5)
     times = {name: seconds for name, (seconds, _) in first.items()} | dict(
         zip(quick, again, strict=True)
     )
     record.table(
         "speed",
-        ["Method", "Seconds", "In FFT pairs", "Over `balanced`", "PSNR, dB"],
+        ["Method", "Seconds", "Over `balanced`", "PSNR, dB"],
         (
             [
                 name,
                 f"{t:.2f}",
-                f"{t / pair:.1f}",
                 f"{t / times['`balanced`']:.2f}",
                 f"{case.psnr(first[name][1]):.2f}",
             ]
@@ -116,7 +108,7 @@ def start_up() -> dict[str, float]:
             "`flexkrylov deblur`, a 256² PNG": lambda: run(*small),
             "The README's first command": lambda: run(*first),
             "The same with no cache at all, not even Python's bytecode": lambda: run(
-                *first, PYTHONPYCACHEPREFIX=tempfile.mkdtemp(dir=folder)
+                *first, FLEXKRYLOV_CACHE="", PYTHONPYCACHEPREFIX=tempfile.mkdtemp(dir=folder)
             ),
         }
         return dict(zip(runs, medians(*runs.values(), repeats=3), strict=True))

@@ -31,6 +31,7 @@ def pytest_addoption(parser):
         choices=("torch", "jax", "cupy", "hostcupy"),
         help="run only the tests on arrays, with this library",
     )
+    parser.addoption("--slow", action="store_true", help="run the slow tests, and no others")
     parser.addoption("--cases", type=int, help="run only this many of each test's cases")
 
 
@@ -54,6 +55,11 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("xp", names, indirect=True)
 
 
+def is_slow(item):
+    """Those on outside data are, too."""
+    return "data" in item.fixturenames or bool(item.get_closest_marker("slow"))
+
+
 def pytest_collection_modifyitems(config, items):
     chosen = config.getoption("library")
 
@@ -62,7 +68,9 @@ def pytest_collection_modifyitems(config, items):
             return chosen == "hostcupy"
         if item.get_closest_marker("cupy"):
             return chosen in ("cupy", "hostcupy")
-        return chosen is None or "xp" in item.fixturenames
+        if chosen is None:
+            return is_slow(item) == config.getoption("slow")
+        return "xp" in item.fixturenames
 
     kept = []
     for _, group in itertools.groupby(filter(wanted, items), lambda item: item.function):

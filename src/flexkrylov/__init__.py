@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from .solvers.projected import ProjectedProblem
     from .solvers.result import Iterate, Result, StopReason
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DeblurWarning",

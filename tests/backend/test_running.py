@@ -106,6 +106,7 @@ for call in calls:
 
 
 @posix
+@pytest.mark.slow
 def test_the_call_after_an_interrupt_is_right():
     count = os.environ.get("FLEXKRYLOV_INTERRUPTS", 60)
     assert "Fatal" not in python(INTERRUPTS, count, FLEXKRYLOV_THREADS="4").stderr

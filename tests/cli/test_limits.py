@@ -18,6 +18,7 @@ WORDS = {
         "algorithm",
         "axes",
         "boundary",
+        "compare",
         "device",
         "mask",
         "method",

@@ -54,3 +54,27 @@ def test_bench_measures_the_cpu_alone(run):
         assert not {"cuda", "speedup"} & set(case)
         assert 0 < sum(case["cpu"]["shares"].values()) < 1
     assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
+    report = json.loads(outcome.out)
+    assert report["versions"]["numpy"] == np.__version__
+    assert [job["solver"] for job in report["jobs"]] == [
+        "colour",
+        "volume",
+        "auto",
+        "krylov",
+        "file",
+    ]
+    assert all(
+        c["cpu"]["psnr"] > 12 and c["cpu"]["peak_bytes"] > 48**2 for c in cases + report["jobs"]
+    )
+
+
+def test_bench_takes_a_file_and_compares_reports(run):
+    np.save("in.npy", np.random.default_rng(0).random((40, 40)))
+    report = json.loads(run("bench", "in.npy", "--psf", "disk:2", "--repeats", 1, "--json").out)
+    Path("a.json").write_text(json.dumps(report), "utf-16")
+    report["cases"][0]["cpu"]["seconds"] /= 4
+    Path("b.json").write_text(json.dumps(report))
+    assert run("bench", "--compare", "a.json", "b.json", "--plot", "both.png").out.endswith(
+        "4.00\n"
+    )
+    assert "is no report" in run("bench", "--compare", "a.json", "both.png").err

@@ -75,6 +75,7 @@ def test_an_interruption_harms_no_file(blurred, number, code):
 
 
 @pytest.mark.parametrize("kill", [False, True])
+@pytest.mark.slow
 def test_a_scheduler_gives_the_local_image(blurred, kill):
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(n_workers=2, **options) as cluster:
@@ -96,6 +97,7 @@ def test_a_scheduler_gives_the_local_image(blurred, kill):
     np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_local_workers_share_a_batch(blurred):
     np.save("other.npy", blurred[:70, :90])
     Path("out").mkdir()

@@ -85,6 +85,7 @@ PEAK = (
     ("inputs", "flags", "compiled"),
     [("a", "--report report.png", "1"), ("abc", "", "1"), ("a", "", "0")],
 )
+@pytest.mark.slow
 def test_the_memory_limit_holds_and_like_files_get_like_tiles(run, inputs, flags, compiled):
     image = np.tile(255 * observed_color((300, 300), fk.psfs.disk(2))[1], (3, 3, 1)).astype("u1")
     for name in inputs:

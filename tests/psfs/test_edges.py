@@ -1,5 +1,7 @@
 """The PSF from slanted edges, and from an MTF."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -46,7 +48,7 @@ def test_no_edge_is_an_error(rng):
 def test_each_band_has_its_own_and_the_report_is_drawn(run):
     np.save("in.npy", np.dstack([edge(5, sigma) for sigma in (1, 1.5, 2)]))
     outcome = run("deblur", "in.npy", "--psf", "edge", "-o", "out.npy", "--report", "mtf.png")
-    assert all(f"σ {sigma:.2f} pixels" in outcome.err for sigma in (1, 1.5, 2))
+    assert re.findall(r"σ (\S+) pixels", outcome.err) == ["1.00", "1.50", "2.00"]
     assert np.std(np.load("out.npy")[..., 2] - edge(5, 0.3)) < 0.7 * np.std(
         edge(5, 2) - edge(5, 0.3)
     )

@@ -36,6 +36,7 @@ def test_a_real_frame(data):
     assert "FWHM 2." in result.psf_origin
 
 
+@pytest.mark.slow
 def test_beads_make_a_psf_that_keeps_its_voxel_size(run, rng):
     psf, beads = fk.psfs.gaussian(2.2, 1.3, 1.3), np.zeros((40, 160, 160))
     for y, x in np.ndindex(4, 4):

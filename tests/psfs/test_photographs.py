@@ -112,9 +112,9 @@ def test_another_image_must_name_its_psf(run):
 
 
 def test_a_blur_that_is_not_found_is_not_called_sharp():
-    case = scenes.observe(scenes.bundled("grass")[:200, :200], fk.psfs.shake(61, 3), 0.01)
+    case = scenes.observe(scenes.bundled("grass")[:200, :200], fk.psfs.shake(31, 3), 0.01)
     with pytest.warns(fk.DeblurWarning, match="not found"):
-        result = fk.deblur(case.blurred, "auto", psf_size=15)
+        result = fk.deblur(case.blurred, "auto")
     assert np.array_equal(result.image, case.blurred)
 
 

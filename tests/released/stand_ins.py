@@ -44,6 +44,7 @@ def left_out(config):
 def pytest_addoption(parser):
     parser.addoption("--release")
     parser.addoption("--every", type=int, default=1, help="of each test's cases, run every n-th")
+    parser.addoption("--thin", type=int, default=1, help="of the tests, run every n-th")
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -55,7 +56,9 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         number = seen[item.function] = seen.get(item.function, -1) + 1
         listed = any(fnmatch.fnmatch(item.nodeid, pattern) for pattern in patterns)
-        if not listed and number % config.getoption("every") == 0:
+        if not listed and number % config.getoption("every") == 0 == len(seen) % config.getoption(
+            "thin"
+        ):
             kept.append(item)
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept

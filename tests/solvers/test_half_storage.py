@@ -55,5 +55,5 @@ def test_the_error_is_that_of_full_storage(solver, keywords):
     }
     full, half = (solver(p.A, b, storage=storage, **keywords) for storage in ("full", "half"))
     errors = [p.error(result.x) for result in (full, half)]
-    assert errors[1] == pytest.approx(errors[0], rel=0.02)
+    assert errors[1] < 1.02 * errors[0] < 0.3
     assert full.orthogonality_loss is None

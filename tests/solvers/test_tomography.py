@@ -27,11 +27,13 @@ def test_the_lowest_error_is_the_papers(solve, solver, paper):
     assert min(errors) == pytest.approx(paper, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_hybrid_form_does_not_diverge(solve):
     errors = solve(preconditioner=SPARSE, regularization="discrepancy", rtol=0)[1]
     assert errors[99] < 1.15 * LOWEST
 
 
+@pytest.mark.slow
 def test_the_rule_for_unknown_noise_stops_near_the_lowest_error(solve):
     result, errors = solve(preconditioner=SPARSE, regularization="ncp")
     assert result.stop_reason is fk.StopReason.SETTLED

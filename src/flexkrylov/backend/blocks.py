@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from . import pool
-from .arrays import Array, assign, indices_like, is_numpy, namespace, zeros
+from .arrays import Array, assign, indices_like, is_cupy, is_numpy, namespace, zeros
 from .threads import split
 
 
@@ -56,8 +57,8 @@ class Cuts:
 class Blocks:
     """Blocks as one array: an axis for each of `cuts`, and then the axes of a block.
 
-    NumPy copies slices. Any other library gathers along each axis, so that its calls do not grow
-    with the number of blocks.
+    NumPy copies slices. CuPy has a kernel, and any other library gathers along each axis, so that
+    their calls do not grow with the number of blocks.
     """
 
     def __init__(self, cuts: Sequence[Cuts], like: Array) -> None:
@@ -68,9 +69,32 @@ class Blocks:
                 zip(*runs, strict=True) for runs in itertools.product(*(c.runs() for c in cuts))
             )
             self._pieces = [(block + inner, outer) for block, inner, outer in pieces]
+        elif is_cupy(like):
+            self._cut, self._add = self._gathers()
         else:
             self._sources = [indices_like(c.sources(), like) for c in cuts]
             self._targets = [[indices_like(row, like) for row in c.targets()] for c in cuts]
+
+    def _gathers(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        from .gpu.gathering import Gather
+
+        sizes, in_image, in_blocks, sources, targets = (
+            tuple(c.size for c in self._cuts),
+            [],
+            [],
+            [],
+            [],
+        )
+        for a, c in enumerate(self._cuts):
+            in_image.append(np.arange(c.size) * math.prod(sizes[a + 1 :]))
+            outer, inner = (
+                np.arange(self.shape[n]) * math.prod(self.shape[n + 1 :])
+                for n in (a, self._ndim + a)
+            )
+            in_blocks.append(np.add.outer(outer, inner).ravel())
+            sources.append(np.append(in_image[a], -1)[c.sources()])
+            targets.append(np.append(in_blocks[a], -1)[c.targets()])
+        return Gather(sources, in_blocks, self.shape), Gather(targets, in_image, sizes)
 
     def cut(self, x: Array) -> Array:
         """Return the blocks of `x`."""
@@ -83,6 +107,8 @@ class Blocks:
 
             split(copy, len(self._pieces), out.size // max(len(self._pieces), 1))
             return out
+        if is_cupy(x):
+            return self._cut(x)
         xp, x = namespace(x), _with_a_zero(x)
         for axis, sources in enumerate(self._sources):
             x = xp.take(x, sources, axis=axis)
@@ -96,6 +122,8 @@ class Blocks:
             for inner, outer in self._pieces:
                 out[outer] += blocks[inner]
             return out
+        if is_cupy(blocks):
+            return self._add(blocks)
         xp = namespace(blocks)
         x = xp.permute_dims(
             blocks, tuple(a + n for a in range(self._ndim) for n in (0, self._ndim))

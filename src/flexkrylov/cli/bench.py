@@ -5,8 +5,9 @@ from __future__ import annotations
 import argparse
 import json
 from pathlib import Path
+from typing import Any
 
-from ..errors import InputValueError
+from ..errors import FileError, InputValueError
 from . import console
 from .shared import count
 
@@ -14,6 +15,15 @@ from .shared import count
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     add = parser.add_argument
+    add("file", nargs="?", type=Path, metavar="FILE", help="time your own image, from file to file")
+    add("--psf", action="append", help="the PSF of FILE, as for deblur")
+    add(
+        "--compare",
+        nargs="+",
+        type=Path,
+        metavar="REPORT.json",
+        help="set reports of --json side by side",
+    )
     add(
         "--json",
         action="store_true",
@@ -26,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=count("sizes"),
         nargs="+",
         metavar="N",
-        help="image sides (default: 256 and up, for a minute)",
+        help="image sides (default: 256 and up, for a minute on each device)",
     )
     add(
         "--iterations",
@@ -52,41 +62,70 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Run the benchmark. Exit 1 if the two devices gave different images."""
-    from ..backend import devices
     from ..checks import import_extra
-    from ..comparison import display, suite
+    from ..comparison import display
     from ..formats import atomic
 
+    if (arguments.psf and not arguments.file) or (arguments.compare and arguments.file):
+        raise InputValueError("--psf is for a FILE, and --compare for reports alone; see --help")
     if arguments.plot:
+        size = (15, 4.5 * len(arguments.compare or [0]))
         figure = import_extra("matplotlib.figure", "plot", "--plot").Figure(
-            (11, 4.5), layout="constrained"
+            size, layout="constrained"
         )
         kind = arguments.plot.suffix[1:].lower()
         if kind not in figure.canvas.get_supported_filetypes():
             raise InputValueError(f"{arguments.plot}: unknown figure format; end the name in .png")
-        atomic.check_target(arguments.plot, force=arguments.force)
-    device, why_not = devices.choose(arguments.device)
-    gpu = device if device.name == "cuda" else None
-    if gpu is None:
-        console.say(
-            f"no GPU is used, so only the CPU is measured: {why_not or 'that was asked for'}"
-        )
-    with console.progress_bar() as show:
-        results = suite.run(
-            gpu,
-            arguments.sizes,
-            arguments.iterations,
-            arguments.repeats,
-            show,
-        )
-    (console.say if arguments.json else print)(display.table(results))
+        inputs = atomic.Inputs(filter(None, [arguments.file]))
+        atomic.check_target(arguments.plot, force=arguments.force, keep=inputs)
+    if arguments.compare:
+        reports = {str(path): _stored(path) for path in arguments.compare}
+        text, found = display.side_by_side(reports), reports
+    else:
+        reports = {"": (found := _measured(arguments))}
+        text = display.table(found)
+    (console.say if arguments.json else print)(text)
     if arguments.json:
-        print(json.dumps(results, indent=2))
+        print(json.dumps(found, indent=2))
     if arguments.plot:
-        display.draw(figure, results)
+        display.draw(figure, reports)
         with (
             atomic.replacing(arguments.plot, force=arguments.force) as draft,
             atomic.checked_writes(draft) as file,
         ):
             figure.savefig(file, format=kind)
-    return int(any(case.get("same_image") is False for case in results["cases"]))
+    cases = () if arguments.compare else display.rows_of(found).values()
+    return int(any(case.get("same_image") is False for case in cases))
+
+
+def _measured(arguments: argparse.Namespace) -> dict[str, Any]:
+    from ..backend import devices
+    from ..comparison.suite import Suite
+
+    device, why_not = devices.choose(arguments.device)
+    if gpu := device if device.name == "cuda" else None:
+        console.mention_compiling()
+    else:
+        console.say(
+            f"no GPU is used, so only the CPU is measured: {why_not or 'that was asked for'}"
+        )
+    with console.progress_bar() as show:
+        suite = Suite(gpu, arguments.iterations, arguments.repeats, show)
+        if arguments.file:
+            return suite.of_file(arguments.file, arguments.psf)
+        return suite.of_phantoms(arguments.sizes)
+
+
+def _stored(path: Path) -> dict[str, Any]:
+    from ..comparison import display
+
+    try:
+        report: dict[str, Any] = json.loads(path.read_bytes())  # PowerShell saves it in UTF-16.
+        display.side_by_side({"": report})
+    except OSError as error:
+        raise FileError(path, f"cannot be read ({error.strerror}); check the name") from None
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise FileError(
+            path, "is no report; make one with: flexkrylov bench --json > FILE"
+        ) from None
+    return report

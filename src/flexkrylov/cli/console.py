@@ -65,6 +65,16 @@ def report_error(error: Exception, subject: object = "") -> int:
     return BAD_INPUT if bad_input else FAILED
 
 
+def mention_compiling() -> None:
+    """Before the first run on a GPU with these versions, say why it will be slow."""
+    from .. import __version__
+    from ..backend.compiler.cpu import cache
+
+    if cache.load(key := f"cuda-{__version__}-{sys.modules['cupy'].__version__}") is None:
+        say("compiling the GPU's kernels, which may take half a minute; later runs start at once")
+        cache.store(key, b"")
+
+
 @contextmanager
 def warnings_as_lines() -> Iterator[None]:
     """Show each warning, a library's too, as one plain line that names the file in hand."""

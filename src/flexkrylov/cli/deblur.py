@@ -144,7 +144,7 @@ def run(arguments: argparse.Namespace) -> int:
             progress=show,
             **shared.keywords(arguments),
         )
-        _mention_an_idle_card(arguments)
+        _mention_the_card(arguments)
         for name, outcome in outcomes:
             if outcome is None:
                 console.say(f"{name}: skipped, since its output exists")
@@ -162,15 +162,15 @@ def run(arguments: argparse.Namespace) -> int:
     return max(int(record.get("exit_code", 0)) for record in records)
 
 
-def _mention_an_idle_card(arguments: argparse.Namespace) -> None:
+def _mention_the_card(arguments: argparse.Namespace) -> None:
     from ..backend import devices
 
-    if (
-        arguments.scheduler is None
-        and (why_not := devices.choose(arguments.device)[1])
-        and devices.has_nvidia_card()
-    ):
-        console.say(f"using the CPU, though this machine has an NVIDIA card: {why_not}")
+    if arguments.scheduler is None:
+        device, why_not = devices.choose(arguments.device)
+        if device.name == "cuda":
+            console.mention_compiling()
+        elif why_not and devices.has_nvidia_card():
+            console.say(f"using the CPU, though this machine has an NVIDIA card: {why_not}")
 
 
 def _summarise(done: DeblurredFile) -> None:

@@ -1,119 +1,146 @@
-"""The measurements: the solvers, `deblur` and its peer, by size and precision, on each device."""
+"""The benchmark: each task, by size and precision, on each device for as long as it has time."""
 
 from __future__ import annotations
 
+import contextlib
+import importlib.metadata
 import itertools
-import statistics
+import platform
+import sys
+import tempfile
 import time
+import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..backend import arrays, devices, stopwatch
-from ..backend.arrays import Array
+from .. import __version__
+from ..backend import devices
 from ..backend.devices import Device
 from ..errors import InputValueError
-from ..imaging.api import deblur
-from ..operators import Blur
-from ..preconditioners import Wavelet
-from ..solvers.methods import SOLVERS
-from .agreement import TOLERANCES, blurred_phantom, difference
-from .richardson_lucy import richardson_lucy
+from ..formats import reading, registry
+from . import tasks
+from .agreement import TOLERANCES, difference
+from .measuring import measure
 
 SIZES = (256, 512, 1024, 2048, 4096, 8192)
-TASKS = ("faflsqr", "flsqr", "fcgls", "deblur", "richardson-lucy")
-#: With the default sizes, one that would end after this many seconds is not begun.
-TIME_LIMIT = 75.0
+#: With the default sizes, a device begins none that would take its own time beyond these seconds.
+TIME_LIMIT = 60.0
+#: The whole jobs are done at one size: on the CPU alone, and with a GPU.
+JOB_SIZES = {False: 512, True: 1024}
+#: A job makes choices from the image, which rounding may tip; its results may differ by this.
+JOB_TOLERANCE = 0.05
 #: What a solve holds beside its three stored sets.
 OTHER_VECTORS = 12
+PACKAGES = ("numpy", "scipy", "llvmlite", "array-api-compat", "tifffile", "imagecodecs")
 
 
-def run(
-    gpu: Device | None,
-    sizes: Sequence[int] | None,
-    iterations: int,
-    repeats: int,
-    progress: Callable[[float], object],
-) -> dict[str, Any]:
-    """Measure the CPU, and `gpu` if there is one; the result is ready for JSON."""
-    cpu, cases, start = devices.cpu(), [], time.perf_counter()
-    needed = max(sizes or [0]) ** 2 * 8 * (3 * iterations + OTHER_VECTORS)
-    if needed > (free := devices.free_memory(np.empty(0))):
-        raise InputValueError(
-            f"these sizes and iterations take {needed / 1e9:.0f} GB in float64, and "
-            f"{free / 1e9:.0f} GB are free; lower --sizes or --iterations"
-        )
-    for size in sizes or SIZES:
-        image, psf = blurred_phantom(size)
-        spent = 0.0
-        for dtype, task in itertools.product(TOLERANCES, TASKS):
-            case: dict[str, Any] = {"size": size, "dtype": dtype, "solver": task}
-            work, results = _work(task, image.shape, psf, iterations), []
-            for device in filter(None, (cpu, gpu)):
-                try:
-                    case[device.name], result = _measure(work, image.astype(dtype), device, repeats)
-                except Exception as error:
-                    if not devices.is_out_of_memory(error):
-                        raise
-                    case["skipped"] = f"out of memory on {device.name}"
-                    break
-                results.append(result)
-                spent += (repeats + 2) * case[device.name]["seconds"]
-            if len(results) == 2:
-                case["speedup"] = case["cpu"]["seconds"] / case["cuda"]["seconds"]
-                case["difference"] = difference(*results)
-                case["same_image"] = case["difference"] <= TOLERANCES[dtype]
-            cases.append(case)
-            elapsed = time.perf_counter() - start
-            progress(
-                len(cases) / (len(sizes) * 2 * len(TASKS))
-                if sizes
-                else min(elapsed / TIME_LIMIT, 1)
+@dataclass
+class Suite:
+    """Measures the CPU, and `gpu` if there is one. Its reports are ready for JSON."""
+
+    gpu: Device | None
+    iterations: int
+    repeats: int
+    progress: Callable[[float], object]
+    #: The seconds that each device has taken so far.
+    _spent: dict[str, float] = field(default_factory=lambda: {"cpu": 0.0, "cuda": 0.0})
+
+    @property
+    def _devices(self) -> list[Device]:
+        return list(filter(None, (devices.cpu(), self.gpu)))
+
+    def of_phantoms(self, sizes: Sequence[int] | None) -> dict[str, Any]:
+        """Return the report on test images of `sizes`, or of as many as there is time for."""
+        self._check_memory(max(sizes or [0]))
+        going, cases = self._devices, list[dict[str, Any]]()
+        for n, size in enumerate(sizes or SIZES):
+            before = dict(self._spent)
+            for dtype, task in itertools.product(TOLERANCES, tasks.basics(size, self.iterations)):
+                cases.append({"size": size} | self._case(task, dtype, going, TOLERANCES[dtype]))
+                share = sum(self._spent.values()) / TIME_LIMIT / len(self._devices)
+                self.progress(0.8 * (n / len(sizes) if sizes else min(share, 1)))
+            devices.release_memory()
+            if sizes is None:  # The next size takes about four times as long, and as much memory.
+                coming = {name: t + 4.5 * (t - before[name]) for name, t in self._spent.items()}
+                going = [d for d in going if coming[d.name] < TIME_LIMIT and d.name in cases[-1]]
+            if not going:
+                break
+        size = min(max(sizes or SIZES), JOB_SIZES[self.gpu is not None])
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # They are about a test image.
+            whole = [*tasks.jobs(size), tasks.phantom_file(size, Path(folder))]
+            jobs = [
+                {"size": size} | self._case(x, "float32", self._devices, JOB_TOLERANCE)
+                for x in whole
+            ]
+        return self._report(cases, jobs)
+
+    def of_file(self, path: Path, psf: Any) -> dict[str, Any]:
+        """Return the report on the user's own file."""
+        with reading.open_picture(path) as picture:
+            size = max(picture.pixels.shape)
+        with tempfile.TemporaryDirectory() as folder:
+            task = tasks.whole_file(path, psf, Path(folder, registry.output_name(path)))
+            case = self._case(task, "float32", self._devices, JOB_TOLERANCE)
+        return self._report([{"size": size, "file": path.name} | case], [])
+
+    def _check_memory(self, size: int) -> None:
+        needed = size**2 * 8 * (3 * self.iterations + OTHER_VECTORS)
+        if needed > (free := devices.free_memory(np.empty(0))):
+            raise InputValueError(
+                f"these sizes and iterations take {needed / 1e9:.0f} GB in float64, and "
+                f"{free / 1e9:.0f} GB are free; lower --sizes or --iterations"
             )
-        devices.release_memory()
-        if sizes is None and (elapsed + 4.5 * spent > TIME_LIMIT or "skipped" in case):
-            break
-    found = {"cpu": cpu.description, "cuda": gpu and gpu.description}
-    return {"devices": found, "iterations": iterations, "repeats": repeats, "cases": cases}
 
+    def _case(
+        self, task: tasks.Task, dtype: str, going: list[Device], tolerance: float
+    ) -> dict[str, Any]:
+        case, results = dict[str, Any](dtype=dtype, solver=task.name), []
+        for device in going:
+            start = time.perf_counter()
+            try:
+                case[device.name], result = measure(task, dtype, device, self.repeats)
+            except Exception as error:
+                if not devices.is_out_of_memory(error):
+                    raise
+                case["skipped"] = f"out of memory on {device.name}"
+                continue
+            results.append(result)
+            # A first run compiles, which the next size will not do again.
+            usual = (self.repeats + 2) * case[device.name]["seconds"]
+            self._spent[device.name] += min(time.perf_counter() - start, usual)
+        if len(results) == 2:
+            case["speedup"] = case["cpu"]["seconds"] / case["cuda"]["seconds"]
+            case["difference"] = difference(*results)
+            case["same_image"] = case["difference"] <= tolerance
+        return case
 
-def _work(
-    task: str, shape: tuple[int, ...], psf: np.ndarray, iterations: int
-) -> Callable[[Array], Array]:
-    if task == "deblur":
-        return lambda image: deblur(image, psf).image
-    if task == "richardson-lucy":
-        return lambda image: richardson_lucy(image, psf)
-    A = Blur(psf, shape)
-    wavelet = Wavelet(A.scene_shape)
-    return lambda image: (
-        SOLVERS[task](A, image.ravel(), preconditioner=wavelet, max_iterations=iterations, rtol=0).x
-    )
+    def _report(self, cases: list[dict[str, Any]], jobs: list[dict[str, Any]]) -> dict[str, Any]:
+        return {
+            "devices": {
+                "cpu": devices.cpu().description,
+                "cuda": self.gpu and self.gpu.description,
+            },
+            "versions": self._versions(),
+            "iterations": self.iterations,
+            "repeats": self.repeats,
+            "cases": cases,
+            "jobs": jobs,
+        }
 
-
-def _measure(
-    work: Callable[[Array], Array], image: np.ndarray, device: Device, repeats: int
-) -> tuple[dict[str, Any], np.ndarray]:
-    like = device.like(image.dtype)
-
-    def timed(function: Callable[..., Array], *inputs: Array) -> tuple[float, Array]:
-        devices.synchronize(like)
-        start = time.perf_counter()
-        result = function(*inputs)
-        devices.synchronize(like)
-        return time.perf_counter() - start, result
-
-    work(arrays.to_like(image, like))  # Compiles the kernels, and plans the FFTs.
-    upload, on_device = timed(arrays.to_like, image, like)
-    times = [timed(work, on_device)[0] for _ in range(repeats)]
-    # A run of its own, because waiting for the device around every part slows it down.
-    with stopwatch.running(lambda: devices.synchronize(like)) as parts:
-        total, result = timed(work, on_device)
-    download, on_host = timed(arrays.to_host, result)
-    return {
-        "seconds": statistics.median(times),
-        "all_seconds": times,
-        "transfer_seconds": upload + download if device.name == "cuda" else 0.0,
-        "shares": {name: parts[name] / total for name in stopwatch.PARTS},
-    }, on_host
+    def _versions(self) -> dict[str, str]:
+        found = {"flexkrylov": __version__, "python": platform.python_version()}
+        for name in PACKAGES:
+            with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+                found[name] = importlib.metadata.version(name)
+        if self.gpu:
+            cupy = sys.modules["cupy"]
+            found |= {
+                "cupy": cupy.__version__,
+                "cuda driver": str(cupy.cuda.runtime.driverGetVersion()),
+            }
+        return found | {"system": platform.platform()}

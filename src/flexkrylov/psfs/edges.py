@@ -23,10 +23,14 @@ from .view import Box, Found, View
 PIECE_SIDE, MAX_PIECES = 800, 9
 #: Edges are sought in windows of these sides; so many of each in a piece.
 SIDES, WINDOWS = (17, 33, 65, 129), 8
+#: No more of a window's pixels are fitted than this.
+MAX_PIXELS = 2000
 #: A window is at least this many times an edge's σ.
 ROOM = 8.0
 #: Beyond its noise, a window may miss a straight step by this share of the step's height.
 MAX_MISFIT = 0.03
+#: Edges below this share of the strongest are passed over.
+FAINT = 0.03
 #: The step is at least this many times the noise.
 MIN_HEIGHT = 6.0
 #: An edge this many times as wide as the sharper ones of its direction is soft in the scene itself.
@@ -98,7 +102,8 @@ def _edges(view: View, box: Box) -> Iterator[Edge]:
         )
         scores = abs(slopes) * (abs(aligned) / (power + 1e-300)) ** 4
         tops = np.argwhere(
-            (scores == scipy.ndimage.maximum_filter(scores, side // 2)) & (scores > 0)
+            (scores == scipy.ndimage.maximum_filter(scores, side // 2))
+            & (scores > FAINT * scores.max())
         )
         tops = tops[np.argsort(-scores[*tops.T], kind="stable")]
         steep = abs(down[*tops.T]) > abs(across[*tops.T])
@@ -115,7 +120,8 @@ def _fitted(window: np.ndarray, middle: np.ndarray, angle: float) -> Edge | None
     (y, x), values = (np.argwhere(known) - middle).T, window[known]
     if len(values) < max(0.7 * window.size, 12) or not np.ptp(values):
         return None
-    values = (values - values.min()) / np.ptp(values)
+    some = np.sort(np.random.default_rng(0).permutation(len(values))[:MAX_PIXELS])
+    y, x, values = y[some], x[some], (values[some] - values.min()) / np.ptp(values)
 
     def distances(p: np.ndarray) -> np.ndarray:
         return np.asarray(y * math.sin(p[0]) + x * math.cos(p[0]) - p[1])
@@ -123,7 +129,7 @@ def _fitted(window: np.ndarray, middle: np.ndarray, angle: float) -> Edge | None
     def misses(p: np.ndarray) -> np.ndarray:
         return np.asarray(p[3] + p[4] * scipy.special.ndtr(distances(p) / p[2]) - values)
 
-    p = scipy.optimize.least_squares(misses, (angle, 0, 1.5, 0, 1), method="lm", max_nfev=90).x
+    p = scipy.optimize.least_squares(misses, (angle, 0, 1.5, 0, 1), method="lm", max_nfev=60).x
     p[0] = p[0] if len(window) > 1 else angle
     rest, reach = misses(p), min(distances(p).max(), -distances(p).min())
     noise, misfit = 1.05 * float(np.median(abs(np.diff(rest)))), float(np.std(rest))

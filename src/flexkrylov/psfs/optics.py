@@ -73,12 +73,6 @@ def microscope(
     emitted = _micrometres("wavelength", wavelength)
     laser = emitted if excitation is None else _micrometres("excitation", excitation)
     airy, axial = 0.61 * emitted / lens.na, 2 * emitted * lens.index / lens.na**2
-    if min(steps[-2:]) > COARSEST * airy:
-        notices.warn(
-            f"pixels of {min(steps[-2:]):g} µm are far wider than this PSF, of {2 * airy:.2g} µm, "
-            "so "
-            "it blurs nothing; if spacing (--spacing) is in nanometres, divide it by 1000"
-        )
     if shape is None:
         shape = default_shape(spacing=steps, na=na, wavelength=wavelength, index=index, kind=kind)
     sides = checks.grid_shape("shape", shape)
@@ -97,6 +91,12 @@ def microscope(
     hole = pinhole * airy * (kind == "confocal")
     farthest = math.hypot(y[0], x[0]) + 2 * max(steps[-2:]) + hole + airy
     lens.rays(emitted, z, farthest, RADII * farthest / airy)
+    if min(steps[-2:]) > COARSEST * airy:
+        notices.warn(
+            f"pixels of {min(steps[-2:]):g} µm are far wider than this PSF, of {2 * airy:.2g} µm, "
+            "so "
+            "it blurs nothing; if spacing (--spacing) is in nanometres, divide it by 1000"
+        )
     radii = np.arange(0, farthest, airy / RADII)
     z = z + lens.focus(emitted, axial)
     profiles = lens.intensity(emitted, z, radii)

@@ -6,9 +6,10 @@ Each axis is filtered with the rows of a small DCT, and every combination of row
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,8 +42,19 @@ def shrink_texture(
         *((unit * threshold) ** -2 / 3**ndim for threshold in thresholds),
     ]
     # Bands that are made together share their loads, but do not fit a GPU's shared memory.
-    group = 1 if is_cupy(x) and ndim < 3 else taps
-    return stencils.run(_shrink_texture, inputs, numbers, ndim, taps, count, group, stacked=stacked)
+    groups = (1 if is_cupy(x) and ndim < 3 else taps, 1, 1)
+    if is_cupy(x) and ndim == 3:  # There each stage is a launch, so it takes a third of the bands.
+        groups = (taps, taps, 1)
+    return stencils.run(
+        _shrink_texture, inputs, numbers, ndim, taps, count, groups, stacked=stacked
+    )
+
+
+class _Node(NamedTuple):
+    """The scene and its guide, filtered along the later axes; and their first band's number."""
+
+    sources: Sequence[Array]
+    band: int
 
 
 def _filtered(
@@ -60,7 +72,13 @@ def _filtered(
 
 
 def _shrink_texture(
-    m: Any, inputs: list[Array], numbers: list[Scalar], ndim: int, taps: int, count: int, group: int
+    m: Any,
+    inputs: list[Array],
+    numbers: list[Scalar],
+    ndim: int,
+    taps: int,
+    count: int,
+    groups: tuple[int, ...],
 ) -> Array:
     # The axes are split from the last to the first, along which the loads are aligned.
     (unit, mix, *units), bank = numbers, filter_bank(taps).tolist()
@@ -75,8 +93,6 @@ def _shrink_texture(
         return total * units[number]
 
     def shrunk(c: Array, e: Array) -> Array:
-        if ndim == 3:
-            (e,) = m.keep(m.at(e, 0, -1) + e + m.at(e, 0, 1))
         if ndim > 1:
             e = m.at(e, *along(ndim - 1, -1)) + e + m.at(e, *along(ndim - 1, 1))
         if len(inputs) == count:
@@ -84,25 +100,50 @@ def _shrink_texture(
         square = inputs[count] * inputs[count]
         return c - c * square / (square + e * e)
 
-    def branch(sources: Sequence[Array], axis: int, first: int) -> Array:
-        total = None
-        for start in range(0, taps, 1 if axis else group):
-            rows = bank[start : start + (1 if axis else group)]
-            bands = [first + (start + i) * taps ** (ndim - 1 - axis) for i in range(len(rows))]
-            if axis:
-                parts = m.keep(*(_filtered(m, source, rows[0], axis, 1) for source in sources))
-                results = [branch(parts, axis - 1, bands[0])]
-            else:
-                cs = [_filtered(m, sources[0], row, 0, 1) for row in rows]
-                kept = list(m.keep(*cs, *(energy(sources, n) for n in bands if n)))
-                results = [
-                    shrunk(c, kept.pop(len(cs))) if n else c
-                    for c, n in zip(kept[: len(cs)], bands, strict=True)
-                ]
-            for result, row in zip(m.keep(*results), rows, strict=True):
-                total = _filtered(m, result, row, axis, -1, total)
-            if start + len(rows) < taps:
-                (total,) = m.keep(total)
-        return total
+    def leaves(nodes: list[_Node], rows: list[list[float]]) -> list[Array]:
+        cs = [
+            _filtered(m, node.sources[0], row, 0, 1) for node, row in zip(nodes, rows, strict=True)
+        ]
+        kept = m.keep(*cs, *(energy(*node) for node in nodes if node.band))
+        energies = list(kept[len(cs) :])
+        if ndim == 3:
+            energies = list(m.keep(*(m.at(e, 0, -1) + e + m.at(e, 0, 1) for e in energies)))
+        return [
+            shrunk(c, energies.pop(0)) if node.band else c
+            for c, node in zip(kept, nodes, strict=False)
+        ]
 
-    return branch(m.keep(*(x * unit for x in inputs[:count])), ndim - 1, 0) * (1 / unit)
+    def branch(nodes: list[_Node], axis: int) -> list[Array]:
+        """Split each of `nodes` along `axis`, shrink the parts, and put them together again."""
+        totals: list[Array] = [None] * len(nodes)
+        for start in range(0, taps, groups[axis]):
+            pairs = list(
+                itertools.product(range(len(nodes)), range(taps)[start : start + groups[axis]])
+            )
+            rows = [bank[tap] for _, tap in pairs]
+            parts = [
+                _Node(nodes[n].sources, nodes[n].band + tap * taps ** (ndim - 1 - axis))
+                for n, tap in pairs
+            ]
+            if axis:
+                split = iter(
+                    m.keep(
+                        *(
+                            _filtered(m, x, row, axis, 1)
+                            for part, row in zip(parts, rows, strict=True)
+                            for x in part.sources
+                        )
+                    )
+                )
+                results = branch(
+                    [_Node([next(split) for _ in range(count)], p.band) for p in parts], axis - 1
+                )
+            else:
+                results = leaves(parts, rows)
+            for (n, _), result, row in zip(pairs, m.keep(*results), rows, strict=True):
+                totals[n] = _filtered(m, result, row, axis, -1, totals[n])
+            if start + groups[axis] < taps:
+                totals = list(m.keep(*totals))
+        return totals
+
+    return branch([_Node(m.keep(*(x * unit for x in inputs[:count])), 0)], ndim - 1)[0] * (1 / unit)

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import dask.array as da
@@ -13,6 +14,7 @@ import pytest
 
 import flexkrylov as fk
 from flexkrylov.backend import devices
+from flexkrylov.backend.gpu import cards
 
 from helpers import difference, observed, system
 
@@ -114,3 +116,47 @@ def test_a_forked_child_knows_that_it_has_no_card():
     assert devices.current_gpu().name == "cuda"
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert "spawn" in pool.apply(devices.current_gpu)
+
+
+def card_at(place):
+    import cupy
+
+    cards.least_memory("cuda", place)
+    with cards.one_to_itself("cuda"):
+        cupy.fft.rfft(cupy.ones(64, "f4"))
+        return cupy.cuda.Device().pci_bus_id
+
+
+def test_workers_whose_cards_are_rotated_take_different_ones(hostcupy, monkeypatch):
+    monkeypatch.setattr(cards._cards, "allowed", None)
+    first = card_at(0)
+    monkeypatch.setattr(hostcupy.memory, "bus_order", [1, 0])
+    assert card_at(1) != first
+
+
+def test_a_worker_may_change_its_place_and_keeps_no_plans(monkeypatch):
+    import cupy
+
+    monkeypatch.setattr(cards._cards, "allowed", None)
+    assert card_at(0) != card_at(1) != card_at(0)
+    assert cupy.fft.config.get_plan_cache().get_curr_size() == 0
+
+
+def test_memory_that_cannot_be_pinned_is_no_full_card(hostcupy, monkeypatch):
+    import cupy
+
+    cupy.get_default_pinned_memory_pool().free_all_blocks()
+    monkeypatch.setattr(hostcupy.memory.pinned, "total", hostcupy.memory.pinned.used + 30_000)
+    with hostcupy.trace() as trace, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using synchronous transfer")
+        assert is_right(fk.deblur(BLURRED, PSF, tile=130, **KEYWORDS).image)
+    assert trace.h2d_bytes > BLURRED.nbytes
+
+
+def test_the_first_run_says_that_it_compiles(run, monkeypatch, tmp_path):
+    monkeypatch.setenv("FLEXKRYLOV_CACHE", str(tmp_path / "cache"))
+    np.save("in.npy", BLURRED[:40, :40])
+    runs = (
+        run("deblur", "in.npy", "--psf", "disk:2", "-o", "out.npy", "--force") for _ in range(2)
+    )
+    assert ["compil" in outcome.err for outcome in runs] == [True, False]

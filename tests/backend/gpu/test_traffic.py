@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import flexkrylov as fk
+from flexkrylov.regularizers.cosine import shrink_texture
 
 from helpers import observed
 from scenes import shaken
@@ -85,3 +86,19 @@ def test_the_bytes_of_a_kernel_are_counted():
     with hostcupy.trace() as trace:
         x + row
     assert trace.device_bytes == 2 * x.nbytes + row.nbytes
+
+
+def test_a_varying_blur_is_cut_and_joined_in_one_launch_each():
+    import cupy
+
+    A = fk.operators.Blur(fk.psfs.Field([[PSF, PSF.T], [PSF[::-1], PSF]]), BLURRED.shape)
+    x = cupy.ones(A.shape[1], "f4")
+    A @ x
+    assert counted(lambda: A @ x)[0] <= 14
+
+
+def test_a_volumes_texture_takes_few_launches():
+    import cupy
+
+    x = cupy.ones((6, 8, 8), "f4")
+    assert counted(lambda: shrink_texture(x, 3, [0.1] * 27))[0] <= 30

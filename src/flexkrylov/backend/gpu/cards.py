@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
-import functools
-import queue
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ...forking import exclusive
 from .. import devices
 
 
+class _Cards:
+    """The cards that this process may use, and those on which a task is working."""
+
+    def __init__(self) -> None:
+        self.allowed: list[int] | None = None
+        self.busy: set[int] = set()
+        self.changed = threading.Condition()
+
+    def free(self) -> list[int]:
+        return [n for n in self.allowed or _numbers() if n not in self.busy]
+
+
+_cards = _Cards()
+
+
 def _numbers() -> list[int]:
+    """Return the cards by their place on the bus, since dask-cuda numbers them for each worker."""
     import cupy
 
-    return list(range(cupy.cuda.runtime.getDeviceCount()))
-
-
-@functools.cache
-def _free() -> queue.SimpleQueue[int]:
-    free: queue.SimpleQueue[int] = queue.SimpleQueue()
-    for number in _numbers():
-        free.put(number)
-    return free
+    runtime = cupy.cuda.runtime
+    return sorted(range(runtime.getDeviceCount()), key=runtime.deviceGetPCIBusId)
 
 
 @contextmanager
@@ -33,14 +40,18 @@ def one_to_itself(device: str | None) -> Iterator[None]:
         return
     import cupy
 
-    with exclusive:
-        free = _free()
-    number = free.get()
+    with _cards.changed:
+        _cards.busy.add(number := _cards.changed.wait_for(_cards.free)[0])
     try:
         with cupy.cuda.Device(number):
-            yield
+            try:
+                yield
+            finally:  # Each thread has plans of its own, whose work areas would add up.
+                cupy.fft.config.get_plan_cache().clear()
     finally:
-        free.put(number)
+        with _cards.changed:
+            _cards.busy.remove(number)
+            _cards.changed.notify_all()
 
 
 def least_memory(device: str | None, place: int | None = None) -> tuple[int | None, int]:
@@ -55,9 +66,9 @@ def least_memory(device: str | None, place: int | None = None) -> tuple[int | No
     numbers, amounts = _numbers(), []
     mine = numbers if place is None else [numbers[place % len(numbers)]]
     if place is not None:
-        for number in [_free().get() for _ in range(_free().qsize())]:
-            if number in mine:
-                _free().put(number)
+        with _cards.changed:
+            _cards.allowed = mine
+            _cards.changed.notify_all()
     for number in mine:
         with cupy.cuda.Device(number):
             amounts.append(devices.free_memory(found.like()))

@@ -50,9 +50,17 @@ def _beside(purpose: str, call: Callable[[], T]) -> Future[T]:
     return future
 
 
+def _staging(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
+    """Return pinned memory; or ordinary memory, where the system will not pin, as under WSL."""
+    try:
+        return np.asarray(cupyx.empty_pinned(shape, dtype))
+    except cupy.cuda.runtime.CUDARuntimeError:
+        return np.empty(shape, dtype)
+
+
 def upload(x: np.ndarray) -> cupy.ndarray:
     """Return `x` on the card, in its own dtype."""
-    pinned = cupyx.empty_pinned(x.shape, x.dtype.newbyteorder("="))
+    pinned = _staging(x.shape, x.dtype.newbyteorder("="))
     pinned[...] = x
     out, stream = cupy.empty(x.shape, pinned.dtype), cupy.cuda.get_current_stream()
     out.set(pinned, stream)
@@ -62,7 +70,7 @@ def upload(x: np.ndarray) -> cupy.ndarray:
 
 def download(x: cupy.ndarray) -> np.ndarray:
     """Return `x` in pinned memory, which the caller should copy from and not keep."""
-    return np.asarray(x.get(out=cupyx.empty_pinned(x.shape, x.dtype)))
+    return np.asarray(x.get(out=_staging(x.shape, x.dtype)))
 
 
 def ahead(items: Iterator[T]) -> Generator[T, None, None]:

@@ -22,7 +22,9 @@ ARRAYS, ARRAYS_PER_CHANNEL = 22, 9
 #: What a field adds for each channel, by the number of axes: its blocks' spectra and weights.
 FIELD_ARRAYS = {1: 24, 2: 36, 3: 90}
 #: On a GPU, the stages of a volume's shrinkage are arrays of their own.
-STAGE_ARRAYS = 8
+STAGE_ARRAYS = 26
+#: cuFFT keeps a work area for each plan.
+PLAN_ARRAYS = 3
 #: And for each channel, the tiles before and after this one are on their way.
 TRANSFER_ARRAYS = 3
 #: A tile's edge disturbs its result over the PSF's width and this many pixels more, by the
@@ -91,7 +93,7 @@ class Sizer:
             count += solve.stored_vectors(self._options) * (1 if on_host else 2)
         elif not on_host and len(tiling.shape) == 3:
             count += STAGE_ARRAYS
-        count += 0 if on_host else TRANSFER_ARRAYS * self._channels
+        count += 0 if on_host else TRANSFER_ARRAYS * self._channels + PLAN_ARRAYS
         if self.varies:
             count += FIELD_ARRAYS[len(tiling.shape)] * self._channels
         scene = math.prod(scene_shape(tiling.largest, self._kernels, "unknown"))

@@ -53,6 +53,8 @@ ENERGY, EDGE_COST, FREEDOM, CHOICE = 0.3, 2e-3, 0.05, 0.15
 LEFT_OVER = 0.2
 #: A photograph is soft from this σ on, its own included; or by the low frequencies, the second.
 SOFT, SOFT_AT_LOW = 1.1, 1.75
+#: If the first is below this share of the second, compression has added high frequencies.
+COMPRESSED = 0.75
 #: With more misfit than this, no Gaussian has explained it.
 MAX_MISFIT = 0.7
 #: It is doubtful with more than this.
@@ -160,7 +162,12 @@ class _Search:
                 yield one, FREEDOM
         likeliest = max(found, key=lambda c: c.agreement)
         self._closest = likeliest.agreement
-        yield _exact(shapes.disk(low, self._reach)), 0.0
+        disk = shapes.disk(low, self._reach)
+        # Its zeros go on at the high frequencies, unless compression has filled them.
+        further = shapes.tried(self._whole, disk.psf, disk.name).agreement * (
+            disk.agreement > PASSES - CHOICE
+        )
+        yield _exact(disk._replace(agreement=max(disk.agreement, further))), 0.0
         streak = shapes.streak(low, likeliest.psf, self._reach)
         competes = streak.agreement >= max(PASSES, likeliest.agreement - CHOICE)
         if competes and self._energy(streak.psf) < STREAK_ENERGY * self._energy(IMPULSE):
@@ -180,9 +187,10 @@ class _Search:
         """Return the Gaussian or the small disk that explains a soft photograph, if one does."""
         if self._closest >= PASSES:  # The spectrum has dips.
             return None
-        if self.plain.softness > SOFT and self.plain.misfit < MAX_MISFIT:
+        low = self._low.plain.softness
+        if self.plain.softness > max(SOFT, COMPRESSED * low) and self.plain.misfit < MAX_MISFIT:
             agreement = CERTAIN if self.plain.misfit < DOUBTFUL_MISFIT else PASSES
             return shapes.gaussian_or_disk(self._whole)._replace(agreement=agreement)
-        if steep < STEEP and self._low.plain.softness > SOFT_AT_LOW:
+        if steep < STEEP and low > SOFT_AT_LOW:
             return shapes.gaussian(self._low.plain)._replace(agreement=PASSES)
         return None

@@ -79,7 +79,7 @@ def evened(regions: Regions) -> Regions:
 def steepness(regions: Regions) -> float:
     """Return the share of the strongest edges' rise that one pixel makes, at the least."""
     x, sound = (arrays.to_host(part) for part in regions[:2])
-    inner = (slice(None), *(slice(RISE, n - RISE, 2) for n in x.shape[1:]))
+    inner = (slice(None), *(slice(RISE, n - RISE, 3) for n in x.shape[1:]))
     used = scipy.ndimage.minimum_filter(sound, (1, 7, 7))[inner] > 0  # Clipping steepens an edge.
     shares = []
     for step in np.array([(0, 1), (1, 0), (1, 1), (1, -1)]) if used.any() else ():

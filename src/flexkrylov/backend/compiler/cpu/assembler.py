@@ -1,7 +1,7 @@
 """Vector code for this CPU, from Python expressions, through LLVM.
 
 A kernel is emitted with its loops already in vectors, so that LLVM has only to pick instructions.
-That takes some ten milliseconds, and so needs no cache on disk.
+That takes some ten milliseconds, and less once it is in the cache.
 """
 
 from __future__ import annotations
@@ -19,8 +19,6 @@ from . import jit
 #: The width of AVX. LLVM splits a vector for a CPU with narrower registers.
 VECTOR_BYTES = 32
 INTEGER = "i64"
-
-_names = itertools.count()
 
 
 def _binary(floating: str, whole: str, *, swapped: bool = False) -> Callable[..., Value]:
@@ -223,7 +221,7 @@ class Assembler:
         return [(start, middle, lanes), (middle, stop, 1)]
 
     def compile(self) -> MachineCode:
-        name = f"kernel{next(_names)}"
+        name = "kernel"
         head = f"define void @{name}(i64 %arguments, i64 %second) nounwind {{"
         text = "\n".join([*self._declarations, head, "entry:", *self._lines, "ret void", "}"])
         return MachineCode(jit.address_of(name, text))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import hashlib
 import os
 import sys
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 from .... import notices
 from ....forking import exclusive
 from ... import interrupts
+from . import cache
 
 _PROBE = "define i32 @probe() { ret i32 42 }"
 
@@ -50,17 +52,31 @@ def _failure() -> str:
 
 
 def address_of(name: str, assembly: str) -> int:
-    """Compile LLVM `assembly`, and return the address of its function `name`."""
+    """Return the address of the function `name` of LLVM `assembly`, which need not be unique."""
     # An interrupt between two of llvmlite's lines would have it free a module twice.
     with interrupts.deferred(), exclusive:
-        llvm, engine = _engine()
-        engine.add_module(llvm.parse_assembly(assembly))
-        engine.finalize_object()
-        return int(engine.get_function_address(name))
+        llvm, machine, engine, target = _engine()
+        key = "k" + hashlib.sha256((target + assembly).encode()).hexdigest()[:40]
+        if key not in _addresses:
+            if (code := cache.load(key)) is None:
+                module = llvm.parse_assembly(assembly.replace(f"@{name}(", f"@{key}("))
+                module.triple, module.data_layout = machine.triple, str(machine.target_data)
+                cache.store(key, code := machine.emit_object(module))
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            _addresses[key], _objects[key] = int(engine.get_function_address(key)), code
+        return _addresses[key]
+
+
+#: The kernels that are loaded; LLVM goes on reading their object code.
+_addresses: dict[str, int] = {}
+_objects: dict[str, bytes] = {}
 
 
 @functools.cache
-def _engine() -> tuple[Any, Any]:
+def _engine() -> tuple[Any, Any, Any, str]:
+    """Return LLVM, the compiler for this CPU, its loader, and in words all that its code needs."""
+    import llvmlite
     import llvmlite.binding as llvm
 
     if sys.platform != "win32":  # There the check itself can crash (numba/llvmlite#1397).
@@ -72,5 +88,12 @@ def _engine() -> tuple[Any, Any]:
     except RuntimeError:  # LLVM cannot tell them on every system.
         features = ""
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    machine = target.create_target_machine(llvm.get_host_cpu_name(), features, opt=1, jit=True)
-    return llvm, llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    triple, cpu = llvm.get_process_triple(), llvm.get_host_cpu_name()
+    machine = target.create_target_machine(cpu, features, opt=1, jit=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    return (
+        llvm,
+        machine,
+        engine,
+        f"{llvmlite.__version__} {llvm.llvm_version_info} {triple} {cpu} {features}",
+    )

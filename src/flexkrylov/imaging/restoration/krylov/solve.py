@@ -81,6 +81,7 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
     # Where it only comes of a look at the image, nonnegativity is not worth restarting for.
     worthwhile = options.nonnegative or (sparse and not hybrid and options.method != "faflsmr")
     bounded = channel.nonnegative and bool(worthwhile)
+    is_rough = b.dtype == arrays.namespace(b).float32 and noise.sigma > ROUNDED * channel.contrast
     result = SOLVERS[options.method](
         A,
         b,
@@ -90,9 +91,7 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
         regularization=options.regularization,
         nonnegative=bounded,
         window=window(options),
-        storage="half"
-        if window(options) is None and noise.sigma > ROUNDED * channel.contrast
-        else "full",
+        storage="half" if is_rough and not hybrid and window(options) is None else "full",
         max_iterations=limit,
         callback=monitor,
     )

@@ -33,6 +33,11 @@ CHANGE_MOMENTUM = 0.85
 #: The preconditioner is 1 / G at this many times the damping: near the known pixels, the missing
 #: ones are less free than G alone says.
 PRECONDITIONER_DAMPING = 5.0
+#: Margins of less than this share of the scene are thin. If nothing else is missing, the first pass
+#: leaves them, since it knows too little of the scene; and later ones take one step, and seldom.
+THIN, THIN_SKIPPED, THIN_TOLERANCE = 0.06, 8, 4.0
+#: They take none at all if the tolerance is this many times their share.
+WORTH = 20.0
 
 
 class Spectra(NamedTuple):
@@ -63,6 +68,15 @@ class Completion(DataStep):
             1 + ((columns > 0) & (2 * columns < scene.grid[-1])), image
         )
         self._missing, self._has_changed = MissingPixels(observation), False
+        weights, widths = observation.weights, scene.kernel.values.shape
+        share = 1 - math.prod(n / (n + k - 1) for n, k in zip(scene.shape, widths, strict=True))
+        if share < THIN and weights.holes is None and not self._missing.is_tracked:
+            steps, tolerance = (
+                int(quality.tolerance < WORTH * share),
+                THIN_TOLERANCE * quality.tolerance,
+            )
+            self._quality = quality._replace(steps=steps, tolerance=tolerance)
+            self._skipping, self._most_skipped = 1, THIN_SKIPPED
         data = to_spectrum(scene.extended(image), scene.grid)
         self._state = Spectra(data, data, data, data, scene.otf(image, 1.0))
 

@@ -33,7 +33,8 @@ class DataStep(ABC):
         weights, sigma = observation.weights, observation.channel.noise.sigma
         squares: float = weights.count
         if weights.variance is not None:
-            variance = observation.scene.crop(weights.variance)
+            # A GPU would reduce a strided view in a single block.
+            variance = arrays.contiguous(observation.scene.crop(weights.variance))
             squares *= float(arrays.namespace(variance).mean(variance))
         self._noise_norm = sigma * math.sqrt(max(squares, 1))
         #: After each Krylov step of the latest solve, the RMS residual as a multiple of the noise.
@@ -42,7 +43,9 @@ class DataStep(ABC):
         self.residual = 0.0
         #: Whether the latest Krylov steps ended for want of gain, and not of steps.
         self._converged = False
+        #: How many of the next passes take no step.
         self._skipping = 0
+        self._most_skipped = MAX_SKIPPED
 
     @abstractmethod
     def set_anchor(self, z: Array) -> None:
@@ -75,6 +78,6 @@ class DataStep(ABC):
                 solver.step(precondition)
                 yield solver
                 if (gain := before**2 - solver.residual_norm**2) < least:
-                    self._skipping = math.ceil(least / max(gain, least / MAX_SKIPPED))
+                    self._skipping = math.ceil(least / max(gain, least / self._most_skipped))
                     return
             self._converged = False

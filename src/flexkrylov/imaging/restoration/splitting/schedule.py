@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 
 @dataclass
 class Constants:
@@ -58,6 +60,9 @@ FIRST_DAMPING = 0.04
 TEXTURE_PATIENCE = 0.4
 #: A quality's factor for the edges fades with this power of a pass's threshold over the last.
 EARLY = 0.4
+#: Fewer passes cannot afford moves as short: both factors are this much less at the first count,
+#: and whole from the second on.
+FEW, FEW_PASSES = 0.78, (26, 44)
 
 
 class Quality(NamedTuple):
@@ -82,7 +87,7 @@ class Quality(NamedTuple):
 QUALITIES = {
     "fast": Quality(0.5, 1, 3, 3, 10),
     "balanced": Quality(2e-2, 2, 6, 6, 50),
-    "best": Quality(1e-3, 3, 24, 24, 120, shortening=2.1, edges=0.68),
+    "best": Quality(1e-3, 3, 18, 18, 120, shortening=2.1, edges=0.68),
 }
 
 
@@ -105,6 +110,9 @@ def passes(quality: Quality, snr: float) -> Iterator[Pass]:
     c = CONSTANTS
     count = round(quality.passes * (snr / 10) ** PASS_POWER)
     count = min(max(count, quality.least), quality.most)
+    if quality.shortening > 1:
+        few = float(np.interp(count, FEW_PASSES, (FEW, 1.0)))
+        quality = quality._replace(shortening=few * quality.shortening, edges=few * quality.edges)
     last = c.last_threshold * min(snr, MAX_SNR) ** c.threshold_power
     span = max(c.first_threshold * snr / last, 1.2)
     for k in range(count):

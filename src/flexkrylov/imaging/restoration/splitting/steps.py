@@ -38,7 +38,7 @@ def smoothed_out(x: Array, scene: Scene) -> Array:
     smooth = apply_transfer(x, passed, scene.grid, scene.grid)
     before, after = _variation(x), _variation(smooth)
     change = scene.smoothed(after - before, [0.65 * width for width in widths])
-    changed, total = arrays.fetch(xp.sum(abs(scene.crop(change))), xp.sum(scene.crop(before)))
+    changed, total = arrays.fetch(xp.sum(abs(scene.crop(change))), xp.sum(abs(scene.crop(before))))
     share = (SHARP - float(changed / (total or 1.0))) / (SHARP - SMOOTH)
     return x + min(share, 1.0) * (smooth - x) if share > 0 else x
 

@@ -1,0 +1,56 @@
+"""Machine code in the user's cache. Whatever goes wrong with it, the kernel is simply compiled."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+DIGEST_BYTES = 32
+
+
+def folder() -> Path | None:
+    """Return where kernels are kept: `FLEXKRYLOV_CACHE`, which may be empty, or the usual place."""
+    if (chosen := os.environ.get("FLEXKRYLOV_CACHE")) is not None:
+        return Path(chosen) if chosen else None
+    usual = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}.get(sys.platform, "~/.cache")
+    named = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    root = Path(named or os.path.expanduser(usual))  # noqa: PTH111  `Path` raises with no home.
+    return root / "flexkrylov" if root.is_absolute() else None
+
+
+def _digest(key: str, code: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + code).digest()
+
+
+def load(key: str) -> bytes | None:
+    """Return the code that was stored under `key`, if it is whole and nobody else's."""
+    if (place := folder()) is None:
+        return None
+    try:
+        with (place / key).open("rb") as file:
+            status, content = os.fstat(file.fileno()), file.read()
+    except OSError:
+        return None
+    if os.name == "posix" and (status.st_uid not in (0, os.getuid()) or status.st_mode & 0o022):
+        return None  # It is about to be executed.
+    code = content[DIGEST_BYTES:]
+    return code if content[:DIGEST_BYTES] == _digest(key, code) else None
+
+
+def store(key: str, code: bytes) -> None:
+    """Keep `code`. It appears under its name only once it is complete."""
+    if (place := folder()) is None:
+        return
+    with contextlib.suppress(OSError):
+        place.mkdir(0o700, parents=True, exist_ok=True)
+        handle, name = tempfile.mkstemp(".part", dir=place)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(_digest(key, code) + code)
+            Path(name).replace(place / key)
+        finally:
+            Path(name).unlink(missing_ok=True)

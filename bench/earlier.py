@@ -66,7 +66,8 @@ def main(record: Record) -> None:
             return np.divide(*np.median(np.array(rounds, float), axis=0))
 
         def command(file: str, repeats: int) -> float:
-            flags = f"-m flexkrylov deblur {file} --psf shake:21,1 -o out.png --force --device cpu".split()
+            flags = ["-m", "flexkrylov", "deblur", file, "--psf", "shake:21,1", "-o", "out.png"]
+            flags += ["--force", "--device", "cpu"]
             return np.divide(
                 *medians(lambda: run(True, *flags), lambda: run(False, *flags), repeats=repeats)
             )

@@ -7,6 +7,7 @@ from skimage.restoration import richardson_lucy
 
 import flexkrylov as fk
 from flexkrylov.comparison.richardson_lucy import richardson_lucy as peer
+from flexkrylov.solvers.methods import RECURRENCES
 
 from helpers import difference, observed, observed_color, psnr, scene
 
@@ -149,3 +150,11 @@ def test_real_camera_shake(data, quality, least):
     found = scores(data / "levin", lambda *case: fk.deblur(*case, quality=quality).image)
     assert len(found) == 16
     assert np.mean(found) >= least
+
+
+@pytest.mark.parametrize("method", ["flsqr", "fcgls", "faflsmr"])
+def test_the_method_is_the_one_that_runs(method, monkeypatch):
+    begun, recurrence = [], RECURRENCES[method]
+    monkeypatch.setitem(RECURRENCES, method, lambda *given: begun.append(1) or recurrence(*given))
+    fk.deblur(observed((48, 52), SHAKE)[1], SHAKE, method=method)
+    assert begun

@@ -45,10 +45,15 @@ def test_no_edge_is_an_error(rng):
         fk.psfs.from_edge(rng.random((60, 60)))
 
 
-def test_each_band_has_its_own_and_the_report_is_drawn(run):
-    np.save("in.npy", np.dstack([edge(5, sigma) for sigma in (1, 1.5, 2)]))
+def test_each_band_has_its_own_and_the_report_is_drawn(run, rng):
+    np.save(
+        "in.npy",
+        np.dstack([edge(5, sigma) for sigma in (1, 1.5, 2)]) + rng.normal(0, 0.002, (*X.shape, 3)),
+    )
     outcome = run("deblur", "in.npy", "--psf", "edge", "-o", "out.npy", "--report", "mtf.png")
-    assert re.findall(r"σ (\S+) pixels", outcome.err) == ["1.00", "1.50", "2.00"]
+    assert list(map(float, re.findall(r"σ (\S+) pixels", outcome.err))) == pytest.approx(
+        [1, 1.5, 2], 0.02
+    )
     assert np.std(np.load("out.npy")[..., 2] - edge(5, 0.3)) < 0.7 * np.std(
         edge(5, 2) - edge(5, 0.3)
     )

@@ -59,7 +59,9 @@ def test_binning_an_even_psf_shifts_nothing():
 
 def test_a_spacing_in_nanometres_is_noticed():
     with pytest.warns(fk.DeblurWarning, match="nanometres"):
-        fk.psfs.microscope(spacing=(65, 65), na=1.4, wavelength=520, index=1.515)
+        fk.psfs.microscope(spacing=(20, 20), na=1.4, wavelength=520, index=1.515)
+    with pytest.raises(fk.InputError, match="in µm"):
+        fk.psfs.microscope(spacing=(300, 130, 130), na=1.4, wavelength=520, index=1.515)
 
 
 def test_widefield_reaches_across_the_stack():

@@ -111,11 +111,11 @@ def test_another_image_must_name_its_psf(run):
     assert (outcome.code, "--psf points" in outcome.err) == (2, True)
 
 
-def test_a_blur_that_is_not_found_is_not_called_sharp():
+def test_a_blur_that_texture_hides_is_warned_of():
     case = scenes.observe(scenes.bundled("grass")[:200, :200], fk.psfs.shake(31, 3), 0.01)
-    with pytest.warns(fk.DeblurWarning, match="not found"):
-        result = fk.deblur(case.blurred, "auto")
-    assert np.array_equal(result.image, case.blurred)
+    with pytest.warns(fk.DeblurWarning, match="not found|doubtful") as said:
+        psf = fk.psfs.estimate(case.blurred)
+    assert (psf.size == 1) == ("not found" in str(said[0].message))
 
 
 def test_one_edge_gives_no_streak_along_it(rng):

@@ -74,7 +74,7 @@ def find(view: View) -> Found:
         widths = np.sqrt(np.maximum(variances, 0.01))
     shares = _mixture(edges)
     psf = _kernel(shares, widths)
-    values = [float(_transforms(np.array([math.pi * width]))[0] @ shares) for width in widths]
+    values = [abs(_transforms(np.array([math.pi * width]))[0] @ shares) for width in widths]
     sizes, at_nyquist = (
         " × ".join(dict.fromkeys(f"{x:.2f}" for x in numbers)) for numbers in (widths, values)
     )

@@ -15,8 +15,8 @@ MIN_SIGMAS = 8.0
 #: ... and if the PSF has levelled off: two pixels further in, it is higher by at most this share of
 #: the ground, and this share of the peak.
 MAX_RISE, MAX_PEAK_RISE = 0.1, 0.025
-#: Noise that was clipped at 0 still covers this share of the border.
-MIN_COVER = 0.25
+#: Noise that was clipped at 0 still covers this share of the border, if that has so many pixels.
+MIN_COVER, MIN_BORDER = 0.25, 24
 #: What is left within this many standard deviations of the border's noise is taken as noise.
 NOISE_SIGMAS = 3.3
 #: A bead's image correlates this well with its mirror image about the peak.
@@ -44,7 +44,8 @@ def cleaned(values: np.ndarray, pedestal: float | None) -> Cleaned:
     level, upper = np.quantile(border, (0.5, 0.8413)).tolist()
     noise, height, mean = upper - level, float(inner.max()) - level, float(border.mean())
     # A streak touches its border in a few places, and noise is all along it.
-    is_all_over = min(np.mean(part != 0) for part in np.array_split(border, 4)) > MIN_COVER
+    parts = np.array_split(border, min(border.size, 4))
+    is_all_over = border.size >= MIN_BORDER and min(np.mean(x != 0) for x in parts) > MIN_COVER
     is_noise = is_all_over and np.mean(np.diff(border) ** 2) > border.var() > 0
     level_is_ground = level > 0 and (is_noise or noise < MAX_RISE * level)
     allowed = min(MAX_RISE * mean, MAX_PEAK_RISE * height) + 3 * noise / np.sqrt(border.size)

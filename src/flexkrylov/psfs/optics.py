@@ -94,8 +94,7 @@ def microscope(
     if min(steps[-2:]) > COARSEST * airy:
         notices.warn(
             f"pixels of {min(steps[-2:]):g} µm are far wider than this PSF, of {2 * airy:.2g} µm, "
-            "so "
-            "it blurs nothing; if spacing (--spacing) is in nanometres, divide it by 1000"
+            "so it blurs nothing; if spacing (--spacing) is in nanometres, divide it by 1000"
         )
     radii = np.arange(0, farthest, airy / RADII)
     z = z + lens.focus(emitted, axial)

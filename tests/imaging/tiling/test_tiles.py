@@ -38,7 +38,9 @@ def test_tiles_match_the_whole_and_have_no_seams(psf, noise):
     whole, tiled = fk.deblur(blurred, psf), fk.deblur(blurred, psf, tile=100)
     assert tiled.noise == pytest.approx(whole.noise, rel=1e-12)
     assert not np.array_equal(tiled.image, whole.image)
-    assert psnr(tiled.image, truth) > psnr(whole.image, truth) - 0.15
+    assert (
+        psnr(whole.image, truth) - 0.15 < psnr(tiled.image, truth) < psnr(whole.image, truth) + 0.45
+    )
     near = (abs(np.arange(300) - 104) < 10) | (abs(np.arange(300) - 204) < 10)
     seams = near[:, None] | near
     assert psnr(tiled.image[seams], truth[seams]) > psnr(whole.image[seams], truth[seams]) - 0.15

@@ -37,6 +37,8 @@ WINDOW, LOW_WINDOW = 128, 256
 SURELY_SHARP, STEEP = 0.52, 0.31
 #: The agreement with the spectrum that passes, that is beyond doubt, and that ends the search.
 PASSES, SURE, CERTAIN = 0.47, 0.6, 0.75
+#: One that lowers the misfit of the whole spectrum to this share is beyond doubt too.
+BORNE_OUT = 0.6
 #: A scene's own stripes dip as a streak does. A true one raises the cartoon's energy less than
 #: this.
 STREAK_ENERGY = 1.5
@@ -50,7 +52,7 @@ DARK = 0.3
 #: an edge, less a figure for a shape that could fit anything, or for the best of many marks.
 ENERGY, EDGE_COST, FREEDOM, CHOICE = 0.3, 2e-3, 0.05, 0.15
 #: And less this times the variance of the round blur that a candidate leaves.
-LEFT_OVER = 0.2
+LEFT_OVER = 0.25
 #: A photograph is soft from this σ on, its own included; or by the low frequencies, the second.
 SOFT, SOFT_AT_LOW = 1.1, 1.75
 #: If the first is below this share of the second, compression has added high frequencies.
@@ -128,13 +130,18 @@ class _Search:
     def best(self, *, linear: bool) -> Candidate | None:
         """Return the best of the candidates that pass, if any does."""
         passed = [(c, cost) for c, cost in self._candidates(linear) if c.agreement >= PASSES]
-        if len(passed) < 2:
-            return passed[0][0] if passed else None
-        scores = [
+        if not passed:
+            return None
+        best = passed[0][0] if len(passed) == 1 else max(passed, key=self._score)[0]
+        # A small image has few low frequencies, but its high ones may bear the candidate out.
+        borne_out = shapes.tried(self._whole, best.psf, "").misfit < BORNE_OUT * self.plain.misfit
+        return best._replace(agreement=max(best.agreement, SURE * borne_out))
+
+    def _score(self, entry: tuple[Candidate, float]) -> float:
+        c, cost = entry
+        return (
             c.agreement - cost - LEFT_OVER * c.softness**2 - ENERGY * math.log(self._energy(c.psf))
-            for c, cost in passed
-        ]
-        return passed[np.argmax(scores)][0]
+        )
 
     def _energy(self, psf: np.ndarray) -> float:
         return Level(self.regions, 1, max(psf.shape) + 8).energy(psf, EDGE_COST)
@@ -171,7 +178,7 @@ class _Search:
         streak = shapes.streak(low, likeliest.psf, self._reach)
         competes = streak.agreement >= max(PASSES, likeliest.agreement - CHOICE)
         if competes and self._energy(streak.psf) < STREAK_ENERGY * self._energy(IMPULSE):
-            yield _exact(streak), FREEDOM
+            yield _exact(streak), 0.0
         if likeliest.agreement < CERTAIN and self.regions.median < DARK ** (2.2 if linear else 1):
             marks = light_streaks(self.regions, self._largest, linear=linear)
             lamps = [

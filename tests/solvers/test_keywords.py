@@ -42,7 +42,7 @@ def peak_vectors(solver, n=65_536, **keywords):
 def test_the_stored_sets_of_vectors(solver, sets):
     few, many = (peak_vectors(solver, max_iterations=k)[0] for k in (20, 60))
     assert (many - few) / 40 == pytest.approx(sets, abs=0.1)
-    assert few < 21 * sets + 8  # Beside the sets: x, b, r, v, z, A z and two that pass.
+    assert few < 21 * sets + 6 + 4 * (solver is fk.faflsmr)  # It keeps two more x, r and Aᴴ r.
     few, many = (peak_vectors(solver, max_iterations=k, storage="half")[0] for k in (20, 60))
     assert (many - few) / 40 == pytest.approx(sets / 4, abs=0.1)  # 16 bits for 64.
 

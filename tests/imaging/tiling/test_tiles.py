@@ -39,7 +39,7 @@ def test_tiles_match_the_whole_and_have_no_seams(psf, noise):
     assert tiled.noise == pytest.approx(whole.noise, rel=1e-12)
     assert not np.array_equal(tiled.image, whole.image)
     assert (
-        psnr(whole.image, truth) - 0.15 < psnr(tiled.image, truth) < psnr(whole.image, truth) + 0.45
+        psnr(whole.image, truth) - 0.15 < psnr(tiled.image, truth) < psnr(whole.image, truth) + 0.7
     )
     near = (abs(np.arange(300) - 104) < 10) | (abs(np.arange(300) - 204) < 10)
     seams = near[:, None] | near

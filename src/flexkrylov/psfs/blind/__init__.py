@@ -169,12 +169,11 @@ class _Search:
                 yield one, FREEDOM
         likeliest = max(found, key=lambda c: c.agreement)
         self._closest = likeliest.agreement
-        disk = shapes.disk(low, self._reach)
-        # Its zeros go on at the high frequencies, unless compression has filled them.
-        further = shapes.tried(self._whole, disk.psf, disk.name).agreement * (
-            disk.agreement > PASSES - CHOICE
-        )
-        yield _exact(disk._replace(agreement=max(disk.agreement, further))), 0.0
+        yield _exact(shapes.disk(low, self._reach)), 0.0
+        if low.plain.softness > SOFT:  # A small disk has its zeros at the high frequencies.
+            disk = shapes.disk(self._whole, min(3 * low.plain.softness, self._reach))
+            if disk.misfit < BORNE_OUT * self.plain.misfit:
+                yield disk._replace(agreement=max(disk.agreement, SURE), softness=0.0), 0.0
         streak = shapes.streak(low, likeliest.psf, self._reach)
         competes = streak.agreement >= max(PASSES, likeliest.agreement - CHOICE)
         if competes and self._energy(streak.psf) < STREAK_ENERGY * self._energy(IMPULSE):

@@ -9,6 +9,7 @@ nav:
   - photographers.md
   - astronomers.md
   - microscopists.md
+  - maps-and-slides.md
   - deblurring.md
   - algorithms.md
   - varying.md

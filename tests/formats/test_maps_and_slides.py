@@ -162,6 +162,17 @@ def test_ome_zarr_from_a_tiff_and_from_itself():
         assert fk.read_image(name).spacing == (0.5, 0.5)
 
 
+def test_a_pyramid_whose_axes_are_not_named():
+    group = zarr.create_group(
+        "in.zarr", attributes={"multiscales": [{"datasets": [{"path": "a"}, {"path": "b"}]}]}
+    )
+    for name, step in ("a", 1), ("b", 2):
+        group.create_array(name, data=BLURRED[::step, ::step])
+    fk.deblur_file("in.zarr", PSF, "out.zarr")
+    full, half = (zarr.open("out.zarr", mode="r")[name][:] for name in "ab")
+    np.testing.assert_allclose(half, full.reshape(65, 2, 75, 2).mean(axis=(1, 3)))
+
+
 def test_the_scale_that_all_levels_share():
     axes = [{"name": name, "type": "space", "unit": "nanometer"} for name in "yx"]
     own, shared = (

@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -15,9 +12,9 @@ from PIL import AvifImagePlugin, Image
 
 from ..errors import FileError
 from .atomic import checked_writes
-from .photos import as_rows, check_photo, color_space, photo, pillow_keywords, without_cmyk
+from .photos import color_space, photo, pillow_keywords, without_cmyk, writer
 from .picture import Draft, Format, Picture, Request
-from .statements import Stated, tell_of_losses
+from .statements import Stated
 
 #: The file does not tell its rounding. This is that of a JPEG from a camera, in 8 bits.
 STEP = 3.0
@@ -43,20 +40,14 @@ def _read(request: Request) -> Picture:
     )
 
 
-@contextmanager
-def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
-    ((picture, dtype),) = drafts
-    check_photo(path, picture, "AVIF", alpha=True)
-    pixels = np.empty(picture.pixels.shape, dtype)
-    yield [pixels]
-    rows, picture = without_cmyk(as_rows(pixels, picture), picture)
-    if dtype == np.uint8 and not picture.cicp:
+def _encode(path: Path, rows: np.ndarray, picture: Picture) -> None:
+    rows, picture = without_cmyk(rows, picture)
+    if rows.dtype == np.uint8 and not picture.cicp:
         image, keywords = Image.fromarray(rows), pillow_keywords(picture)
         with checked_writes(path) as file:
             image.save(file, "AVIF", quality=QUALITY, speed=SPEED, subsampling="4:4:4", **keywords)
         return
-    tell_of_losses(Path(path.name), [picture], ~Stated.PHOTO)
-    deep = np.rint(rows * np.float32((2**DEEPEST - 1) / np.iinfo(dtype).max)).astype(np.uint16)
+    deep = np.rint(rows * np.float32((2**DEEPEST - 1) / np.iinfo(rows.dtype).max)).astype(np.uint16)
     primaries, transfer = picture.cicp or (1, 13)
     path.write_bytes(
         imagecodecs.avif_encode(
@@ -70,11 +61,15 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
     )
 
 
+def _kept(_: Path, draft: Draft) -> Stated:
+    return Stated.COLOR_SPACE if draft.dtype.itemsize > 1 or draft.picture.cicp else Stated.PHOTO
+
+
 FORMAT = Format(
     _read,
-    _create,
+    writer("AVIF", _encode, alpha=True),
     ("uint8", "uint16"),
     streams=False,
     only_srgb=True,
-    keeps=Stated.PHOTO | Stated.COLOR_SPACE,
+    keeps=_kept,
 )

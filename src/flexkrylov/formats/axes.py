@@ -46,7 +46,6 @@ def with_axes(path: Path, picture: Picture, given: str | None = None) -> Picture
         alpha=None,
         native={k: v for k, v in picture.native.items() if k != "tiff"},
         channel_names=picture.channel_names if axes.find("C") == picture.axes.find("C") else (),
-        storage=picture.storage if axes.find("YX") == picture.axes.find("YX") else None,
     )
 
 

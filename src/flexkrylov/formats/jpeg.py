@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .atomic import checked_writes
-from .photos import as_rows, check_photo, photo, pillow_keywords
-from .picture import Draft, Format, Picture, Request
+from .photos import photo, pillow_keywords, writer
+from .picture import Format, Picture, Request
 from .statements import Stated
 
 #: High, and with no chroma subsampling: the detail that was just recovered should survive.
@@ -56,15 +54,9 @@ def step_of_stream(stream: bytes) -> float | None:
     return rounding_step(table[list(zigzag_index)].tolist())
 
 
-@contextmanager
-def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
+def _encode(path: Path, rows: np.ndarray, picture: Picture) -> None:
     from PIL import Image
 
-    ((picture, dtype),) = drafts
-    check_photo(path, picture, "JPEG", alpha=False)
-    pixels = np.empty(picture.pixels.shape, dtype)
-    yield [pixels]
-    rows = as_rows(pixels, picture)
     mode = "L" if rows.ndim == 2 else "CMYK" if picture.color == "cmyk" else "RGB"
     image = Image.frombytes(mode, rows.shape[1::-1], rows.data)
     extras = {
@@ -76,4 +68,11 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
         image.save(file, "JPEG", quality=QUALITY, subsampling=0, **extras)
 
 
-FORMAT = Format(_read, _create, ("uint8",), streams=False, only_srgb=True, keeps=Stated.PHOTO)
+FORMAT = Format(
+    _read,
+    writer("JPEG", _encode, alpha=False),
+    ("uint8",),
+    streams=False,
+    only_srgb=True,
+    keeps=Stated.PHOTO,
+)

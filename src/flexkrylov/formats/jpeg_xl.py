@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import imagecodecs
 import numpy as np
 
 from ..errors import FileError
-from .photos import as_rows, check_photo, photo, without_cmyk
-from .picture import Draft, Format, Picture, Request
+from .photos import photo, without_cmyk, writer
+from .picture import Format, Picture, Request
 from .statements import Stated
 
 EXIF_PREFIX = b"Exif\0\0"
@@ -131,26 +129,21 @@ def _read(request: Request) -> Picture:
     )
 
 
-@contextmanager
-def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
-    ((picture, dtype),) = drafts
-    check_photo(path, picture, "JPEG XL", alpha=True)
-    pixels = np.empty(picture.pixels.shape, dtype)
-    yield [pixels]
-    rows, picture = without_cmyk(as_rows(pixels, picture), picture)
+def _encode(path: Path, rows: np.ndarray, picture: Picture) -> None:
+    rows, picture = without_cmyk(rows, picture)
     stream = bytes(imagecodecs.jpegxl_encode(rows, lossless=True, effort=EFFORT, usecontainer=True))
     exif = picture.exif and bytes(4) + picture.exif.removeprefix(EXIF_PREFIX)
     boxes = ((b"Exif", exif), (b"xml ", picture.xmp))
     extras = b"".join(
         struct.pack(">I4s", 8 + len(body), kind) + body for kind, body in boxes if body
     )
-    is_light = picture.linear and dtype.itemsize > 1
+    is_light = picture.linear and rows.itemsize > 1
     path.write_bytes(_with_curve(stream, LINEAR if is_light else SRGB) + extras)
 
 
 FORMAT = Format(
     _read,
-    _create,
+    writer("JPEG XL", _encode, alpha=True),
     ("uint8", "uint16"),
     streams=False,
     only_srgb=True,

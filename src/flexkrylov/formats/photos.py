@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import FileError
-from .picture import Picture, limits_of
+from .picture import Draft, Picture, limits_of
 
 ORIENTATION_TAG = 274
 #: What a phone appends to a photograph, by how the XMP tells of it; and all that it says of them.
@@ -128,3 +130,17 @@ def without_cmyk(rows: np.ndarray, picture: Picture) -> tuple[np.ndarray, Pictur
     light = (white - rows[..., :3].astype(np.float32)) * (1 - rows[..., 3:4] / np.float32(white))
     rgb = np.concatenate([light.round().astype(rows.dtype), rows[..., 4:]], axis=2)
     return rgb, replace(picture, color="rgb", icc=None)
+
+
+def writer(name: str, encode: Callable[[Path, np.ndarray, Picture], None], *, alpha: bool) -> Any:
+    """Return a `Format`'s `create`, which gathers one photograph and gives its rows to `encode`."""
+
+    @contextmanager
+    def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[np.ndarray]]:
+        ((picture, dtype),) = drafts
+        check_photo(path, picture, name, alpha=alpha)
+        pixels = np.empty(picture.pixels.shape, dtype)
+        yield [pixels]
+        encode(path, as_rows(pixels, picture), picture)
+
+    return create

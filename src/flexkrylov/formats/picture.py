@@ -214,4 +214,5 @@ class Format:
     bottom_up: bool | None = False
     #: Whether viewers take its values as sRGB, whatever the file says.
     only_srgb: bool = False
-    keeps: Stated = Stated.NOTHING
+    #: What it can state; or the function that says so for a file's name and a draft.
+    keeps: Stated | Callable[[Path, Draft], Stated] = Stated.NOTHING

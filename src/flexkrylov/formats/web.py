@@ -17,7 +17,7 @@ from ..forking import exclusive
 from .atomic import checked_writes
 from .photos import as_rows, check_photo, photo, pillow_keywords, without_cmyk
 from .picture import Draft, Format, Picture, Request
-from .statements import Stated, tell_of_losses
+from .statements import Stated
 
 #: Lossy WebP does not tell its rounding. This is that of a JPEG of the usual quality.
 LOSSY_STEP = 5.0
@@ -89,8 +89,6 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
         )
     pixels = np.empty(picture.pixels.shape, dtype)
     yield [pixels]
-    if suffix != ".webp":
-        tell_of_losses(Path(path.name), [picture], ~Stated.PHOTO)
     timing = picture.native.get("animation")
     if timing:
         picture = replace(picture, axes=picture.axes[1:])
@@ -104,4 +102,8 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
         first.save(file, Image.registered_extensions()[suffix], **keywords)
 
 
-FORMAT = Format(_read, _create, ("uint8",), streams=False, only_srgb=True, keeps=Stated.PHOTO)
+def _kept(path: Path, _: Draft) -> Stated:
+    return Stated.PHOTO if path.suffix.lower() == ".webp" else Stated.NOTHING
+
+
+FORMAT = Format(_read, _create, ("uint8",), streams=False, only_srgb=True, keeps=_kept)

@@ -22,7 +22,7 @@ from . import registry
 from .atomic import replacing
 from .picture import Draft, Format, Picture, limits_of
 from .pyramids import is_nodata, with_nodata
-from .statements import tell_of_losses
+from .statements import Stated, tell_of_losses
 from .uncompressed import Key
 
 #: Floating-point or wide integer values up to this are taken to run from 0 to 1.
@@ -125,7 +125,8 @@ def create_pictures(path: Path, drafts: Sequence[Draft], *, force: bool) -> Iter
                 yield outputs
         except FileError as error:  # The user knows the file by its final name.
             raise (FileError(path, error.problem) if error.path == temporary else error) from None
-    tell_of_losses(path, [draft.picture for draft in drafts], kind.keeps)
+    kept = kind.keeps if isinstance(kind.keeps, Stated) else kind.keeps(path, drafts[0])
+    tell_of_losses(path, [draft.picture for draft in drafts], kept)
     for output, (picture, dtype) in zip(outputs, drafts, strict=True):
         size, span = math.prod(picture.pixels.shape), output.limits[1] - output.limits[0]
         measured = dtype.itemsize > 1 and picture.color == "grey"

@@ -36,7 +36,9 @@ def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
     """Yield an array to fill for each of `drafts`."""
     flavour, shapes = _flavour(path, drafts), [tuple(d.picture.pixels.shape) for d in drafts]
     size = sum(math.prod(shape) * d.dtype.itemsize for shape, d in zip(shapes, drafts, strict=True))
-    packed = any(d.picture.storage for d in drafts) and all("Y" in d.picture.axes for d in drafts)
+    packed = any(d.picture.storage for d in drafts) and all(
+        d.picture.axes.endswith(("YX", "YXS")) for d in drafts
+    )
     big = size * (LEVELS_AND_ALL if packed else 1) > MAX_CLASSIC_BYTES and flavour != "imagej"
     entries = {} if big else exif.entries(drafts[0].picture.exif)
     _tell_of_losses(path, drafts[0].picture, flavour, big=big)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import base64
 import copy
 import math
+import numbers
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,7 @@ import numpy as np
 
 from ...checks import import_extra
 from ...errors import FileError
-from ..picture import Picture, Request, Storage
+from ..picture import Picture, Request, Storage, limits_of
 
 #: The letters of axes whose names do not begin with them.
 LETTERS = {"lat": "Y", "lon": "X", "ban": "C", "wav": "C", "dep": "Z", "row": "Y", "col": "X"}
@@ -108,9 +110,12 @@ def _nodata(array: Any) -> float | None:
     value = array.attrs.get("_FillValue", array.attrs.get("nodata"))
     if array.metadata.zarr_format == 2 and _names(array) and array.metadata.fill_value:
         value = array.metadata.fill_value  # Zarr's own default of 0 says nothing.
-    if isinstance(value, str):
+    if isinstance(value, str) and re.fullmatch(r"[\w+/]{11}=", value):
         value = np.frombuffer(base64.b64decode(value), "<f8")[0]
-    return None if value is None else float(value)
+    if not isinstance(value, numbers.Real):
+        return None
+    low, high = limits_of(array.dtype)
+    return float(value) if array.dtype.kind == "f" or low <= float(value) <= high else None
 
 
 def _own_spacing(array: Any) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from ...errors import FileError
 from .. import pyramids
 from ..axes import lettered
 from ..picture import Draft, Picture, unit_of
+from ..statements import Stated
 from ..uncompressed import Key
 from .reading import Layout, multiscales
 
@@ -36,9 +37,7 @@ def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
     zarr = import_extra("zarr", "zarr", "a Zarr folder")
     layout, axes = picture.native.get("zarr"), picture.axes
     shapes = [tuple(picture.pixels.shape), *(picture.storage.levels if picture.storage else ())]
-    is_ome = layout is not None and multiscales(layout.group or {})
-    regrouped = not is_ome and (path.stem.lower().endswith(".ome") or len(shapes) > 1)
-    if regrouped:
+    if regrouped := _becomes_ome(path, picture):
         axes, shapes = _ome_shapes(path, picture, shapes)
         layout = _ome_layout(picture, axes, shapes)
     layout = layout or _bare_layout(picture)
@@ -68,6 +67,19 @@ def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
         pyramids.shrink(fine, coarse, picture.nodata)
     for folder in layout.companions:
         shutil.copytree(folder, path / folder.name, copy_function=shutil.copyfile)
+
+
+def _becomes_ome(path: Path, picture: Picture) -> bool:
+    """Say whether a picture that is not OME-Zarr is to be written as that."""
+    if (layout := picture.native.get("zarr")) and multiscales(layout.group or {}):
+        return False
+    return path.stem.lower().endswith(".ome") or bool(picture.storage and picture.storage.levels)
+
+
+def kept(path: Path, draft: Draft) -> Stated:
+    """Return what the output states."""
+    always = Stated.PYRAMID | Stated.SPACING | Stated.NAMES | Stated.NODATA
+    return always if _becomes_ome(path, draft.picture) else always | Stated.ATTRIBUTES
 
 
 def _bare_layout(picture: Picture) -> Layout:

@@ -41,8 +41,9 @@ CONFIRMED, SAME = 0.7, 0.9
 DARK = 0.3
 #: The ranking: the agreement, less this times the logarithm of the cartoon's energy at this cost of
 #: an edge, less a figure for a shape that could fit anything, or for the best of many marks.
-ENERGY, EDGE_COST, FREEDOM, CHOICE = 0.3, 2e-3, 0.05, 0.15
-#: And less this times the variance of the round blur that a candidate leaves.
+ENERGY, EDGE_COST, FREEDOM, CHOICE = 0.4, 2e-3, 0.05, 0.15
+#: A streak that leaves a round blur unexplained may be one side of a disk. That costs it this times
+#: the blur's variance.
 LEFT_OVER = 0.25
 #: A photograph is soft from this σ on, its own included; or by the low frequencies, the second.
 SOFT, SOFT_AT_LOW = 1.1, 1.75
@@ -85,9 +86,7 @@ class Search:
 
     def _score(self, entry: tuple[Candidate, float]) -> float:
         c, cost = entry
-        return (
-            c.agreement - cost - LEFT_OVER * c.softness**2 - ENERGY * math.log(self._energy(c.psf))
-        )
+        return c.agreement - cost - ENERGY * math.log(self._energy(c.psf))
 
     def _energy(self, psf: np.ndarray) -> float:
         return Level(self.regions, 1, max(psf.shape) + 8).energy(psf, EDGE_COST)
@@ -119,11 +118,11 @@ class Search:
         if low.plain.softness > SOFT:  # A small disk has its zeros at the high frequencies.
             disk = shapes.disk(self._whole, min(3 * low.plain.softness, self._reach))
             if disk.misfit < BORNE_OUT * self.plain.misfit:
-                yield disk._replace(agreement=max(disk.agreement, SURE), softness=0.0), 0.0
+                yield disk._replace(agreement=max(disk.agreement, SURE)), 0.0
         streak = shapes.streak(low, likeliest.psf, self._reach)
         competes = streak.agreement >= max(PASSES, likeliest.agreement - CHOICE)
         if competes and self._energy(streak.psf) < STREAK_ENERGY * self._energy(IMPULSE):
-            yield _exact(streak), 0.0
+            yield _exact(streak), LEFT_OVER * streak.softness**2
         if likeliest.agreement < CERTAIN and self.regions.median < DARK ** (GAMMA if linear else 1):
             marks = light_streaks(self.regions, self._largest, linear=linear)
             lamps = [

@@ -10,7 +10,7 @@ from collections import deque
 
 import numpy as np
 
-from .. import pool, row_kernels
+from .. import row_kernels
 from ..arrays import Array, Scalar, cast, fetch, is_complex, namespace
 from ..threads import split
 from ..vectors import combine, inner, scale
@@ -115,7 +115,7 @@ class CpuRows(Rows):
     def _pack(self, x: Array) -> tuple[Array, float]:
         unit, packed = (
             max(float(x.max()), -float(x.min())) / LARGEST or 1.0,
-            pool.empty(x.shape, np.dtype("i2")),
+            np.empty(x.shape, np.int16),
         )
 
         def round_off(start: int, stop: int) -> None:

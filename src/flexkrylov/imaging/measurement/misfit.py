@@ -40,10 +40,11 @@ EXACT, EXACT_NOISE = 0.5, 0.9
 SHOWN, HALF_SHOWN, LEAST_SHOWN = 0.8, 4e-3, 0.1
 #: A misfit of this share of the contrast, and this many times the noise, calls for a warning.
 WRONG, WRONG_SIGMAS = 0.055, 3.0
-#: A fit that trusts the data too far hides most of their error. So if the misfit is this many
-#: times the trial's noise, the trial is repeated at the misfit. What that leaves beyond the second
-#: figure, in units of its variance, was hidden; but no more than the third times the misfit.
-RETRY, LEFT_BY_RETRY, MAX_HIDDEN = 2.0, 1.5, 4.0
+#: A fit that trusts the data too far hides most of their error. So if the misfit is this many times
+#: the trial's noise, the trial is repeated with the misfit as noise, or this share of the contrast.
+RETRY, LEAST_PROBE = 1.0, 0.035
+#: What that leaves beyond this share of its variance was hidden, up to this many times its noise.
+LEFT_BY_RETRY, MAX_HIDDEN = 1.5, 3.0
 #: No more of a misfit than this is laid to the detail around a place. The rest is like noise.
 MAX_LOCAL = 0.04
 #: And no more of an estimated PSF's error than this is like noise.
@@ -149,11 +150,13 @@ def _tried(
         if other.edges * other.overall**0.25 < BETTER * residual.edges * residual.overall**0.25:
             turn = found[0]
     spread = residual.evenness
-    if misfit > RETRY * sigma and trial.known.all():  # Clipped pixels would ring.
-        milder = replace(channel, noise=replace(channel.noise, sigma=misfit))
+    # Not if the survey has found the correlated noise itself; nor with clipped pixels, which ring.
+    if misfit > RETRY * sigma and channel.noise.coloring < REDDER and trial.known.all():
+        probe = max(misfit, LEAST_PROBE * contrast)
+        milder = replace(channel, noise=replace(channel.noise, sigma=probe))
         again = _summary(part.fit(image, milder), kernel)
         hidden = math.sqrt(max(again.empty - LEFT_BY_RETRY, 0) / again.shown)
-        spread *= min(max(hidden, 1), MAX_HIDDEN)
+        spread *= max(min(hidden, MAX_HIDDEN) * probe / misfit, 1)
     return misfit / channel.contrast, spread, turn
 
 

@@ -13,6 +13,7 @@ import math
 from ....backend import arrays
 from ....backend.arrays import Array
 from ....backend.convolution import apply_transfer
+from ...measurement.patch_spectra import power_on
 from ..scene import Scene
 
 #: Under a PSF of fewer pixels than this, the steps are too small to matter.
@@ -30,10 +31,10 @@ def smoothed_out(x: Array, scene: Scene) -> Array:
     narrow = any(width < WIDE for width, n in zip(widths, scene.shape, strict=True) if n > 1)
     if narrow or scene.kernel.varies:
         return x
-    xp = arrays.namespace(x)
-    power = abs(scene.otf(x, 1.0)) ** 2
-    if float(xp.mean(arrays.cast(power < REMOVED, x.dtype))) < MOST:  # Such as a shake.
+    coarse = power_on(scene.kernel.values, tuple(min(n, 64) for n in scene.grid))
+    if (coarse < REMOVED).mean() < MOST:  # Such as a shake.
         return x
+    xp, power = arrays.namespace(x), abs(scene.otf(x, 1.0)) ** 2
     passed = power / (power + REMOVED) * ((1 + REMOVED) / math.prod(scene.grid))
     smooth = apply_transfer(x, passed, scene.grid, scene.grid)
     before, after = _variation(x), _variation(smooth)

@@ -28,10 +28,11 @@ b = np.load("image.npy")[::2, ::2]
 A, keywords = fk.operators.Blur(fk.psfs.shake(21, 1), b.shape), {"storage": "half"} if today else {}
 keywords |= {"preconditioner": fk.preconditioners.Sparse(), "rtol": 0}
 fk.faflsqr(A, b.ravel(), max_iterations=8, **keywords)
-tracemalloc.start()
-start = timeit.default_timer()
+before, start = psutil.Process().memory_info().rss, timeit.default_timer()
+held = []
+keywords["callback"] = lambda _: held.append(psutil.Process().memory_info().rss)
 assert fk.faflsqr(A, b.ravel(), max_iterations=128, **keywords).iterations == 128
-print(timeit.default_timer() - start, tracemalloc.get_traced_memory()[1])
+print(timeit.default_timer() - start, max(held) - before)
 """
 
 
@@ -58,7 +59,7 @@ def main(record: Record) -> None:
             )
 
         def ratios(script: str) -> np.ndarray:
-            head = "import timeit, tracemalloc, numpy as np, flexkrylov as fk; today = {}"
+            head = "import timeit, psutil, numpy as np, flexkrylov as fk; today = {}"
             rounds = [
                 [run(today, "-c", head.format(today) + script).split() for today in (True, False)]
                 for _ in range(3)
@@ -78,7 +79,7 @@ def main(record: Record) -> None:
         rows["The same through the command, on a later run"] = command("grey.png", 5)
         rows[f"A {rgb.size / 3e6:.0f}-megapixel RGB PNG, file to file"] = command("rgb.png", 1)
         solve = f'128 FaFLSQR steps with `Sparse` on a `Blur` of {side // 2}², `storage="half"`'
-        rows[solve], rows["Their peak memory"] = ratios(LONG_SOLVE)
+        rows[solve], rows["Their peak resident memory"] = ratios(LONG_SOLVE)
     record.table(
         "earlier",
         ["Time", f"Over that of commit {RELEASE}"],

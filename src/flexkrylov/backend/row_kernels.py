@@ -61,6 +61,18 @@ def add(
     return out, float(squares.sum(dtype=float))
 
 
+def pack(x: Array, out: Array, largest: int) -> float:
+    """Round `x` into the 16-bit `out`, whose values then reach `largest`; return their unit."""
+    peaks = np.zeros(-(-x.size // BLOCK), x.dtype)
+    search, rounding = _packing(x.dtype)
+    split(lambda i, j: search(i, j, x.size, x.ctypes.data, peaks.ctypes.data), len(peaks), BLOCK)
+    unit = float(peaks.max()) / largest or 1.0
+    second = np.array(unit, x.dtype).tobytes()
+    arguments = x.size, x.ctypes.data, out.ctypes.data
+    split(lambda i, j: rounding(i, j, *arguments, second=second), len(peaks), BLOCK)
+    return unit
+
+
 #: Loads so many lanes of a vector, from an index on.
 Loader = Callable[[Value, int], Value]
 
@@ -163,3 +175,26 @@ def _addition(dtype: np.dtype[Any], twice: bool, short: bool) -> MachineCode:
                 code.store(out + at, code.load(out + at, lanes) + weight * x)
         _accumulate(code, spans, [(result := _loader(code, out), result, squares + block * size)])
     return code.compile()
+
+
+@functools.cache
+def _packing(dtype: np.dtype[Any]) -> tuple[MachineCode, MachineCode]:
+    """Return the kernel that finds each block's largest size, and the one that rounds."""
+    code = Assembler(dtype)
+    start, stop, length, x, peaks = code.arguments(5)
+    for block in code.loop(start, stop):
+        place = peaks + block * code.itemsize
+        for begin, end, lanes in _block(code, block, length):
+            most = [code.constant(0, lanes)]
+            for i in code.loop(begin, end, lanes, most):
+                most[0] = code.maximum(abs(_loader(code, x)(i, lanes)), most[0])
+            for lane in range(lanes):
+                one = code.shuffle(most[0], most[0], [lane])
+                code.store(place, code.maximum(one, code.load(place, 1)))
+    search, code = code.compile(), Assembler(dtype)
+    start, stop, length, x, out = code.arguments(5)
+    for block in code.loop(start, stop):
+        unit = code.load(code.second, 1)
+        for i, lanes in _sweep(code, _block(code, block, length)):
+            code.store_short(out + i * 2, _loader(code, x)(i, lanes) / unit)
+    return search, code.compile()

@@ -12,11 +12,12 @@ import numpy as np
 
 from .. import row_kernels
 from ..arrays import Array, Scalar, cast, fetch, is_complex, namespace
-from ..threads import split
 from ..vectors import combine, inner, scale
 from . import MAX_CANCELLATION, Basis, Coefficients, Remainder, Storage
 
 LARGEST = 32767
+#: On the CPU, room is made for this many vectors at a time.
+SLAB = 4
 
 
 class Rows(Basis):
@@ -108,23 +109,17 @@ class Rows(Basis):
 class CpuRows(Rows):
     """Compiled kernels read the whole numbers directly."""
 
+    _spare: Array = ()
+
     def _addresses(self) -> list[int]:
         self._newest = np.require(self._newest, requirements=["C", "A", "W"])
         return [row.ctypes.data for row in (*self._packed, self._newest)]
 
     def _pack(self, x: Array) -> tuple[Array, float]:
-        unit, packed = (
-            max(float(x.max()), -float(x.min())) / LARGEST or 1.0,
-            np.empty(x.shape, np.int16),
-        )
-
-        def round_off(start: int, stop: int) -> None:
-            for i in range(start, stop, 4 * row_kernels.BLOCK):  # A piece stays in the cache.
-                part = slice(i, min(i + 4 * row_kernels.BLOCK, stop))
-                np.rint(x[part] / unit, out=packed[part], casting="unsafe")
-
-        split(round_off, x.size)
-        return packed, unit
+        if not len(self._spare):  # A large allocation gets huge pages, and so few faults.
+            self._spare = np.empty((min(SLAB, self.storage.window or SLAB), x.size), np.int16)
+        packed, self._spare = self._spare[0], self._spare[1:]
+        return packed, row_kernels.pack(np.ascontiguousarray(x), packed, LARGEST)
 
     def _project(self, *columns: Array) -> np.ndarray:
         return row_kernels.project(

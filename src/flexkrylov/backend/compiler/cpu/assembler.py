@@ -143,6 +143,11 @@ class Assembler:
         x = self.emit(short, f"load {short}, {self._pointer(address, short)}, align 1")
         return self.emit(real, f"sitofp {x} to {real}")
 
+    def store_short(self, address: Value, x: Value) -> None:
+        """Store `x` rounded to 16-bit whole numbers, which it must fit."""
+        short, rounded = f"<{x.lanes} x i16>", x + self.where(x < 0, 0 * x - 0.5, 0.5)
+        self.store(address, self.emit(short, f"fptosi {rounded} to {short}"))
+
     def store(self, address: Value, x: Value) -> None:
         self._lines.append(f"store {x}, {self._pointer(address, x.type)}, align 1")
 

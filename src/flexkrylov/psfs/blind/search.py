@@ -41,7 +41,7 @@ CONFIRMED, SAME = 0.7, 0.9
 DARK = 0.3
 #: The ranking: the agreement, less this times the logarithm of the cartoon's energy at this cost of
 #: an edge, less a figure for a shape that could fit anything, or for the best of many marks.
-ENERGY, EDGE_COST, FREEDOM, CHOICE = 0.4, 2e-3, 0.05, 0.15
+ENERGY, EDGE_COST, FREEDOM, CHOICE = 0.4, 2e-3, 0.025, 0.15
 #: A streak that leaves a round blur unexplained may be one side of a disk. That costs it this times
 #: the blur's variance.
 LEFT_OVER = 0.25

@@ -143,8 +143,10 @@ def _tried(
     noise_power = EXACT_NOISE * redder * (noise / sigma) ** 2
     misfit = math.sqrt(max(residual.empty - EXACT - noise_power, 0) / residual.shown) * sigma
     turn = ""
-    if found := turns.likelier(
-        image, kernel, channel.noise.sigma / channel.contrast, every=misfit > 0
+    if not kernel.error and (
+        found := turns.likelier(
+            image, kernel, channel.noise.sigma / channel.contrast, every=misfit > 0
+        )
     ):
         other = _summary(part.fit(image, replace(channel, kernel=found[1])), found[1])
         if other.edges * other.overall**0.25 < BETTER * residual.edges * residual.overall**0.25:
@@ -215,6 +217,12 @@ def advice(channels: Sequence[Channel], reason: StopReason) -> str:
     if turn := next((channel.better_turn for channel in channels if channel.better_turn), ""):
         return f"the PSF seems to be turned or mirrored: it explains the image better if you {turn}"
     worst = max(channels, key=lambda channel: channel.noise.misfit)
+    if _is_wrong(worst.noise.misfit, worst) and worst.kernel.error:
+        return (
+            f"the PSF that was found leaves a misfit of {worst.noise.misfit:.0%} of the image's "
+            "contrast, so the blur may vary; if the result has ghosts, crop to the part that "
+            "matters"
+        )
     if _is_wrong(worst.noise.misfit, worst):
         return (
             f"the PSF may not be this image's: it leaves a misfit of {worst.noise.misfit:.0%} of "

@@ -43,8 +43,8 @@ DARK = 0.3
 #: an edge, less a figure for a shape that could fit anything, or for the best of many marks.
 ENERGY, EDGE_COST, FREEDOM, CHOICE = 0.4, 2e-3, 0.025, 0.15
 #: A streak that leaves a round blur unexplained may be one side of a disk. That costs it this times
-#: the blur's variance.
-LEFT_OVER = 0.25
+#: the blur's variance, beyond that of a sharp photograph.
+LEFT_OVER = 0.6
 #: A photograph is soft from this σ on, its own included; or by the low frequencies, the second.
 SOFT, SOFT_AT_LOW = 1.1, 1.75
 #: If the first is below this share of the second, compression has added high frequencies.
@@ -122,7 +122,7 @@ class Search:
         streak = shapes.streak(low, likeliest.psf, self._reach)
         competes = streak.agreement >= max(PASSES, likeliest.agreement - CHOICE)
         if competes and self._energy(streak.psf) < STREAK_ENERGY * self._energy(IMPULSE):
-            yield _exact(streak), LEFT_OVER * streak.softness**2
+            yield _exact(streak), LEFT_OVER * max(streak.softness**2 - shapes.USUAL_SOFTNESS**2, 0)
         if likeliest.agreement < CERTAIN and self.regions.median < DARK ** (GAMMA if linear else 1):
             marks = light_streaks(self.regions, self._largest, linear=linear)
             lamps = [

@@ -136,7 +136,7 @@ assert [os.waitpid(child, 0)[1] for child in children] == [0] * 5
 
 @posix
 def test_a_fork_is_safe_during_imports_and_compiling():
-    assert "Traceback" not in python(FORKS, OPENBLAS_NUM_THREADS="1").stderr
+    assert "Traceback" not in python(FORKS, OPENBLAS_NUM_THREADS="1", FLEXKRYLOV_CACHE="").stderr
 
 
 @pytest.mark.parametrize(

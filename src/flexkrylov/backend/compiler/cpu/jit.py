@@ -59,9 +59,10 @@ def address_of(name: str, assembly: str) -> int:
         key = "k" + hashlib.sha256((target + assembly).encode()).hexdigest()[:40]
         if key not in _addresses:
             if (code := cache.load(key)) is None:
-                module = llvm.parse_assembly(assembly.replace(f"@{name}(", f"@{key}("))
-                module.triple, module.data_layout = machine.triple, str(machine.target_data)
-                cache.store(key, code := machine.emit_object(module))
+                # Freeing it takes llvmlite's lock, which a fork must not find held.
+                with llvm.parse_assembly(assembly.replace(f"@{name}(", f"@{key}(")) as module:
+                    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+                    cache.store(key, code := machine.emit_object(module))
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             _addresses[key], _objects[key] = int(engine.get_function_address(key)), code

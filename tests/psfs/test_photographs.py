@@ -127,5 +127,6 @@ def test_one_edge_gives_no_streak_along_it(rng):
 
 def test_a_lamps_mark_is_tried_at_night(data):
     photo = fk.read_image(data / "real/blurred/night_yard.png").pixels
-    with pytest.warns(fk.DeblurWarning, match="doubtful"):
+    with pytest.warns(fk.DeblurWarning) as said:
         assert "lamp" in fk.deblur(photo, "auto", channel_axis=-1, quality="fast").psf_origin
+    assert "doubtful" in str(said[0].message)

@@ -45,8 +45,8 @@ WRONG, WRONG_SIGMAS = 0.055, 3.0
 RETRY, LEAST_PROBE = 1.0, 0.035
 #: What that leaves beyond this share of its variance was hidden, up to this many times its noise.
 LEFT_BY_RETRY, MAX_HIDDEN = 1.5, 3.0
-#: Noise has this evenness or more; and an excerpt with this many times the contrast holds a source.
-EVEN, LONE = 0.9, 1.0
+#: An excerpt with this many times the survey's contrast holds a lone source.
+LONE = 1.0
 #: No more of a misfit than this is laid to the detail around a place. The rest is like noise.
 MAX_LOCAL = 0.04
 #: And no more of an estimated PSF's error than this is like noise.
@@ -155,7 +155,7 @@ def _tried(
             turn = found[0]
     spread = residual.evenness
     # Clipped pixels and a lone bright source would ring, and so look like hidden noise.
-    is_calm = trial.known.all() and own < LONE and spread > EVEN
+    is_calm = trial.known.all() and own < LONE
     if misfit > RETRY * sigma and channel.noise.coloring < REDDER and is_calm:
         probe = max(misfit, LEAST_PROBE * contrast)
         milder = replace(channel, noise=replace(channel.noise, sigma=probe))

@@ -11,6 +11,7 @@ from record import Record
 
 BENCH = (
     "pictures",
+    "quality.net",
     "wide",
     "algorithms",
     "levin",

@@ -1,0 +1,1 @@
+"""How good the restoration is, and the fit of its constants."""

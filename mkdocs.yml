@@ -11,6 +11,7 @@ nav:
   - microscopists.md
   - maps-and-slides.md
   - deblurring.md
+  - model.md
   - algorithms.md
   - varying.md
   - files.md

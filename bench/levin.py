@@ -17,8 +17,8 @@ from record import Record
 BORDER = 15
 
 
-def score(image: np.ndarray, sharp: np.ndarray, shift: np.ndarray) -> float:
-    """Return the best PSNR over shifts of up to a pixel, since the captures are not aligned."""
+def errors(image: np.ndarray, sharp: np.ndarray, shift: np.ndarray) -> list[np.ndarray]:
+    """Return the error at each shift of up to a pixel, since the captures are not aligned."""
     inside = sharp[BORDER:-BORDER, BORDER:-BORDER]
 
     def sampled(x: np.ndarray, axis: int) -> Iterator[np.ndarray]:
@@ -29,7 +29,12 @@ def score(image: np.ndarray, sharp: np.ndarray, shift: np.ndarray) -> float:
             yield before + share * (after - before)
 
     moved = (x for rows in sampled(np.clip(image, 0, 1), 0) for x in sampled(rows, 1))
-    return float(-10 * np.log10(min(np.mean((x - inside) ** 2) for x in moved)))
+    return [x - inside for x in moved]
+
+
+def score(image: np.ndarray, sharp: np.ndarray, shift: np.ndarray) -> float:
+    """Return the PSNR at the best of those shifts."""
+    return float(-10 * np.log10(min(np.mean(x**2) for x in errors(image, sharp, shift))))
 
 
 def scores(folder: Path, restore: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> list[float]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -111,11 +111,13 @@ class Drawn:
     #: The RMS of the noise, and the value at which the sensor clips.
     noise: float = 0.0
     white: float = np.inf
+    quality: str = "balanced"
 
     @property
-    def keywords(self) -> dict[str, int]:
-        """What `deblur` must be told of the image."""
-        return {"channel_axis": -1} if self.image.ndim > self.psf.ndim else {}
+    def keywords(self) -> dict[str, object]:
+        """What `deblur` is told."""
+        is_colour = self.image.ndim > self.psf.ndim
+        return {"quality": self.quality, "channel_axis": -1 if is_colour else None}
 
     def error(self, result: np.ndarray) -> np.ndarray:
         """Return the error of `result`, in which nothing counts above white."""
@@ -150,3 +152,29 @@ def draw(name: str, seed: int, shape: Shape | None = None) -> Drawn:
 def drawn(kinds: Iterable[str], seeds: Iterable[int]) -> list[Drawn]:
     """Return a case of each of `kinds` for each of `seeds`."""
     return [draw(name, seed) for seed in seeds for name in kinds]
+
+
+def flawed(case: Drawn, seed: int) -> Drawn:
+    """Return `case` with an inexact PSF, smoothed noise or a flat field's error."""
+    rng, axes = np.random.default_rng(seed), range(case.psf.ndim)
+    if (flaw := seed % 4) == 0:  # The PSF is given too wide or too narrow.
+        zoom, middle = (
+            rng.choice([-1, 1, 1]) * rng.uniform(0.04, 0.15),
+            np.array(case.psf.shape) // 2,
+        )
+        psf = ndimage.affine_transform(
+            case.psf, np.full(len(axes), 1 - zoom), middle * zoom, order=1
+        )
+        return replace(case, name=f"{case.name}, PSF scaled", psf=psf / psf.sum())
+    if flaw == 1:
+        blotches = ndimage.gaussian_filter(rng.standard_normal(case.psf.shape), 1)
+        psf = case.psf * np.exp(rng.uniform(0.05, 0.2) * blotches / blotches.std())
+        return replace(case, name=f"{case.name}, PSF blotched", psf=psf / psf.sum())
+    noise = rng.standard_normal(case.image.shape)
+    if flaw == 2:
+        noise = ndimage.gaussian_filter(noise, rng.uniform(0.5, 0.9), axes=axes)
+        noise, name = noise / noise.std() * max(3 * case.noise, 3e-3), "smoothed noise"
+    else:
+        noise, name = noise * case.image * rng.uniform(0.003, 0.015), "flat field"
+    image = np.minimum(case.image + noise * (case.image < case.white), case.white)
+    return replace(case, name=f"{case.name}, {name}", image=image.astype(np.float32))

@@ -1,4 +1,4 @@
-"""Random scenes of many trades. Each function draws one of `shape`, with values from 0 to about 1."""
+"""Random scenes of many trades. Each function draws one of `shape`, from 0 to about 1."""
 
 from __future__ import annotations
 

@@ -40,7 +40,7 @@ def results_of(commit: str, cases: Sequence[Drawn]) -> list[np.ndarray]:
     """Return what `commit` makes of `cases`. The results are kept on disk."""
     source = source_of(commit)
     keys = (hashlib.sha256(c.image.tobytes() + c.psf.tobytes()).hexdigest()[:20] for c in cases)
-    paths = [source.parent / f"{key}.npy" for key in keys]
+    paths = [source.parent / f"{key}-{c.quality}.npy" for key, c in zip(keys, cases, strict=True)]
     jobs = [
         (path, case.image, case.psf, case.keywords)
         for path, case in zip(paths, cases, strict=True)

@@ -17,11 +17,10 @@ import numpy as np
 import flexkrylov as fk
 from flexkrylov.backend.threads import thread_limit
 
+from . import commits
 from cases import generator
 from cases.generator import Drawn
 from record import Record
-
-from . import commits
 
 #: No constant is fitted on these draws.
 SEEDS = range(1000, 1010)

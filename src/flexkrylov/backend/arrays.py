@@ -202,6 +202,11 @@ def joined(vectors: list[Array]) -> Array:
     return _joining(len(vectors))(*vectors, *starts, xp.empty(size, dtype=vectors[0].dtype))
 
 
+def stacked(parts: list[Array]) -> Array:
+    """Return `parts` along a new first axis; with no copy, if there is only one."""
+    return namespace(parts[0]).stack(parts) if len(parts) > 1 else parts[0][None, ...]
+
+
 @functools.cache
 def _joining(count: int) -> Any:
     import cupy

@@ -76,6 +76,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="an image that is not 0 at the pixels to leave out",
     )
+    add("--steady", action="store_true", help="even out a lamp's flicker between a stack's planes")
     add(
         "--strength",
         type=float,

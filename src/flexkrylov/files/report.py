@@ -16,7 +16,7 @@ from ..checks import import_extra
 from ..errors import FileError, InputValueError
 from ..formats.atomic import Inputs, check_target, checked_writes, replacing
 from ..imaging.options import Options
-from ..imaging.restoration.convergence import TOO_ROUGH
+from ..imaging.restoration.check import verdict
 from ..imaging.subject import Subject
 from ..imaging.tiling.outcome import Outcome
 from ..imaging.tiling.tiles import Box
@@ -178,9 +178,9 @@ def save(path: Path, view: Excerpts, outcome: Outcome, options: Options, *, forc
     algorithm = "the splitting" if options.splits else "one Krylov solve"
     axes["C"].set(xlabel=f"step of {options.method}, in {algorithm}", ylabel="residual / noise")
     axes["C"].set_title(f"Stopped because {outcome.convergence.reason}", wrap=True)
-    rougher = outcome.convergence.roughening
-    verdict = "too rough: lower the strength" if rougher > TOO_ROUGH else "passed"
-    axes["A"].set_title(f"After. Quiet parts are {rougher:.1f} times as rough: {verdict}")
+    found = verdict(outcome.convergence.blocks)
+    words = "failed its check: see the warning" if found.warning else "passed"
+    axes["A"].set_title(f"After. Quiet parts are {found.roughening:.1f} times as rough: {words}")
     _write(path, figure, force)
 
 

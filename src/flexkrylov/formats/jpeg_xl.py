@@ -104,6 +104,16 @@ def _boxes(data: bytes) -> dict[bytes, bytes]:
     return boxes
 
 
+def _step(header: Header) -> float:
+    return LOSSY_STEP * 2.0 ** ((header.bits or 8) - 8)
+
+
+def step_of_stream(stream: bytes) -> float:
+    """Return the step to which a stream, bare or in boxes, has rounded its pixels."""
+    header = _header(stream[max(stream.find(b"\xff\x0a"), 0) :])
+    return _step(header) if header.lossy else 1.0
+
+
 def _read(request: Request) -> Picture:
     data = request.path.read_bytes()
     boxes = {b"jxlc": data} if data.startswith(b"\xff") else _boxes(data)
@@ -121,9 +131,7 @@ def _read(request: Request) -> Picture:
     return replace(
         picture,
         bits=header.bits if header.bits and header.bits % 8 else None,
-        step=LOSSY_STEP * 2.0 ** ((header.bits or 8) - 8)
-        if header.lossy or b"jbrd" in boxes
-        else 1.0,
+        step=_step(header) if header.lossy or b"jbrd" in boxes else 1.0,
         linear=header.curve == LINEAR,
         left_behind=picture.left_behind + ("any colour profile of the input",) * (not header.curve),
     )

@@ -20,7 +20,7 @@ from .picture import Draft, Format, Picture, Request
 from .statements import Stated
 
 #: Lossy WebP does not tell its rounding. This is that of a JPEG of the usual quality.
-LOSSY_STEP = 5.0
+LOSSY_STEP = 8.0
 MAX_SIDES = {".webp": 16383, ".gif": 65535}
 
 
@@ -59,6 +59,11 @@ def _has_trailer(gif: bytes) -> bool:
     return at < len(gif)
 
 
+def step_of_stream(stream: bytes) -> float:
+    """Return the step to which a WebP stream has rounded its pixels."""
+    return 1.0 if b"VP8L" in stream else LOSSY_STEP
+
+
 def _read(request: Request) -> Picture:
     image = request.stack.enter_context(_opened(request.path))
     request.admit(image.size[::-1], streamed=False)
@@ -70,8 +75,8 @@ def _read(request: Request) -> Picture:
     modes = "".join(frame.mode for frame in frames)
     mode = ("RGB" if "RGB" in modes else "L") + "A" * ("A" in modes)
     pictures = [photo(np.asarray(frame.convert(mode)), image.info) for frame in frames]
-    lossy = image.format == "WEBP" and b"VP8L" not in _head(request.path, 1 << 16)
-    picture = replace(pictures[0], step=LOSSY_STEP if lossy else 1.0)
+    step = step_of_stream(_head(request.path, 1 << 16)) if image.format == "WEBP" else 1.0
+    picture = replace(pictures[0], step=step)
     if len(frames) == 1:
         return picture
     timing = {"duration": durations} | {key: image.info[key] for key in {"loop"} & set(image.info)}

@@ -116,6 +116,7 @@ def deblur(
     mask: Any = None,
     saturation: float | None = None,
     linear_light: bool = False,
+    steady: bool = False,
     psf_center: Any = None,
     psf_pedestal: float | str = "auto",
     psf_error: float | None = None,
@@ -190,13 +191,16 @@ def deblur(
     linear_light
         Treat the values as sRGB, and deblur the light that they stand for. White is the largest
         value of an integer dtype, or 1. `noise` is then in units of that light.
+    steady
+        In a stack, even out a lamp's flicker between the planes first. Leave it off for a specimen
+        with thin layers, whose planes truly differ.
     psf_center : index, "middle" or "peak"
         The place in `psf` of the point itself. By default `psf.shape // 2`, or the peak of a bead.
     psf_pedestal
         A level to subtract from `psf`. "auto" finds that of a measured PSF, and says so.
     psf_error
         How inexact the PSF is, as a share of the image's contrast that counts as noise. Measured
-        if neither it nor `noise` is given.
+        if not given.
     psf_scale
         How many of the PSF's pixels make one of the image's, in all or along each axis.
     psf_grid

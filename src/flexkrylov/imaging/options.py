@@ -44,6 +44,7 @@ class Options:
     algorithm: str = "splitting"
     preconditioner: Preconditioner | None = None
     strength: float = 1.0
+    steady: bool = False
     #: Not a keyword: the memory plan sets it, where the full recurrence does not fit.
     window: int | None = None
 

@@ -14,6 +14,8 @@ from ..operators.field import Field
 
 #: Below this share of its peak, a PSF's wings are too faint to need a margin of their own.
 BRIGHT_SHARE = 2e-3
+#: For `Kernel.widths`: the shares of the light that lie outside a PSF's core, and its body.
+CORE, BODY = 0.25, 0.1
 
 
 @dataclass(frozen=True, eq=False)

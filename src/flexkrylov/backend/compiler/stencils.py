@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import arrays
 from ..arrays import Array, Scalar, in_native_order, is_complex, is_cupy, namespace
 from ..stopwatch import counts_as
 from .dispatch import kernels
@@ -33,7 +34,7 @@ def run(
     x, xp = inputs[0], namespace(inputs[0])
     if stacked and not is_cupy(x):
         frames = zip(*map(xp.unstack, inputs), strict=True)
-        return xp.stack([run(function, frame, numbers, *settings) for frame in frames])
+        return arrays.stacked([run(function, frame, numbers, *settings) for frame in frames])
     shape = tuple(n for n in x.shape[stacked:] if n > 1) or (1,)
     recipe = Recipe(function, len(shape), len(inputs), len(numbers), settings)
     numbers = [float(n) if isinstance(n, np.generic) else n for n in numbers]

@@ -85,6 +85,7 @@ def inverse(
     return out
 
 
+@functools.lru_cache(maxsize=64)
 def _offsets(shape: Shape, strides: Shape) -> np.ndarray:
     steps = (
         np.arange(n, dtype=np.int64) * stride for n, stride in zip(shape, strides, strict=False)

@@ -12,8 +12,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from ... import notices
 from ...errors import FileError
-from .. import ome, registry
-from ..jpeg import step_of_stream
+from .. import jpeg, jpeg_xl, ome, registry, web
 from ..photos import ORIENTATION_TAG, upright
 from ..picture import Picture, Request
 from ..uncompressed import Key, raw_array
@@ -21,6 +20,14 @@ from . import geotiff, layout, metadata, segments, slides, structure
 
 #: A JPEG's tables lie within this many bytes of its start.
 HEADER_BYTES = 1024
+#: For each codec that may be lossy, what finds its step at the start of a tile.
+LOSSY_STEPS: dict[int, Callable[[bytes], float | None]] = {
+    **dict.fromkeys(
+        (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY), jpeg.step_of_stream
+    ),
+    **dict.fromkeys((COMPRESSION.WEBP, COMPRESSION.WEBP_DEPRECATED), web.step_of_stream),
+    **dict.fromkeys((COMPRESSION.JPEGXL, COMPRESSION.JPEGXL_DNG), jpeg_xl.step_of_stream),
+}
 COLORS: dict[int, str] = {
     PHOTOMETRIC.MINISBLACK: "grey",
     PHOTOMETRIC.MINISWHITE: "grey",
@@ -118,12 +125,14 @@ def read(request: Request) -> Picture:
 
 
 def _rounding_step(page: tifffile.TiffPage) -> float:
-    """Return the step to which JPEG has rounded the pixels, or else 1."""
-    if page.compression not in (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY):
+    """Return the step to which a lossy codec has rounded the pixels, or else 1."""
+    if page.compression not in LOSSY_STEPS:
         return 1.0
     handle = page.parent.filehandle
     handle.seek(next(filter(None, page.dataoffsets), 0))
-    return step_of_stream((page.jpegtables or b"") + handle.read(HEADER_BYTES)) or 1.0
+    return (
+        LOSSY_STEPS[page.compression]((page.jpegtables or b"") + handle.read(HEADER_BYTES)) or 1.0
+    )
 
 
 def _own_images(file: tifffile.TiffFile) -> list[int]:

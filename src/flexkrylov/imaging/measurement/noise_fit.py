@@ -2,12 +2,12 @@
 
 The power of a patch in a band is modelled as
 
-    base + gain × level + activity × (a × sloped + b × flat).
+    base + gain × light + ε₁² × light² + activity × (a × sloped + b × flat).
 
-The first two terms are the noise, which is white and may grow with the light. The others are what
-the blur leaves of the scene: they change from band to band as the PSF does, and from patch to patch
-as the detail does. Either change tells them from the noise, so the fit holds for a crowded field,
-which is busy everywhere, and for a PSF of one pixel, which empties no band.
+The first three terms are white noise. The others are what the blur leaves of the scene: they change
+from band to band as the PSF does, and from patch to patch as the detail does. Either change tells
+them from the noise, so the fit holds for a crowded field, which is busy everywhere, and for a PSF
+of one pixel, which empties no band.
 
 Demosaicing, resampling, stacking and compression empty the high frequencies of noise too, so that
 fit can find far less than lies in the bands that the PSF passes. But no scene has more power at a
@@ -20,128 +20,134 @@ In the quietest patches that bound is nearly reached, and the noise is raised to
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .patch_spectra import Bands
+from .quantiles import quantile
 
-#: At least this share of all the patches' bands is used, even if the scene fills them all.
-MIN_SHARE = 0.1
-#: A band with this many times the model's power holds something else, such as a hot pixel.
-OUTLIER = 3.0
-#: Where the scene drowns the noise, the noise is taken as this share of the least power seen.
-MIN_NOISE_SHARE = 0.1
-#: A gain is believed if the variance grows this much from the darkest patches to the brightest.
-MIN_GROWTH = 1.8
-ROUNDS = 5
-#: The share of the patches that count as quiet, and the largest r that gives a steady bound.
-QUIET, MIN_QUIET, MAX_RATIO = 0.2, 8, 0.6
+#: A band counts half if the scene has this share of the noise's power in it. Where the scene
+#: drowns the noise everywhere, this share of the bands counts all the same.
+FILLED, EMPTIEST = 0.3, 0.1
+#: So does a band with this many times the model's power, which may hold a hot pixel.
+OUTLIER = 3
+ROUNDS = 6
+#: The fit starts from the largest plausible ε₁. Where the image says little, it is the second.
+MAX_FLAT_ERROR, TYPICAL_FLAT_ERROR = 0.03, 3e-4
+#: What it is, as far as the noise has been smoothed: that comes of resampling.
+RESAMPLING_ERROR = 0.01
+#: The growth with the light is shrunk toward none by this many of its standard errors.
+SHRINKAGE = 4
+#: The share of the patches that count as quiet.
+QUIET = 0.2
 #: Print and other regular patterns may have this many times the power at the higher frequency.
-LEEWAY = 3.0
+REGULAR = 3
 #: By chance, n values of white noise give a bound of up to CHANCE + SCATTER / √n times their power.
-CHANCE, SCATTER = 1.1, 8.0
-#: A patch is no defect while its emptiest band has less than this share of the scene's power.
-BLURRED = 0.003
-#: Edges may have this many times more power at a high frequency than their low ones foretell.
-SHARPEST = 2.5
-#: A texture is even if its quiet patches have this share of the mean power.
-EVEN_TEXTURE = 0.3
+CHANCE, SCATTER = 1.1, 8
 
 
-@dataclass(frozen=True, eq=False)
-class NoiseFit:
-    """The variance of a pixel at `level`, and how it grows with the pixel's value."""
+class Patches(NamedTuple):
+    """What the fit is given, with a row for each patch."""
 
-    variance: float
+    #: The power in each band.
+    power: np.ndarray
+    #: The mean of the light above the dark level, and that of its square.
+    light: np.ndarray
+    square: np.ndarray
+    #: How well the patch shows the noise, up to 1.
+    weights: np.ndarray
+
+
+class NoiseFit(NamedTuple):
+    """The terms of `NoiseModel`, and how well they explain each patch, from 0 to 1."""
+
+    base: float
     gain: float
-    #: For each patch, whether the model explains it.
+    flat_error: float
     explained: np.ndarray
-    #: As in `NoiseModel`.
-    coloring: float = 1.0
-    #: The power below which a scene of edges cannot be squared with the PSF, which is too wide.
-    too_sharp: float = 0.0
 
 
-def measure(power: np.ndarray, levels: np.ndarray, level: float, bands: Bands) -> NoiseFit:
-    """Fit the `power` of patches at `levels`, which has a row for each and a column a band."""
-    unit = float(np.median(power[:, -1]))
+def measure(patches: Patches, bands: Bands) -> NoiseFit:
+    """Fit the noise of `patches`."""
+    unit = quantile(patches.power[:, -1], 0.5, patches.weights)
     if not unit > 0:
-        return NoiseFit(0.0, 0.0, np.ones(len(power), bool))
-    span = float(np.ptp(levels)) or 1.0
-    light = (levels - levels.min()) / span
-    base, gain, explained = _fit(power / unit, light, bands)
-    if base + gain * np.quantile(light, 0.99) < MIN_GROWTH * (
-        base + gain * np.quantile(light, 0.01)
-    ):
-        base, gain, explained = _fit(power / unit, 0 * light, bands)
-    variance = base + gain * max(level - levels.min(), 0) / span
-    noise = unit * (base + gain * light[:, None])
-    order = np.argsort(np.log(power / noise + 1e-30).sum(axis=1), kind="stable")
-    quiet = order[: max(round(QUIET * len(power)), MIN_QUIET)]
-    chance = CHANCE + SCATTER / math.sqrt(len(quiet) * bands.members.shape[1])
-    factor = 1 + max(_unblurred((power / noise)[quiet].mean(axis=0), bands) - chance, 0)
-    scene = (power - factor * noise)[explained | ~explained.any()]
-    too_sharp = _too_sharp(scene, factor * float(noise.mean()), bands)
-    variance, gain = unit * factor * variance, unit * factor * gain / span
-    return NoiseFit(variance, gain, explained, factor, too_sharp)
+        return NoiseFit(0.0, 0.0, TYPICAL_FLAT_ERROR, np.ones(len(patches.power)))
+    root = math.sqrt(unit)
+    power, light, square, weights = patches
+    scaled = Patches(power / unit, light / root, square / unit, weights)
+    terms, possible = _fit(scaled, bands)
+    base, gain, flat = terms.tolist()
+    relative = scaled.power / (base + gain * scaled.light + flat * scaled.square)[:, None]
+    factor = _correlation(relative, weights, bands)
+    explained = _halved_at(scaled.power[:, -1] / (factor * possible), OUTLIER**2)
+    flat = factor * flat + (TYPICAL_FLAT_ERROR + RESAMPLING_ERROR * (1 - 1 / factor)) ** 2
+    return NoiseFit(factor * base * unit, factor * gain * root, math.sqrt(flat), explained)
 
 
-def _too_sharp(scene: np.ndarray, noise: float, bands: Bands) -> float:
-    """Return the power of the `scene` from which on it has more than sharp edges would leave."""
-    mean = scene.mean(axis=0)
-    if len(mean) < 6 or not np.quantile(scene[:, 1], QUIET) < EVEN_TEXTURE * mean[1]:
-        return 0.0  # An even texture may have any spectrum.
-    sharp = mean / bands.sloped
-    excess = np.where(mean > noise / 2, sharp / max(sharp[:3].max(), 1e-300), 0)
-    if excess.max() < SHARPEST:
-        return 0.0
-    return float(mean[np.argmax(excess > SHARPEST**0.5)])
+def _halved_at(x: np.ndarray, half: float) -> np.ndarray:
+    """Return weights that fall smoothly from 1 to 0, and are ½ where `x` is `half`."""
+    return np.asarray(1 / (1 + np.minimum(x / half, 1e6) ** 4))
 
 
-def _unblurred(power: np.ndarray, bands: Bands) -> float:
-    """Return the most `power` in any band that cannot have come through the PSF."""
-    ratios = LEEWAY * np.maximum(*(x / x[:, None] for x in (bands.flat, bands.sloped)))
-    i, j = np.nonzero(ratios < MAX_RATIO)
-    return float(((power[j] - ratios[i, j] * power[i]) / (1 - ratios[i, j])).max(initial=0))
-
-
-def _fit(power: np.ndarray, light: np.ndarray, bands: Bands) -> tuple[float, float, np.ndarray]:
-    """Return the base and the gain, and which patches the model explains."""
-    least = MIN_NOISE_SHARE * max(float(np.quantile(power[:, -1], 0.1)), 1e-6)
-    noise = np.minimum(power[:, -1:], 1.0)
-    model = np.broadcast_to(np.maximum(power[:, -1:], least), power.shape)
-    fullest = min(1, power.shape[1] // 4)
-    ones, kept = np.ones_like(power), np.ones(power.shape, bool)
-    kept[:, : min(fullest + 1, power.shape[1] - 1)] = False  # The activity is measured there.
-    for done in range(ROUNDS):
+def _fit(patches: Patches, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
+    """Return the three terms of the noise, and the most that a patch can have in its last band."""
+    power, light, square, weights = patches
+    growth = np.stack([np.ones_like(light), light, square], axis=-1)
+    least = EMPTIEST * max(quantile(power[:, -1], EMPTIEST, weights), 1e-6)
+    noise = np.clip(power[:, -1], 1 / OUTLIER, OUTLIER * (1 + MAX_FLAT_ERROR**2 * square))[:, None]
+    model = noise * np.ones_like(power)
+    fullest = min(1, power.shape[1] // 4)  # The activity is measured in this band.
+    usable = weights[:, None] * (np.arange(power.shape[1]) >= min(fullest + 1, power.shape[1] - 1))
+    outlier = OUTLIER * (1 + SCATTER / bands.members.shape[1])  # Small bands scatter more.
+    for _ in range(ROUNDS):
         activity = np.maximum(power[:, fullest, None] - noise, 0)
         sloped, flat = (activity * shape / shape[fullest] for shape in (bands.sloped, bands.flat))
-        share = sloped / np.maximum(noise, least)
-        used = kept & (share <= max(0.3, np.quantile(share[kept], MIN_SHARE)))
-        typical = np.median((power / model)[used]) if done else np.inf
-        used &= power <= OUTLIER * typical * model
-        terms = np.stack([ones, light[:, None] * ones, sloped, flat], axis=-1)
+        filled = max(FILLED, quantile(sloped / noise, EMPTIEST, usable))
+        trust = usable * _halved_at(sloped / noise, filled) * _halved_at(power / model, outlier)
+        trust *= _halved_at(model / (power + 1e-30), OUTLIER**3)  # Blank, or clipped.
+        terms = np.stack(np.broadcast_arrays(*growth.T[..., None], sloped, flat), axis=-1)
         # The errors are in proportion to the power, so these weights give the likeliest fit.
-        fit = _nonnegative_fit((terms / model[..., None])[used], (power / model)[used])
-        fit[0] = max(fit[0], least)
-        noise, model = fit[0] + fit[1] * light[:, None], terms @ fit
-    return (
-        float(fit[0]),
-        float(fit[1]),
-        power[:, -1] < OUTLIER**2 * (model + flat + BLURRED * activity)[:, -1],
-    )
+        rows = (np.sqrt(trust) / model).ravel()
+        fit = _shrunk_fit(terms.reshape(-1, 5) * rows[:, None], power.ravel() * rows, trust.sum())
+        fit[0], fit[2] = max(fit[0], least), min(fit[2], MAX_FLAT_ERROR**2)
+        noise, model = (growth @ fit[:3])[:, None], terms @ fit
+    possible = model + flat + MAX_FLAT_ERROR**2 * OUTLIER * activity
+    return fit[:3], possible[:, -1]
 
 
-def _nonnegative_fit(terms: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return least-squares coefficients, dropping one by one the terms that would be negative."""
-    scales = np.linalg.norm(terms, axis=0)
-    active, fit = scales > 1e-9 * scales[0], np.zeros(terms.shape[1])
-    while active.any():
-        fit[:] = 0
-        fit[active] = np.linalg.lstsq(terms[:, active] / scales[active], values, 1e-6)[0]
-        if fit.min() >= 0:
-            return np.asarray(fit / np.where(active, scales, 1))
-        active[fit.argmin()] = False
-    return 0 * fit
+def _shrunk_fit(terms: np.ndarray, values: np.ndarray, count: float) -> np.ndarray:
+    """Return nonnegative least-squares coefficients, with a lasso on the second and the third."""
+    scales = np.maximum(np.linalg.norm(terms, axis=0), 1e-30)
+    unit = terms / scales
+    gram, right = unit.T @ unit + 1e-9 * np.eye(len(scales)), unit.T @ values
+    plain = _nonnegative(gram, right)
+    scatter = np.linalg.norm(unit @ plain - values) / math.sqrt(max(count, 1))
+    # A term's standard error is that of its part that the constant cannot explain.
+    right[1:3] -= SHRINKAGE * scatter * np.sqrt(np.maximum(1 - gram[0, 1:3] ** 2, 0))
+    return np.asarray(_nonnegative(gram, right) / scales)
+
+
+def _nonnegative(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the c ≥ 0 that minimises ½ cᵀ gram c − rightᵀ c, by trying every active set."""
+    free = np.array(list(itertools.product((0, 1), repeat=len(right))))
+    systems = gram * free[:, None] * free[..., None] + np.eye(len(right)) * (1 - free[:, None])
+    fits = np.linalg.solve(systems, (right * free)[..., None])[..., 0]
+    return np.asarray(fits[np.argmax(np.where(fits.min(axis=1) >= 0, fits @ right, -np.inf))])
+
+
+def _correlation(relative: np.ndarray, weights: np.ndarray, bands: Bands) -> float:
+    """Return by how much the noise must be raised, given each power over that of white noise."""
+    loudness = np.exp(np.log(relative + 1e-30).mean(axis=1))
+    share = min(max(QUIET, SCATTER / weights.sum()), 1.0)
+    limit = quantile(loudness, share, weights)
+    quiet = weights * _halved_at((loudness / limit) ** 2, 1.0)
+    power = quiet @ relative / quiet.sum()
+    ratios = REGULAR * np.maximum(*(x / x[:, None] for x in (bands.flat, bands.sloped)))
+    i, j = np.nonzero(ratios < REGULAR * QUIET)  # Nearer to 1, the bound is unsteady.
+    bound = float(((power[j] - ratios[i, j] * power[i]) / (1 - ratios[i, j])).max(initial=0))
+    chance = CHANCE + SCATTER / math.sqrt(quiet.sum() * bands.members.shape[1])
+    # Such noise is stronger still at the lower frequencies, where no bound holds.
+    return 1 + 3 * max(bound - chance, 0)

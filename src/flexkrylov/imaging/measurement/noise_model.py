@@ -1,38 +1,57 @@
-"""How far each pixel can be trusted. Both algorithms take this, and measure nothing themselves."""
+"""The numbers of the variance V, which says how far each pixel is trusted."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...backend.arrays import Array
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """The error of a pixel of value v has the variance sigma² + gain (v − level).
+    """V = base + gain l + (flat_error l)² + (psf_error d)², in the units of the pixels.
 
-    Where an inexact PSF meets detail d, (psf_error d)² is added. A pixel at `saturation` or above
-    is only a lower bound. All figures are in the units of the pixels.
+    l is the light above the level `dark`, and d the local detail.
     """
 
     #: The standard deviation of a typical pixel, as given or as found.
     nominal: float
     #: The same as found, even if it was given.
     measured: float
-    #: The error of a pixel at `level`: the noise, and the part of the PSF's error that is even.
-    sigma: float
+    dark: float
+    base: float
     gain: float
-    level: float
-    saturation: float
-    #: What the PSF leaves unexplained, as a share of the contrast; and what is allowed for.
-    misfit: float = 0.0
+    #: ε₁, the relative error that a flat field or resampling leaves.
+    flat_error: float
+    #: ε₂, the error of the PSF as a share of the detail.
     psf_error: float = 0.0
-    #: The power of the noise where the PSF passes it, over that at the highest frequencies.
-    coloring: float = 1.0
-    #: Beside clipped pixels, compression may have lowered a clipped one to this.
-    rough_white: float = math.inf
+    #: A pixel at `white` or above is only a lower bound, and one within `soft` below it partly so.
+    white: float = math.inf
+    soft: float = 0.0
 
-    def relative_variance(self, value: Array) -> Array:
-        """Return the variance of the noise at `value`, over sigma²."""
-        return 1 + self.gain / self.sigma / self.sigma * (value - self.level)
+    @property
+    def is_understated(self) -> bool:
+        """Whether a noise was given that is clearly less than the image's own."""
+        return self.measured > 1.3 * self.nominal
+
+    def as_measured(self, level: float) -> NoiseModel:
+        """Return the model with the noise that was found at `level`, whatever was given."""
+        factor = 1 / self.variance(level, self.measured)
+        base, gain, flat_error = (
+            factor * self.base,
+            factor * self.gain,
+            factor**0.5 * self.flat_error,
+        )
+        return replace(self, nominal=self.measured, base=base, gain=gain, flat_error=flat_error)
+
+    def variance(self, value: Array, unit: float = 1.0) -> Array:
+        """Return the variance of the noise at `value`, over `unit` squared."""
+        light = (value - self.dark) / unit
+        above = (light + abs(light)) / 2
+        return self.base / unit / unit + self.gain / unit * above + (self.flat_error * above) ** 2
+
+    def clipped(self, value: Array) -> Array:
+        """Return how surely `value` has been clipped, from 0 to 1."""
+        height = (value - self.white) / self.soft + 1
+        return (abs(height) - abs(height - 1) + 1) / 2

@@ -17,10 +17,14 @@ MIN_PASSED = 0.02
 NOTHING = 1e-10
 
 
+def frequencies(shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Return those of a half spectrum along each axis, in cycles a pixel."""
+    return [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
+
+
 def laplacian(shape: tuple[int, ...]) -> list[np.ndarray]:
     """Return |ω|² of the finite differences on a half spectrum, as a broadcastable term an axis."""
-    frequencies = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
-    return [2 - 2 * np.cos(2 * np.pi * f) for f in np.ix_(*frequencies)]
+    return [2 - 2 * np.cos(2 * np.pi * f) for f in np.ix_(*frequencies(shape))]
 
 
 def power_on(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

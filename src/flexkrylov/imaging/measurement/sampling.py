@@ -25,9 +25,12 @@ SAMPLE_SIZE = 1 << 18
 #: A block has about this many pixels, so its mean has a quarter of their noise.
 BLOCK_SIZE = 16
 #: Detail is the difference between Gaussian blurs of these widths, in pixels.
-DETAIL_WIDTHS = (0.8, 4.0)
+DETAIL_WIDTHS = (0.8, 4)
+#: So many of a piece's brightest slices are kept, to find where the sensor clips.
+BRIGHTEST = 64
 #: The columns of a patch's row of numbers. Its power in each of the `Bands` follows them.
-KNOWN, LEVEL, BACKGROUND, DARKEST, CLIPPED, SKEW, ACTIVITY, VARIANCE, SHARED, POWER = range(10)
+KNOWN, LEVEL, BACKGROUND, DARKEST, CLIPPED, SKEW, ACTIVITY, VARIANCE, SHARED = range(9)
+POWER = SHARED + 1
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,8 @@ class Sample:
 
     low: float
     high: float
-    at_high: int
+    #: The highest of the maxima of its slices along each axis.
+    maxima: np.ndarray
     negatives: int
     #: A row of numbers for each patch, by its number: the order must not depend on the tiles.
     patches: dict[int, np.ndarray]
@@ -72,11 +76,12 @@ def sample(
     xp, samples = arrays.namespace(channels[0]), []
     previous = None
     for piece, its_bands in zip(channels, bands, strict=True):
-        low, high = map(float, arrays.fetch(xp.min(piece), xp.max(piece)))
-        if holes := not math.isfinite(high - low):
+        low, maxima = _extremes(piece, piece)
+        if holes := not math.isfinite(maxima[-1] - low):
             known = xp.isfinite(piece)
-            low = float(xp.min(xp.where(known, piece, xp.full_like(piece, math.inf))))
-            high = float(xp.max(xp.where(known, piece, xp.full_like(piece, -math.inf))))
+            filled = (xp.where(known, piece, xp.full_like(piece, x)) for x in (math.inf, -math.inf))
+            low, maxima = _extremes(*filled)
+        high = float(maxima[-1])
         rows = {}
         if boxes:
             # Squares of the pixels themselves might not fit their dtype.
@@ -86,8 +91,16 @@ def sample(
             table[:, ACTIVITY:] *= unit**2
             rows = dict(zip(boxes, table, strict=True))
         negatives = int(xp.count_nonzero(piece < 0)) if low < 0 else 0
-        samples.append(Sample(low, high, int(xp.count_nonzero(piece == high)), negatives, rows))
+        samples.append(Sample(low, high, maxima, negatives, rows))
     return samples
+
+
+def _extremes(for_low: Array, for_high: Array) -> tuple[float, np.ndarray]:
+    """Return the lowest value, and in ascending order the highest maxima of the slices."""
+    xp, axes = arrays.namespace(for_high), set(range(for_high.ndim))
+    maxima = arrays.joined([xp.max(for_high, axis=tuple(axes - {axis})) for axis in sorted(axes)])
+    low, maxima = arrays.fetch(xp.min(for_low), maxima)
+    return float(low), np.sort(maxima)[-BRIGHTEST:]
 
 
 def block_means(x: Array, first_axis: int = 0) -> Array:

@@ -14,27 +14,21 @@ from ..options import Options
 from . import noise_fit, sampling
 from .noise_model import NoiseModel
 from .patch_spectra import Bands
+from .quantiles import quantile
 from .sampling import Sample
+from .smoothness import OCTAVES
 
-#: This many pixels at the very same highest value are a saturated highlight, not chance.
-MIN_SATURATED = 4
-#: With the sparse prior, values this many σ below zero are still taken as noise on a dark
-#: background.
-DARK_SIGMAS = 6.0
-#: So many negative pixels, and so many more in a million, are defects and no sign of signed data.
-STRAY_NEGATIVES, STRAY_NEGATIVES_A_MILLION = 3, 10
+#: With the sparse prior, values this many σ below zero are still noise on a dark background.
+DARK_SIGMAS = 6
+#: So many negative pixels, and this share of all, are defects and no sign of signed data.
+STRAY_NEGATIVES, STRAY_SHARE = 3, 1e-5
 #: Channels whose detail correlates this well are colours of one picture.
 MIN_CORRELATION = 0.6
-#: Data is not trusted to better than this share of its contrast.
-MAX_ACCURACY = 1e-3
-#: The background is the level that this share of the patches' darker parts lie below.
-BACKGROUND_SHARE = 0.3
-#: Up to this many times the typical contrast counts as spread over the image.
-EVEN = 3.0
-#: From this skew on, the detail is points and lines, which have more fine detail than edges.
-POINT_SKEW = 0.4
-#: Sigma² exceeds the variance of a typical pixel by no more than this many times that.
-MAX_GROWTH = 3.0
+#: The background is the level that this share of the patches' darker parts lie below. The darkest
+#: level has the second share below it.
+BACKGROUND_SHARE, DARKEST_SHARE = 0.3, 0.02
+#: A patch counts half for the noise if this share of it is left out, clipped or blank.
+SPOILT = 0.03
 
 
 @dataclass(frozen=True)
@@ -45,22 +39,22 @@ class Channel:
     noise: NoiseModel
     #: The RMS difference between neighbouring pixels of the sharp image.
     contrast: float
-    #: The same in a typical patch, which a few bright objects do not raise.
+    #: The same in a typical patch, which a few bright objects do not raise; and in a dark one.
     typical_contrast: float
-    #: As much of the contrast as is spread over the image.
-    even_contrast: float
-    #: And in the darker patches.
     dark_contrast: float
     #: From 1 if all the detail is bright, as stars are, through 0 for edges, to −1 if all is dark.
     skew: float
-    #: The level of the darker parts, and the darkest that a patch has.
+    #: The level of a typical pixel, and that of the darker parts.
+    level: float
     background: float
-    darkest: float
-    #: The brightest pixel.
+    #: The lowest and the highest value.
+    low: float
     high: float
     nonnegative: bool
-    #: The size of the detail that is too fine to have come through the PSF, over the contrast.
-    too_sharp: float = 0.0
+    #: What the PSF was seen to leave unexplained, as a share of the contrast.
+    misfit: float = 0.0
+    #: As in `smoothness`. The last is the scene's sharpness: 1 with edges, and less if smooth.
+    falloff: tuple[float, ...] = (1.0,) * len(OCTAVES)
     #: How the PSF must be turned or mirrored to explain the image much better, if at all.
     better_turn: str = ""
 
@@ -87,8 +81,8 @@ class Raster(NamedTuple):
     #: What they were rounded to, or 0; and the precision of the work.
     step: float
     eps: float
-    #: As in `NoiseModel`.
-    rough_white: float = math.inf
+    #: How far below white a lossy codec may have left a clipped pixel.
+    ripple: float = 0.0
 
 
 def conclude(
@@ -123,83 +117,77 @@ def bands_for(kernel: Kernel, shape: tuple[int, ...]) -> Bands:
 
 
 def _channel(
-    samples: Sequence[Sample],
-    table: np.ndarray,
-    kernel: Kernel,
-    raster: Raster,
-    options: Options,
+    samples: Sequence[Sample], table: np.ndarray, kernel: Kernel, raster: Raster, options: Options
 ) -> Channel:
-    shape, step, eps, rough_white = raster
     low, high = min(s.low for s in samples), max(s.high for s in samples)
     if low > high:  # Every pixel is left out.
         low = high = 0.0
-    at_high = sum(s.at_high for s in samples if s.high == high)
-    saturation = high if at_high >= MIN_SATURATED and low < high else math.inf
-    saturation = saturation if options.saturation is None else float(options.saturation)
+    bands, known = bands_for(kernel, raster.shape), table[:, sampling.KNOWN] ** 2 + 1e-30
+    level = quantile(table[:, sampling.LEVEL], 0.5, known)
+    background = quantile(table[:, sampling.BACKGROUND], BACKGROUND_SHARE, known)
+    dark = quantile(table[:, sampling.DARKEST], DARKEST_SHARE, known)
 
-    bands, known = bands_for(kernel, shape), table[:, sampling.KNOWN]
-    table = table[known >= min(0.5, known.max())]
-    clean = _showing_noise(table)
-    typical, level = (float(f(table[:, sampling.LEVEL])) for f in (np.median, np.mean))
-    found = noise_fit.measure(
-        table[clean, sampling.POWER :], table[clean, sampling.LEVEL], typical, bands
-    )
-    measured = math.sqrt(max(found.variance, step**2 / 12))
-    noise = measured if options.noise is None else options.noise
-    gain = options.gain
-    if gain is None:
-        gain = found.gain * (noise / measured) ** 2 if found.gain else 0.0
+    light = np.maximum(table[:, sampling.LEVEL] - dark, 0)
+    square = light**2 + table[:, sampling.VARIANCE]
+    spoilt = 1 - table[:, sampling.KNOWN] + table[:, sampling.CLIPPED]
+    showing = 1 / (1 + (spoilt / SPOILT) ** 4)
+    patches = noise_fit.Patches(table[:, sampling.POWER :], light, square, showing / showing.max())
+    fit = noise_fit.measure(patches, bands)
 
-    sound = np.ones(len(table), bool)
-    sound[clean] = found.explained | (found.explained.mean() < 0.5)
-    table = table[sound]
-    variances = np.maximum(measured**2 + found.gain * (table[:, sampling.LEVEL] - typical), 0)
+    variances = fit.base + fit.gain * light + fit.flat_error**2 * square
     activity = table[:, sampling.ACTIVITY] - variances * bands.contrast.sum()
-    # Sigma is that of the mean level, unless a few bright sources have raised that.
-    level = min(level, typical + MAX_GROWTH * noise**2 / gain) if gain and noise else level
-    sigma = math.sqrt(noise**2 + gain * max(level - typical, 0))
-    contrast = math.sqrt(max(activity.mean(), (sigma / 4) ** 2))
-    usual = math.sqrt(max(np.median(activity), 0))
-    if options.noise is None:
-        # Noise that the PSF's inverse does not amplify is left as it is.
-        sigma *= max(1 - bands.flat[-1], 0)
-    even = min(contrast, EVEN * usual)
-    rounding = 16 * eps * (max(abs(level), contrast) or max(abs(low), abs(high)) or 1.0)
-    sigma = max(sigma, MAX_ACCURACY * usual, rounding)
+    weights = known * (fit.explained + 1e-9)
+    evidence = weights * np.maximum(activity, 0)
+    darker = weights * (table[:, sampling.BACKGROUND] <= background + 1e-6 * (high - low))
 
-    background = float(np.quantile(table[:, sampling.BACKGROUND], BACKGROUND_SHARE))
-    darker = table[:, sampling.BACKGROUND] <= background
-    evidence = np.maximum(activity, 0)
-    skew = float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0))
-    too_sharp = math.sqrt(found.too_sharp) / max(contrast, sigma) * (abs(skew) < POINT_SKEW)
+    rounding = raster.eps * (max(abs(level), high - low) or 1.0) * 16
+    noise = _noise(fit, dark, level, math.hypot(raster.step / math.sqrt(12), rounding), options)
+    white = _white(samples, low) if options.saturation is None else float(options.saturation)
+    noise = replace(noise, white=white, soft=max(raster.ripple, noise.measured, rounding))
+    noise = replace(noise, base=max(noise.base, rounding**2))
 
     nonnegative = options.nonnegative
     if nonnegative is None:
-        stray = STRAY_NEGATIVES + STRAY_NEGATIVES_A_MILLION * math.prod(shape) / 1e6
-        few = sum(s.negatives for s in samples) <= stray and table[:, sampling.DARKEST].min() >= 0
-        nonnegative = bool(few) or (options.prior == "sparse" and low >= -DARK_SIGMAS * sigma)
-    model = NoiseModel(noise, measured, sigma, gain, max(level, typical), saturation)
-    model = replace(model, coloring=found.coloring, rough_white=rough_white)
+        stray = STRAY_NEGATIVES + STRAY_SHARE * math.prod(raster.shape)
+        few = sum(s.negatives for s in samples) <= stray and (low >= 0 or dark >= 0)
+        nonnegative = few or (options.prior == "sparse" and low >= -DARK_SIGMAS * noise.nominal)
+    contrast = math.sqrt(max(np.average(activity, weights=weights), (noise.measured / 4) ** 2))
     return Channel(
         kernel=kernel,
-        noise=model,
-        contrast=max(contrast, sigma / 4),
-        typical_contrast=min(usual, contrast),
-        even_contrast=even,
-        dark_contrast=math.sqrt(max(np.quantile(activity[darker], 0.25), 0)),
-        skew=skew,
+        noise=noise,
+        contrast=contrast,
+        typical_contrast=min(math.sqrt(max(quantile(activity, 0.5, weights), 0)), contrast),
+        dark_contrast=math.sqrt(
+            max(quantile(activity, BACKGROUND_SHARE, darker + 1e-9 * weights), 0)
+        ),
+        skew=float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0)),
+        level=level,
         background=background,
-        darkest=float(np.quantile(table[:, sampling.DARKEST], 0.02)),
+        low=low,
         high=high,
-        nonnegative=nonnegative,
-        too_sharp=too_sharp,
+        nonnegative=bool(nonnegative),
     )
 
 
-def _showing_noise(table: np.ndarray) -> np.ndarray:
-    """Say which patches show the noise best: none with holes, or with parts clipped or blank."""
-    whole, free = table[:, sampling.KNOWN] == 1, table[:, sampling.CLIPPED]
-    for wanted in (whole & (free < 0.03), free < 0.03, free < 0.3, free < 1):
-        if wanted.sum() >= max(1, 0.1 * len(table)):
-            return np.asarray(wanted)
-    return np.ones(len(table), bool)
+def _noise(
+    fit: noise_fit.NoiseFit, dark: float, level: float, rounding: float, options: Options
+) -> NoiseModel:
+    """Return the model of the `fit`, scaled to the noise and the gain that were given."""
+    found = NoiseModel(0.0, 0.0, dark, max(fit.base, rounding**2), fit.gain, fit.flat_error)
+    measured = math.sqrt(found.variance(level))
+    nominal = measured if options.noise is None else options.noise
+    share = nominal / measured
+    base, gain, flat_error = share**2 * found.base, share**2 * found.gain, share * found.flat_error
+    if options.gain is not None:
+        gain, flat_error = options.gain, min(flat_error, noise_fit.TYPICAL_FLAT_ERROR)
+        base = max(nominal**2 - gain * max(level - dark, 0), (nominal / 4) ** 2)
+    return NoiseModel(nominal, measured, dark, base, gain, flat_error)
+
+
+def _white(samples: Sequence[Sample], low: float) -> float:
+    """Return the top mode: the value that the most of the brightest lines have as their maximum."""
+    values, counts = np.unique(np.concatenate([s.maxima for s in samples]), return_counts=True)
+    # A plateau has fewer values above it than at it, and a single pixel is the maximum of a line
+    # along each of up to three axes.
+    is_plateau = (counts > 3) & (2 * counts > np.cumsum(counts[::-1])[::-1]) & (values > low)
+    return float(values[is_plateau][-1]) if is_plateau.any() else math.inf

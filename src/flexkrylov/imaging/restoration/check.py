@@ -1,40 +1,113 @@
-"""The check of a result: where the image was quiet, the result must be quiet too.
+"""The check of a result: where the image was calm, the result must be calm too.
 
-Amplified noise, ringing and light that has moved all show there, and true detail seldom does.
+Amplified noise and ringing show in its quiet parts, and speckle in its bright ones. True detail
+seldom fills either. Each tile gives some blocks, and the verdict is for the whole image.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
+from ..measurement.patch_spectra import laplacian, power_on
 from ..measurement.sampling import gathered
-from ..measurement.survey import Channel
+from .observation import Observation
 
-#: The side of a block, by the number of axes; and how many are looked at.
-SIDES, BLOCKS = {1: 32, 2: 8, 3: 4}, 256
-#: The share of the blocks that are the quiet ones.
-QUIET = 0.3
-#: Roughness below this share of the contrast cannot be seen.
-UNSEEN = 0.01
+#: A block spans the last two axes, with this side; or the only one. A tile gives so many.
+SIDE, BLOCKS = 8, 512
+#: The share of the blocks that are the quiet ones, and the bright ones.
+QUIET, BRIGHT = 0.3, 0.1
+#: Curvature below this share of the light, or roughness below it of the contrast, is none.
+CALM = 0.008
+#: Grain of this share of the light is speckle.
+SPECKLE = 0.05
+#: A compact PSF passes the grain up to this share as well as it does all the frequencies.
+PASSED = 0.1
+#: Quiet parts that have become this many times as rough have been harmed.
+TOO_ROUGH = 4
 
 
-def roughening(image: Array, result: Array, channel: Channel) -> float:
-    """Return how many times rougher `result` is than `image`, in three of four quiet blocks."""
-    shape, xp = tuple(image.shape), arrays.namespace(image)
-    side = SIDES[max(sum(n > 1 for n in shape), 1)]
-    sides = tuple(min(side, n) for n in shape)
-    if math.prod(shape) < 16 * math.prod(sides):
-        return 1.0
+class Verdict(NamedTuple):
+    """What the check has found."""
+
+    #: How many times as rough the quiet parts have become.
+    roughening: float = 1.0
+    #: The grain of the bright parts as a share of their light, and what the image accounts for.
+    speckle: float = 0.0
+    allowed: float = SPECKLE
+
+    @property
+    def warning(self) -> str:
+        """What the user must be told, if anything."""
+        if not self.roughening <= TOO_ROUGH:
+            return (
+                f"the image's quiet parts have come out {self.roughening:.1f} times as rough, "
+                "which is more likely noise or ringing than detail; lower strength "
+                "(--strength 0.5), leave out any noise that you gave, or check the PSF"
+            )
+        if self.speckle > self.allowed:
+            return (
+                f"the image's bright, smooth parts have come out speckled, by {self.speckle:.0%} "
+                "of their light, so the PSF or the pixels are less exact than they seem; raise "
+                "psf_error (--psf-error 0.05) or lower strength (--strength 0.5)"
+            )
+        return ""
+
+
+def blocks(o: Observation, result: Array) -> np.ndarray:
+    """Return a column for each of some blocks, with the rows that `verdict` names."""
+    shape, xp, channel = o.scene.shape, arrays.namespace(result), o.channel
+    wide = [axis for axis, n in enumerate(shape) if n >= 2 * SIDE][-2:]
+    sides = [SIDE if axis in wide else 1 for axis in range(len(shape))]
+    if not wide or math.prod(shape) < 2 * SIDE * math.prod(sides):
+        return np.zeros((6, 0))
     room = np.subtract(shape, sides)[:, None] + 1
     corners = np.random.default_rng(0).integers(0, room, (len(shape), BLOCKS))
     boxes = [tuple(map(slice, first, first + sides)) for first in corners.T]
-    blocks = xp.stack([gathered(x, boxes) for x in (image, result)])
-    blocks = xp.reshape(blocks, (2, BLOCKS, -1)) / channel.contrast
-    before, after = arrays.to_host(xp.std(blocks, axis=2))
-    quiet = np.argsort(before, kind="stable")[: round(QUIET * BLOCKS)]
-    least = max(UNSEEN, channel.noise.measured / channel.contrast / 2)
-    return float(np.quantile(after[quiet] / np.maximum(before[quiet], least), 0.25))
+    # The noise includes rounding, so an image of one value is no rougher after than before.
+    unit = max(CALM * channel.contrast, channel.noise.measured / 2)
+    x = xp.stack([gathered(x, boxes) for x in (o.data, result)])
+    x = (xp.reshape(x, (2, BLOCKS, -1)) - channel.noise.dark) / unit
+    filters = (
+        _filters() if len(wide) == 2 else [np.zeros((SIDE, 1))] * 2
+    )  # A signal has no speckle.
+    grain, curvature = (xp.mean(abs(x @ arrays.to_like(m, x)), axis=2) for m in filters)
+    rows = [xp.mean(x[:1, ...], axis=2), curvature[:1, ...], xp.std(x, axis=2), grain]
+    found = np.array(arrays.to_host(xp.concat(rows)))
+    # A PSF that passes the grain, as a shake does, leaves more of it to be restored.
+    grid = tuple(2 * SIDE if axis in wide else 1 for axis in range(len(shape)))
+    weights = math.prod(term**2 for axis, term in enumerate(laplacian(grid)) if axis in wide)
+    passed = power_on(channel.kernel.values, grid)
+    found[-2] *= max(np.sum(weights * passed) / np.sum(weights) / passed.mean() / PASSED, 1)
+    return found
+
+
+def _filters() -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrices that take a flat block to its grain, and to its smoothed curvature."""
+    same = np.eye(SIDE)
+    second = np.diff(same, 2)
+    smooth = same[:, 1:-1] + second / 4
+    smooth = smooth @ smooth[1:-1, 1:-1]
+    bend, inner = np.diff(smooth, 2) / 6, smooth[:, 1:-1]
+    return np.kron(second, second) / 6, np.kron(bend, inner) + np.kron(inner, bend)
+
+
+def verdict(every: Sequence[np.ndarray]) -> Verdict:
+    """Return the verdict on the blocks of all tiles and channels."""
+    light, curvature, before, after, *grains = np.hstack([np.zeros((6, 0)), *every])
+    if not len(light):
+        return Verdict()
+    quiet, bright = before <= np.quantile(before, QUIET), light >= np.quantile(light, 1 - BRIGHT)
+    bent, given, grain = (
+        (x / np.maximum(light, 1 / SPECKLE))[bright] for x in (curvature, *grains)
+    )
+    # Where the image curves, as it does at points and edges, the scene has a grain of its own.
+    speckle = np.mean(np.minimum(grain, 6 * SPECKLE))
+    allowed = max(SPECKLE, 2 * given.mean(), SPECKLE * (bent.mean() / CALM) ** 4)
+    roughening = np.quantile((after / np.maximum(before, 1))[quiet], QUIET)
+    return Verdict(float(roughening), float(speckle), float(allowed))

@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ...solvers.result import StopReason
 
 #: A residual that stalls at more than this many times the noise is one the model cannot explain.
 UNEXPLAINED = 1.5
-#: A result whose quiet parts are this many times rougher than the image's has been harmed.
-TOO_ROUGH = 4.0
 #: In order of how much they matter; of several tiles or channels, the first that occurs is told.
 SEVERITY = (
     StopReason.STALLED,
@@ -42,11 +42,11 @@ class Convergence:
     #: After each step, the RMS residual in units of the noise.
     residuals: list[float] = field(default_factory=list)
     reason: StopReason = StopReason.DISCREPANCY
-    #: How many pixels were left out as defects, and as a black border.
+    #: How many pixels were left out as defects, and as gaps.
     defects: int = 0
     border: int = 0
-    #: How many times rougher the quiet parts have become.
-    roughening: float = 1.0
+    #: For `check`: of some blocks, what they were like before and after.
+    blocks: list[np.ndarray] = field(default_factory=list)
 
 
 def merged(records: list[Convergence]) -> Convergence:
@@ -61,5 +61,5 @@ def merged(records: list[Convergence]) -> Convergence:
         min((convergence.reason for convergence in records), key=SEVERITY.index),
         sum(convergence.defects for convergence in records),
         sum(convergence.border for convergence in records),
-        max((convergence.roughening for convergence in records), default=1.0),
+        [blocks for convergence in records for blocks in convergence.blocks],
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ...psfs.kernel import Kernel
+from ...psfs.kernel import CORE, Kernel
 
 MIN_PLANES = 8
 #: The planes' mean light is fitted by a blurred profile, whose steps have this weight.
@@ -17,7 +17,7 @@ ALIKE, LEAST = 0.9, 2e-3
 
 def steadied(image: Array, kernel: Kernel) -> Array:
     """Return a stack with each plane divided by its lamp's brightness; anything else as it is."""
-    if image.ndim != 3 or min(image.shape[:2]) < MIN_PLANES or kernel.widths(0.25)[0] < 2:
+    if image.ndim != 3 or min(image.shape[:2]) < MIN_PLANES or kernel.widths(CORE)[0] < 2:
         return image
     xp, half = arrays.namespace(image), image.shape[1] // 2
     rows = arrays.to_host(xp.mean(image, axis=2)).astype(float)

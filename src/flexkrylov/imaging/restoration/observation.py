@@ -1,56 +1,112 @@
-"""One channel of one tile, as a least-squares problem on the larger scene that it shows part of."""
+"""One channel of one tile, and the variance V of each of its pixels.
+
+V = σ² variance / trust. `variance` is smooth, and follows the light and the detail. `trust` is 0
+where a pixel is left out, and near 0 at a defect.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ...backend import arrays
 from ...backend.arrays import Array
+from ...backend.subsets import Subset
+from ...backend.vectors import at_least, at_most
+from ...psfs.kernel import CORE
+from ..measurement import defects
+from ..measurement.patch_spectra import power_on
 from ..measurement.survey import Channel
-from ..options import Options
-from .floor import floor_of
+from .constants import WAVELET
 from .scene import Scene
-from .weights import Weights, weights_of
 
 #: Holes are first filled from their surroundings, at these scales in pixels, coarsest first.
-FILL_SCALES = (48.0, 8.0, 1.5)
+FILL_SCALES = (36, 6, 1)
+#: No pixel is trusted more than this many times a typical one.
+MAX_TRUST = 4
+#: Up to this share of σ², the growth of V is ignored. So a plain photograph has an even V.
+NEGLIGIBLE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """All that an algorithm is given. Its arrays may have a first axis of stacked frames."""
+    """All that an algorithm is given. A field is None where it would be the same for all pixels."""
 
     #: The image, with its holes filled.
     data: Array
     channel: Channel
     scene: Scene
-    weights: Weights
-    #: What the result must not go below: a number, or an array on the grid.
-    floor: Array | float
+    #: The error of a typical pixel: its noise, and the part of the PSF's error that is even.
+    sigma: float
+    #: On the scene's grid.
+    variance: Array
+    trust: Array
+    #: How surely each pixel is only a lower bound, from 0 to 1.
+    clipped: Array
+    #: The flat indices of the hot and dead pixels and the cosmic rays.
+    defects: np.ndarray
 
     @classmethod
-    def of(cls, image: Array, channel: Channel, scene: Scene, options: Options) -> Observation:
+    def of(cls, image: Array, channel: Channel, scene: Scene) -> Observation:
         """Return the observation of `image`, which is NaN where it is left out."""
-        xp, holes = arrays.namespace(image), None
+        xp, noise, trust, clipped = arrays.namespace(image), channel.noise, None, None
         if not math.isfinite(float(xp.sum(image))):
-            holes = ~xp.isfinite(image)
-            image = _filled(image, holes, scene, channel.noise.level)
-        weights = weights_of(image, holes, channel, scene)
-        return cls(image, channel, scene, weights, floor_of(image, channel, scene, options))
+            trust = arrays.cast(xp.isfinite(image), image.dtype)
+            image = _filled(image, trust, scene, channel.level)
+        places, doubts, mended = defects.find(image, channel)
+        if len(places):
+            at = Subset.at(places, scene.shape, image)
+            image = image + at.spread(arrays.to_like(mended, image) - at.take(image))
+            trust = (1 - at.spread(arrays.to_like(doubts, image))) * (1 if trust is None else trust)
+        if noise.white - noise.soft < channel.high and xp.any(image > noise.white - noise.soft):
+            clipped = noise.clipped(image) * (1 if trust is None else trust)
+        sigma = _sigma(channel)
+        variance = _variance(image, channel, scene, sigma)
+        return cls(image, channel, scene, sigma, variance, trust, clipped, places[doubts > 0.5])
 
-    def with_noise_times(self, factor: float) -> Observation:
-        """Return the observation with every pixel's error scaled."""
-        noise = replace(self.channel.noise, sigma=factor * self.channel.noise.sigma)
-        return replace(self, channel=replace(self.channel, noise=noise))
+    def without(self, light: Array) -> Observation:
+        """Return the observation with `light` taken off, which is known only roughly."""
+        trust = 1 / (1 + at_least(WAVELET.source_error / self.sigma * light - 1, 0.0) ** 2)
+        trust = trust if self.trust is None else trust * self.trust
+        data = _filled(self.data - light, at_most(16 * trust, 1.0), self.scene, self.channel.level)
+        variance = _variance(data, self.channel, self.scene, self.sigma)
+        return replace(self, data=data, trust=trust, variance=variance)
 
 
-def _filled(image: Array, holes: Array, scene: Scene, level: float) -> Array:
-    """Fill `holes` by normalised convolution, from coarse to fine."""
-    xp, known = arrays.namespace(image), arrays.cast(~holes, image.dtype)
-    deviation = xp.where(holes, xp.zeros_like(image), image - level)
+def _sigma(channel: Channel) -> float:
+    """Return the error of a typical pixel."""
+    noise, psf = channel.noise, channel.kernel.values
+    # Noise that the PSF's inverse does not amplify is left as it is.
+    amplified = 1.0 if psf.size == 1 else 1 - min(float(power_on(psf, (4,) * psf.ndim).min()), 1)
+    even = WAVELET.even_error * noise.psf_error * channel.typical_contrast
+    return math.hypot(max(amplified, 1e-6) * math.sqrt(noise.variance(channel.level)), even)
+
+
+def _variance(data: Array, channel: Channel, scene: Scene, sigma: float) -> Array:
+    """Return V / σ² on the grid, before any pixel is left out."""
+    noise, error = channel.noise, WAVELET.local_error * channel.noise.psf_error / sigma
+    typical = noise.variance(channel.level, sigma)
+    growth = noise.variance(channel.high, sigma) - noise.variance(channel.low, sigma)
+    if max(growth, (error * (channel.high - channel.low) / 2) ** 2) < NEGLIGIBLE:
+        return None
+    # A weight that follows a pixel's own noise takes light away, so few photons are pooled.
+    light = scene.smoothed(scene.extended(data), min(math.hypot(1, 2 * noise.gain / sigma), 4))
+    width = max(1, *channel.kernel.widths(CORE))
+    # Squares would span more than the digits of an FFT.
+    detail = scene.smoothed(abs(light - scene.smoothed(light, width)), width / 2)
+    change = (noise.variance(light, sigma) - typical) * max(1 - NEGLIGIBLE / (growth or 1.0), 0)
+    return at_least(1 + change, 1 / MAX_TRUST) + at_least((error * detail) ** 2 - NEGLIGIBLE, 0.0)
+
+
+def _filled(image: Array, known: Array, scene: Scene, level: float) -> Array:
+    """Fill the pixels that are not `known` by normalised convolution, from coarse to fine."""
+    xp = arrays.namespace(image)
+    image = xp.where(known > 0, image, xp.zeros_like(image))
+    deviation = known * (image - level)
     fill = xp.zeros_like(deviation)
     for width in FILL_SCALES:
         total, count = (scene.crop(scene.smoothed(x, width)) for x in (deviation, known))
         fill = (total + 1e-3 * fill) / (count + 1e-3)
-    return xp.where(holes, fill + level, image)
+    return known * image + (1 - known) * (fill + level)

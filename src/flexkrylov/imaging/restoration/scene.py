@@ -39,8 +39,8 @@ def scene_shape(
 class SceneBlur(NamedTuple):
     """A blur and its adjoint, on shaped arrays."""
 
-    matvec: Callable[[Array], Array]
-    rmatvec: Callable[[Array], Array]
+    forward: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -58,16 +58,14 @@ class Scene:
 
     def padded(self, image: Array) -> Array:
         """Return `image` on the grid, with zeros in the margins."""
-        frames = image.shape[: image.ndim - len(self.grid)]
-        return arrays.assign(arrays.zeros((*frames, *self.grid), image), corner(self.shape), image)
+        return arrays.assign(arrays.zeros(self.grid, image), corner(self.shape), image)
 
     def extended(self, image: Array) -> Array:
         """Return `image` on the grid, with margins that lead smoothly from edge to edge."""
-        frames = image.shape[: image.ndim - len(self.grid)]
-        x = arrays.assign(pool.empty_like((*frames, *self.grid), image), corner(self.shape), image)
+        x = arrays.assign(pool.empty_like(self.grid, image), corner(self.shape), image)
         for axis, (n, size) in enumerate(zip(self.shape, self.grid, strict=True)):
             if size > n:
-                before = [slice(None)] * (len(frames) + axis)
+                before = [slice(None)] * axis
                 after = [slice(0, k) for k in self.shape[axis + 1 :]]
                 t = ((np.arange(size - n) + 0.5) / (size - n)).reshape(-1, *[1] * len(after))
                 ends = (x[*before, i : i + 1, *after] for i in (0, 1, n - 2, n - 1))
@@ -88,10 +86,6 @@ class Scene:
         shifts, axes = tuple((-before).tolist()), tuple(range(x.ndim))
         return arrays.namespace(x).roll(mirror.extend(self.crop(x)), shifts, axis=axes)
 
-    def otf(self, like: Array, scale: float | None = None) -> Array:
-        """Return the PSF's spectrum on the grid times `scale`: by default 1 / its points."""
-        return transfer_function(self.kernel.values, self.grid, self.kernel.center, like, scale)
-
     def axes(self) -> list[Axis]:
         """Return how a field's blur takes the scene to the image."""
         kernel, periodic = self.kernel, self.boundary == "periodic"
@@ -105,18 +99,16 @@ class Scene:
 
     def operator(self, like: Array) -> SceneBlur:
         """Return the blur from the grid to the image."""
-        if self.kernel.varies:
-            blur = VaryingBlur(self.kernel.psfs, self.axes(), like)
+        kernel = self.kernel
+        if kernel.varies:
+            blur = VaryingBlur(kernel.psfs, self.axes(), like)
             return SceneBlur(blur.forward, blur.adjoint)
-        otf, conj = self.otf(like), arrays.namespace(like).conj
+        otf = transfer_function(kernel.values, self.grid, kernel.center, like)
+        conjugate = arrays.namespace(like).conj(otf)
         return SceneBlur(
             lambda x: apply_transfer(x, otf, self.grid, self.shape),
-            lambda y: apply_transfer(y, conj(otf), self.grid, self.grid),
+            lambda y: apply_transfer(y, conjugate, self.grid, self.grid),
         )
-
-    def blurred(self, x: Array) -> Array:
-        """Return the image that `x` would give."""
-        return self.operator(x).matvec(x)
 
     def smoothed(self, x: Array, width: float | Sequence[float]) -> Array:
         """Return `x`, padded to the grid, under a blur like a Gaussian whose σ is `width`."""
@@ -124,6 +116,27 @@ class Scene:
         factors = (arrays.to_like(np.exp(-w * w / 2 * term), x) for w, term in terms)
         transfer = math.prod(factors, start=1 / math.prod(self.grid))
         return apply_transfer(x, transfer, self.grid, self.grid)
+
+    def dilated(self, x: Array, reach: Sequence[int]) -> Array:
+        """Return the maximum of `x`, which is on the grid, within `reach` along each axis."""
+        xp = arrays.namespace(x)
+        for axis, wanted in enumerate(reach):
+            covered = 0
+            while covered < wanted:
+                shift = min(2 * covered + 1, wanted - covered)
+                x = _largest(x, xp.roll(x, shift, axis=axis), xp.roll(x, -shift, axis=axis))
+                covered += shift
+        return x
+
+
+def flat(x: Array) -> Array:
+    """Return `x` as a vector."""
+    return arrays.namespace(x).reshape(x, (-1,))
+
+
+@fused
+def _largest(m: Any, a: Array, b: Array, c: Array) -> Array:
+    return m.maximum(a, m.maximum(b, c))
 
 
 @fused

@@ -1,8 +1,9 @@
-"""One tile, from its pixels to its restored ones."""
+"""Tiles, from their pixels to their restored ones."""
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,147 +12,133 @@ import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ..measurement.misfit import TrialFit
+from ..measurement import gaps
+from ..measurement.psf_error import Trial
 from ..measurement.sampling import Box
 from ..measurement.survey import Channel, Survey
 from ..options import Options
-from . import check, flicker, highlights, outliers
-from .convergence import TOO_ROUGH, Convergence, Progress, merged, unreported
+from . import check, flicker, sources
+from .convergence import Convergence, Progress, merged
 from .krylov import solve
 from .observation import Observation
 from .scene import Scene, scene_shape
 from .splitting import passes
-from .splitting.schedule import Quality
 
-#: The quality at which a PSF is tried.
-TRIAL = Quality(1e-2, 1, 2.5, 5, 12)
-#: The strengths that are tried in turn, while the result fails its check.
-MILDER = (0.4, 0.15)
-#: One is taken if it brings the roughening below this. Noise gives way so far, and detail does not.
-CALMED = 1.8
+#: Groups share a stack if their SNRs are within this factor.
+ALIKE = 1.3
 
 
-class Observed(NamedTuple):
-    """An observation, and what was taken out of the image to make it."""
+class Tile(NamedTuple):
+    """The channels of a tile, with the survey of its frame."""
 
-    observation: Observation
-    #: Where the image has a border, and its values there; or None.
-    border: tuple[Array, Array] | None
-    #: The flat indices of the defects.
-    defects: np.ndarray
-    #: Those of `highlights`, or None.
-    sources: Array
+    images: Sequence[Array]
+    found: Survey
+    #: The part in which pixels that are left out are counted.
+    counted: Box
 
 
-class Group:
-    """One channel of a tile, or three colours that are restored together."""
+class _Channel:
+    """One channel of a tile: its observation, and what was taken out of the image to make it."""
 
-    def __init__(
-        self, images: Sequence[Array], numbers: Sequence[int], found: Survey, options: Options
-    ) -> None:
-        kernels = [c.kernel for c in found.channels]
-        grid = scene_shape(tuple(images[0].shape), kernels, options.boundary)
-        self._observed = [observe(images[n], found.channels[n], grid, options) for n in numbers]
-        self.observations = [part.observation for part in self._observed]
+    def __init__(self, tile: Tile, number: int, options: Options) -> None:
+        image, channel = tile.images[number], tile.found.channels[number]
+        shape, kernels = tuple(image.shape), [c.kernel for c in tile.found.channels]
+        grid = scene_shape(shape, kernels, options.boundary)
+        self._given, self._counted = image, tile.counted
+        self._gap = gaps.find(image, channel.kernel)
+        image = gaps.left_out(image, self._gap)
+        image = flicker.steadied(image, channel.kernel) if options.steady else image
+        o = Observation.of(image, channel, Scene(shape, grid, options.boundary, channel.kernel))
+        #: Those of the solver's steps that were taken for the sources.
+        self.residuals: list[float] = []
+        self._sources = sources.above_white(o, options, self.residuals)
+        self.observation = o if self._sources is None else o.without(self._sources.light)
 
-    def roughening(self, results: Sequence[Array]) -> float:
-        """Return the figure of `check`, for the one channel or for green."""
-        o = self.observations[middle := len(results) // 2]
-        return check.roughening(o.data, results[middle], o.channel)
-
-    def finished(
-        self, results: Sequence[Array], convergence: Convergence, counted: Box
-    ) -> list[Array]:
-        """Put sources and borders back, and add to `convergence` what was left out in `counted`."""
-        images = []
-        for result, (_, border, places, sources) in zip(results, self._observed, strict=True):
-            xp, indices = arrays.namespace(result), np.unravel_index(places, result.shape)
-            inside = [(p.start <= i) & (i < p.stop) for i, p in zip(indices, counted, strict=True)]
-            convergence.defects += int(np.all(inside, axis=0).sum())
-            if sources is not None:
-                result = xp.maximum(result, sources)
-            if border is not None:
-                convergence.border += int(xp.count_nonzero(border[0][counted]))
-                result = xp.where(*border, result)
-            images.append(result)
-        return images
+    def finished(self, result: Array, shared: Convergence) -> tuple[Array, Convergence]:
+        """Return `result` with its sources and gaps, and the record of this channel."""
+        xp, o = arrays.namespace(result), self.observation
+        spans = zip(np.unravel_index(o.defects, result.shape), self._counted, strict=True)
+        inside = np.all([(span.start <= i) & (i < span.stop) for i, span in spans], axis=0)
+        record = Convergence(self.residuals + shared.residuals, shared.reason, int(inside.sum()))
+        record.blocks = [check.blocks(o, result)]
+        if self._sources is not None:
+            result = self._sources.put_on(result)
+        if self._gap is not None:
+            record.border = int(xp.count_nonzero(self._gap[self._counted]))
+            result = xp.where(self._gap, self._given, result)
+        return result, record
 
 
-def channel_groups(found: Survey, options: Options) -> list[list[int]]:
-    """Return the numbers of the channels in each `Group`."""
+#: One channel, or three colours that are restored together.
+_Group = list[_Channel]
+
+
+def restore(
+    tiles: Sequence[Tile], options: Options, progress: Progress, card: Array = None
+) -> list[tuple[list[Array], Convergence]]:
+    """Return the restored channels of each of `tiles`, and how it went.
+
+    With a `card`, tiles that are on the host are restored there, in as few stacks as can be.
+    """
+    channels = [[_Channel(t, n, options) for n in range(len(t.images))] for t in tiles]
+    groups = [
+        [some[n] for n in numbers]
+        for tile, some in zip(tiles, channels, strict=True)
+        for numbers in _together(tile.found, options)
+    ]
+    stacks = [[group] for group in groups] if card is None else _alike(groups)
+    finished: dict[_Channel, tuple[Array, Convergence]] = {}
+    for done, stack in enumerate(stacks):
+
+        def report(share: float, done: int = done) -> None:
+            progress((done + share) / len(stacks))
+
+        members, rest = [channel for group in stack for channel in group], options
+        if options.max_iterations is not None:
+            taken = max(len(channel.residuals) for channel in members)
+            rest = replace(options, max_iterations=options.max_iterations - taken)
+        if options.splits:
+            observations = [[channel.observation for channel in group] for group in stack]
+            results, record = passes.restore(observations, rest, report, card)
+        else:
+            result, record = solve.restore(members[0].observation, rest, report)
+            results = [result]
+        finished |= {c: c.finished(x, record) for c, x in zip(members, results, strict=True)}
+    return [
+        ([finished[c][0] for c in some], merged([finished[c][1] for c in some]))
+        for some in channels
+    ]
+
+
+def trial(image: np.ndarray, channel: Channel, *, steady: bool) -> Trial:
+    """Restore `image` quickly, for the measurement of the PSF's error."""
+    # With no lower bound, which makes the fit slow to converge and says nothing about the PSF.
+    options = Options(nonnegative=False, steady=steady)
+    o = _Channel(Tile([image], Survey((channel,), False), ()), 0, options).observation
+    residual = passes.tried(o, options) / o.sigma
+    if o.variance is not None:
+        residual /= np.sqrt(o.scene.crop(o.variance))
+    known = np.ones_like(residual) if o.trust is None else o.trust
+    return Trial(o.data, residual, known if o.clipped is None else known * (1 - o.clipped))
+
+
+def _together(found: Survey, options: Options) -> list[list[int]]:
+    """Return the numbers of the channels in each group."""
     numbers = list(range(len(found.channels)))
     return [numbers] if options.splits and found.color else [[n] for n in numbers]
 
 
-def restore(
-    images: Sequence[Array], found: Survey, options: Options, progress: Progress, counted: Box
-) -> tuple[list[Array], Convergence]:
-    """Restore the channels `images`, and count what is left out in the part `counted`."""
-    groups, restored, records = channel_groups(found, options), [], []
-    for done, numbers in enumerate(groups):
+def _alike(groups: Sequence[_Group]) -> list[list[_Group]]:
+    """Return the groups of each stack: they share their passes, so their SNRs are close."""
 
-        def report(share: float, done: int = done) -> None:
-            progress((done + share) / len(groups))
+    def snr(group: _Group) -> float:
+        return sum(c.observation.channel.contrast / c.observation.sigma for c in group)
 
-        group = Group(images, numbers, found, options)
-        results, record = _attempt(group, options, report)
-        for milder in _milder(options) if record.roughening > TOO_ROUGH else ():
-            if (other := _attempt(group, milder, unreported))[1].roughening < CALMED:
-                results, record = other
-                break
-        restored += group.finished(results, record, counted)
-        records.append(record)
-    return restored, merged(records)
-
-
-def _milder(options: Options) -> list[Options]:
-    """Return what to fall back on; nothing, if the user has said how far to go."""
-    said = (options.noise, options.psf_error, options.regularization)
-    if options.strength != 1 or any(value is not None for value in said):
-        return []
-    return [replace(options, strength=strength) for strength in MILDER]
-
-
-def _attempt(group: Group, options: Options, progress: Progress) -> tuple[list[Array], Convergence]:
-    if options.splits:
-        scenes, record = passes.restore(group.observations, options, progress)
-        results = list(map(passes.finished, scenes, group.observations))
-    else:
-        result, record = solve.restore(group.observations[0], options, progress)
-        results = [result]
-    record.roughening = group.roughening(results)
-    return results, record
-
-
-def trial_fit(image: np.ndarray, channel: Channel) -> TrialFit:
-    """Restore `image` quickly, for the measurement of the PSF's misfit."""
-    # With no floor, which makes the fit slow to converge and says nothing about the PSF.
-    options, channel = Options(nonnegative=False), replace(channel, nonnegative=False)
-    grid = scene_shape(image.shape, [channel.kernel], options.boundary)
-    o = observe(image, channel, grid, options).observation
-    (x,), _ = passes.restore([o], options, quality=TRIAL)
-    residual = (o.data - o.scene.blurred(x)) / channel.noise.sigma
-    known = np.isfinite(image) & (image < channel.noise.saturation)
-    known &= True if o.weights.holes is None else ~o.weights.holes
-    if o.weights.variance is not None:
-        residual /= np.sqrt(o.scene.crop(o.weights.variance))
-    return TrialFit(x, residual, known)
-
-
-def observe(image: Array, channel: Channel, grid: tuple[int, ...], options: Options) -> Observed:
-    """Return the observation of `image`, without what the model of blur and noise cannot hold."""
-    xp, scene = (
-        arrays.namespace(image),
-        Scene(tuple(image.shape), grid, options.boundary, channel.kernel),
-    )
-    border = None
-    if (outside := outliers.border(image, channel)) is not None:
-        # The pixels beside it may have been interpolated between it and the image.
-        border = outside, image
-        image = xp.where(outliers.widened(outside), xp.full_like(image, math.nan), image)
-    image = flicker.steadied(highlights.evened(image, channel), channel.kernel)
-    places = outliers.defects(image, channel)
-    if len(places):
-        image = xp.where(arrays.flags_at(places, image), xp.full_like(image, math.nan), image)
-    image, sources = highlights.separated(image, channel, scene) or (image, None)
-    return Observed(Observation.of(image, channel, scene, options), border, places, sources)
+    stacks, least = defaultdict[object, list[list[_Group]]](list), dict[object, float]()
+    for group in sorted(groups, key=snr):
+        kind = tuple(channel.observation.scene for channel in group)
+        if snr(group) > ALIKE * least.get(kind, -math.inf):
+            stacks[kind].append([])
+            least[kind] = snr(group)
+        stacks[kind][-1].append(group)
+    return [alike for some in stacks.values() for alike in some]

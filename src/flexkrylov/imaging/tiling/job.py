@@ -9,7 +9,7 @@ from typing import Any
 from ...backend.arrays import Array
 from ...forking import cached_property
 from ...psfs.kernel import Kernel
-from ..measurement import misfit
+from ..measurement import psf_error
 from ..measurement.survey import Survey
 from .layout import Frame, Layout
 from .tiles import Box
@@ -47,7 +47,7 @@ class Job:
     @cached_property
     def excerpt(self) -> Box:
         """The part of a frame on which the PSF is tried."""
-        return misfit.middle(self.layout.frame_shape, self.blurs)
+        return psf_error.middle(self.layout.frame_shape, self.blurs)
 
     def read(self, frame: Frame, box: Box) -> tuple[Array, Array]:
         """Return a piece of the source, and of the mask or else None."""

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ... import notices
-from ..measurement import misfit
+from ...solvers.result import StopReason
+from ..measurement import psf_error
 from ..measurement.survey import Survey
-from ..restoration.convergence import TOO_ROUGH, Convergence, merged
+from ..restoration import check
+from ..restoration.convergence import Convergence, merged
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,14 @@ class Outcome:
 def summary(surveys: Sequence[Survey], records: list[Convergence]) -> tuple[float, Convergence]:
     """Return the noise and the record of a whole image, and warn if the model did not fit it."""
     channels, record = [channel for found in surveys for channel in found.channels], merged(records)
-    if advice := misfit.advice(channels, record.reason):
+    noise = max((c.noise for c in channels), key=lambda noise: noise.measured - noise.nominal)
+    if advice := psf_error.advice(channels):
         notices.warn(advice)
-    elif record.roughening > TOO_ROUGH:
+    elif record.reason is StopReason.STALLED and noise.is_understated:
         notices.warn(
-            f"the image's quiet parts have come out {record.roughening:.1f} times as rough, which "
-            "is more likely noise or ringing than detail; lower strength (--strength 0.5), leave "
-            "out any noise that you gave, or check the PSF"
+            f"the residual stalled above the noise that was given, {noise.nominal:.3g}: the "
+            f"image's own is about {noise.measured:.3g}; raise noise (--noise), or leave it out"
         )
+    elif warning := check.verdict(record.blocks).warning:
+        notices.warn(warning)
     return math.hypot(*(c.noise.nominal for c in channels)) / math.sqrt(len(channels)), record

@@ -16,9 +16,11 @@ from ..restoration.krylov import solve
 from ..restoration.scene import scene_shape
 from .tiles import FADE, Tiling
 
-#: The peak memory of a restoration in scene-sized arrays, FFT buffers included: that of one
+#: The peak memory of a Krylov solve in scene-sized arrays, FFT buffers included: that of one
 #: channel, and what each further channel of the frame adds.
 ARRAYS, ARRAYS_PER_CHANNEL = 22, 9
+#: That of each channel in the splitting's stack, where V and D are both uneven.
+STACK_ARRAYS = 36
 #: What a field adds for each channel, by the number of axes: its blocks' spectra and weights.
 FIELD_ARRAYS = {1: 24, 2: 36, 3: 90}
 #: On a GPU, the stages of a volume's shrinkage are arrays of their own.
@@ -36,11 +38,11 @@ MIN_CELL = 2 * FADE
 #: Larger images are tiled on the CPU whatever the memory: their FFTs fall out of every cache.
 MAX_HOST_PIXELS = 7_000_000
 #: Unless the user allows more, so are those whose work would take more than this: it gains nothing.
-FRUGAL_BYTES = 520_000_000
+FRUGAL_BYTES = 760_000_000
 #: A field may take this many times as much: its blocks fill small tiles badly.
-FIELD_ALLOWANCE = 2.5
+FIELD_ALLOWANCE = 2.0
 #: And so may the full recurrence of a Krylov solve, whose tiles would else be mostly halo.
-BASIS_ALLOWANCE = 4.0
+BASIS_ALLOWANCE = 2.75
 
 
 def limits_of(tile: int | None, max_memory: float | str | None) -> tuple[int | None, int | None]:
@@ -91,8 +93,9 @@ class Sizer:
         count = ARRAYS + ARRAYS_PER_CHANNEL * (self._channels - 1)
         if not self._options.splits:
             count += solve.stored_vectors(self._options) * (1 if on_host else 2)
-        elif not on_host and len(tiling.shape) == 3:
-            count += STAGE_ARRAYS
+        else:  # Up to three channels are in a stack.
+            count = max(count, STACK_ARRAYS * (3 if self._channels == 3 else 1))
+            count += STAGE_ARRAYS * (not on_host and len(tiling.shape) == 3)
         count += 0 if on_host else TRANSFER_ARRAYS * self._channels + PLAN_ARRAYS
         if self.varies:
             count += FIELD_ARRAYS[len(tiling.shape)] * self._channels

@@ -5,23 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...backend import arrays, devices, pool, srgb
 from ...backend.arrays import Array
-from ..measurement import misfit, sampling, survey
+from ..measurement import gaps, psf_error, sampling, survey
 from ..measurement.sampling import Sample
 from ..measurement.survey import Survey
 from ..options import Options
-from ..restoration import stack, tile
+from ..restoration import tile
 from ..restoration.convergence import Convergence, Progress, unreported
 from .layout import Frame
 from .tiles import Box
 
-#: A lossy file's white may come back as low as this share of itself.
-ROUGH_WHITE = 0.92
+#: A lossy codec may leave a clipped pixel this share of white below it.
+RIPPLE = 0.16
 
 
 def precision(dtype: np.dtype) -> np.dtype:
@@ -63,11 +64,16 @@ class Worker:
     ) -> list[Sample]:
         """Sample each channel of `piece`."""
         bands = [survey.bands_for(kernel, frame.layout.frame_shape) for kernel in frame.kernels]
-        return sampling.sample(self._channels(frame, piece, mask, piece), boxes, bands)
+        return sampling.sample(self._measurable(frame, piece, mask), boxes, bands)
 
     def excerpt(self, frame: Frame, piece: Array, mask: Array) -> list[np.ndarray]:
         """Return the channels of `piece` on the host."""
-        return [arrays.to_host(image) for image in self._channels(frame, piece, mask, piece)]
+        return [arrays.to_host(image) for image in self._measurable(frame, piece, mask)]
+
+    def _measurable(self, frame: Frame, piece: Array, mask: Array) -> list[Array]:
+        """Return the channels of `piece`, with NaN in their gaps too."""
+        pairs = zip(self._channels(frame, piece, mask, piece), frame.kernels, strict=True)
+        return [gaps.left_out(image, gaps.find(image, kernel)) for image, kernel in pairs]
 
     def conclude(
         self, frame: Frame, box: Box, samples: Sequence[Sequence[Sample]], excerpt: list[np.ndarray]
@@ -75,13 +81,13 @@ class Worker:
         """Sum up the samples of a frame's pieces, and try the PSF on the `excerpt` at `box`."""
         step = self.step if self.dtype.kind in "iu" else 0.0
         eps, options = float(np.finfo(precision(self.dtype)).eps), self._options_in_light()
-        rough = ROUGH_WHITE * self.white if step > 1 else math.inf
-        if options.linear_light and step > 1:
-            rough = float(srgb.to_linear(np.asarray(rough), self.white))
-        raster = survey.Raster(frame.layout.frame_shape, step, eps, rough)
-        found = survey.conclude(samples, frame.kernels, raster, options)
+        levels = self.white * np.array([1 - RIPPLE * (step > 1), 1])
+        low, high = srgb.to_linear(levels, self.white) if options.linear_light else levels
+        raster = survey.Raster(frame.layout.frame_shape, step, eps, float(high - low))
         with np.errstate(over="ignore", under="ignore"):
-            return misfit.allowed_for(found, misfit.Excerpt(excerpt, box, tile.trial_fit), options)
+            found = survey.conclude(samples, frame.kernels, raster, options)
+            part = psf_error.Excerpt(excerpt, box, partial(tile.trial, steady=options.steady))
+            return psf_error.allowed_for(found, part, options)
 
     def _options_in_light(self) -> Options:
         """Return the options with their levels in the units that the work is done in."""
@@ -102,7 +108,8 @@ class Worker:
         frame, pixels, options = piece.frame, piece.pixels, self._options_in_light()
         with pool.recycling(), np.errstate(over="ignore", under="ignore"):
             images = self._channels(frame, pixels, piece.mask, self.like(pixels))
-            images, record = tile.restore(images, piece.found, options, progress, piece.counted)
+            one = tile.Tile(images, piece.found, piece.counted)
+            ((images, record),) = tile.restore([one], options, progress)
         result = self._joined(frame, images)
         return result if stays else arrays.to_like(result, pixels, self._precision(pixels)), record
 
@@ -110,10 +117,13 @@ class Worker:
         self, pieces: Sequence[Piece], card: Array
     ) -> list[tuple[Array, Convergence]]:
         """Restore whole frames, which are and stay on the host, in stacks on the `card`."""
-        frames = [(self._channels(p.frame, p.pixels, p.mask, p.pixels), p.found) for p in pieces]
+        tiles = [
+            tile.Tile(self._channels(p.frame, p.pixels, p.mask, p.pixels), p.found, p.counted)
+            for p in pieces
+        ]
         like = arrays.namespace(card).empty(0, dtype=self._precision(card))
         with np.errstate(over="ignore", under="ignore"):
-            results = stack.restore(frames, self._options_in_light(), like)
+            results = tile.restore(tiles, self._options_in_light(), unreported, like)
         return [
             (self._joined(piece.frame, images), convergence)
             for piece, (images, convergence) in zip(pieces, results, strict=True)

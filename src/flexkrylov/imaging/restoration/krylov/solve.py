@@ -17,7 +17,6 @@ from ....preconditioners import Preconditioner, Sparse, TotalVariation, Wavelet
 from ....solvers.methods import SOLVERS
 from ....solvers.result import StopReason
 from ...measurement.patch_spectra import laplacian, power_on
-from ...measurement.survey import Channel
 from ...options import Options
 from ..convergence import Convergence, Progress
 from ..observation import Observation
@@ -29,13 +28,11 @@ MAX_ITERATIONS = {"fast": 40, "balanced": 100, "best": 300}
 #: The window of a sparse solve that is not asked for as algorithm="krylov". Its bounds restart it
 #: so often that it loses little.
 SPARSE_WINDOW = 8
-#: The best image leaves this share of the noise in the residual: the rest has been fitted. A sparse
-#: one has fewer pixels to fit it with.
-NOISE_SHARE, SPARSE_NOISE_SHARE = 0.97, 0.99
-#: Under wavelet weights, the share that is fitted is this times the share of the frequencies at
-#: which the scene outweighs the noise, but no more than the second.
+#: The best image has fitted a share of the noise: this times the share of the frequencies at which
+#: the scene outweighs the noise, but no more than the second.
 FITTED, MOST_FITTED = 0.27, 0.08
-MIN_NOISE_SHARE = 0.01
+#: A sparse one has fewer pixels to fit it with, and leaves this share.
+SPARSE_NOISE_SHARE = 0.99
 #: With more noise than this share of the contrast, a basis in 16 bits loses nothing.
 ROUNDED = 3e-3
 #: The residual hardly changes near the stop, so it follows only this power of 1 / strength.
@@ -60,6 +57,11 @@ def window(options: Options) -> int | None:
 def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array, Convergence]:
     """Restore one channel; return the image and how it went."""
     channel, kernel, noise = o.channel, o.channel.kernel, o.channel.noise
+    count = (
+        math.prod(o.scene.shape)
+        if o.trust is None
+        else float(arrays.namespace(o.trust).sum(o.trust))
+    )
     psf = Field(kernel.psfs, kernel.nodes) if kernel.varies else kernel.values
     blur, background = (
         Blur(psf, o.scene.shape, options.boundary, kernel.center),
@@ -68,20 +70,22 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
     A, b = _weighted(blur, o.data - background, o)
     limit, hybrid = _max_iterations(options), options.regularization is not None
     sparse = options.prior == "sparse" and options.preconditioner is None
-    target, chi_square = 1.0 if hybrid else NOISE_SHARE, None
-    if options.prior == "wavelet" and options.preconditioner is None and not hybrid:
-        target = 1 - min(FITTED * _informative_share(channel), MOST_FITTED)
+    informative = _informative_share(o)
+    target, share = 1.0 if hybrid else 1 - min(FITTED * informative, MOST_FITTED), 1.0
     if sparse and not hybrid:
         # The allowance for an inexact PSF is large among bright points. A fit that still falls
         # quickly below it shows that the PSF is better than that.
-        share = max(noise.nominal / noise.sigma, MIN_NOISE_SHARE)
-        target, chi_square = SPARSE_NOISE_SHARE * share, o.weights.count / share**2
-    noise_norm = noise.sigma * math.sqrt(max(o.weights.count, 1))
-    monitor = Monitor(noise_norm, lambda k: progress(k / limit), hybrid, chi_square)
+        share = max(noise.nominal / o.sigma, 1 - SPARSE_NOISE_SHARE)
+        target = SPARSE_NOISE_SHARE * share
+    noise_norm, free = (
+        o.sigma * math.sqrt(max(count, 1)),
+        None if sparse else informative * count / 2,
+    )
+    monitor = Monitor(noise_norm, lambda k: progress(k / limit), hybrid, count / share**2, free)
     # Where it only comes of a look at the image, nonnegativity is not worth restarting for.
     worthwhile = options.nonnegative or (sparse and not hybrid and options.method != "faflsmr")
     bounded = channel.nonnegative and bool(worthwhile)
-    is_rough = b.dtype == arrays.namespace(b).float32 and noise.sigma > ROUNDED * channel.contrast
+    is_rough = b.dtype == arrays.namespace(b).float32 and o.sigma > ROUNDED * channel.contrast
     result = SOLVERS[options.method](
         A,
         b,
@@ -101,21 +105,20 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
     return image, Convergence(monitor.residuals, reason or result.stop_reason)
 
 
-def _informative_share(channel: Channel) -> float:
+def _informative_share(o: Observation) -> float:
     """Return the mean gain of Wiener's filter, for a scene with the spectrum 1 / |ω|²."""
-    psf = channel.kernel.values
+    psf = o.channel.kernel.values
     grid = tuple(min(2 * n + 16, 64) if n > 1 else 1 for n in psf.shape)
-    signal = power_on(psf, grid) * (channel.contrast / channel.noise.sigma) ** 2
+    signal = power_on(psf, grid) * (o.channel.contrast / o.sigma) ** 2
     return float(np.mean(signal / (signal + sum(laplacian(grid)))))
 
 
 def _weighted(blur: Blur, image: Array, o: Observation) -> tuple[Operator, Array]:
     """Return W A and W b."""
-    xp, weights = arrays.namespace(image), o.weights
-    parts = [] if weights.variance is None else [o.scene.crop(weights.variance) ** -0.5]
-    for flags, weight in ((weights.holes, 0.0), (weights.clipped, CLIPPED_WEIGHT)):
-        if flags is not None:
-            parts.append(1 - (1 - weight) * arrays.cast(flags, image.dtype))
+    xp = arrays.namespace(image)
+    parts = [] if o.variance is None else [o.scene.crop(o.variance) ** -0.5]
+    parts += [] if o.trust is None else [xp.sqrt(o.trust)]
+    parts += [] if o.clipped is None else [1 - (1 - CLIPPED_WEIGHT) * o.clipped]
     if not parts:
         return blur, xp.reshape(image, (-1,))
     w = xp.reshape(math.prod(parts), (-1,))
@@ -147,7 +150,7 @@ def _preconditioner(
     # Nonnegativity brings its own diag(x), which is the sparse preconditioner for p = 1.
     if options.prior == "none" or (bounded and options.p == 1):
         return None
-    return Sparse(options.p, floor=1e-4 * o.channel.noise.sigma)
+    return Sparse(options.p, floor=1e-4 * o.sigma)
 
 
 def _smooth_start(o: Observation, blur: Blur) -> Array:

@@ -1,17 +1,21 @@
 """The data step for one PSF, by completing the image (after Reeves, IEEE TIP 14, 2005).
 
-If the image d covered the whole periodic grid, the step would be one division of spectra, with H
-the optical transfer function (OTF):
+Split V and D each into an even part and an excess. Let t be the error that the excess of V allows
+the image, and s the move that the excess of D allows the scene. Given those, with H the optical
+transfer function, the step is one division of spectra:
 
-    x = z + Hᴴ (d − H z) / (|H|² + μ),    at a cost of ‖√G (d − H z)‖²,    G = μ / (|H|² + μ).
+    x = z + s + Hᴴ g / (|H|² + μ),    g = b + t − H (z + s).
 
-So the unknowns are the pixels of d that are missing: margins, holes, and what clipping cut off;
-and the errors of those that have less weight than the rest. The Krylov method minimises that cost
-over them, with 1 / G as its preconditioner.
+It costs ‖√G g‖², with G = μ / (|H|² + μ). So the solver's unknowns are t and s alone, which lie in
+the margins, at holes and at highlights. For a pixel of weight w, and a point whose D is its even
+part over v, it minimises
+
+    ‖√G g‖² + Σ t² w / (1 − w) + μ Σ s² v / (1 − v).
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -20,173 +24,179 @@ import numpy as np
 from ....backend import arrays
 from ....backend.arrays import Array
 from ....backend.compiler.fusion import fused
+from ....backend.convolution import apply_transfer, transfer_function
 from ....backend.fft import from_spectrum, pack, to_spectrum, unpack
-from ....backend.vectors import norm
+from ....backend.subsets import Subset
+from ....backend.vectors import combine, multiply
 from ....operators.protocol import Products
-from ..observation import Observation
+from ..constants import WAVELET
+from ..scene import flat
+from ..solving import iterates
 from .data_step import DataStep
-from .missing import MissingPixels
 from .schedule import Pass, Quality
+from .stack import Stack
 
-#: The missing pixels converge slowly, so a pass repeats this share of the last one's change.
-CHANGE_MOMENTUM = 0.85
-#: The preconditioner is 1 / G at this many times the damping: near the known pixels, the missing
-#: ones are less free than G alone says.
-PRECONDITIONER_DAMPING = 5.0
-#: Margins of less than this share of the scene are thin. If nothing else is missing, the first pass
-#: leaves them, since it knows too little of the scene; and later ones take one step, and seldom.
-THIN, THIN_SKIPPED, THIN_TOLERANCE = 0.06, 8, 4.0
-#: They take none at all if the tolerance is this many times their share.
-WORTH = 20.0
+#: Beside known pixels, missing ones are less free than G says: as if μ were this many times larger.
+HELD = 5
 
 
-class Spectra(NamedTuple):
-    """The state of the data step, in Fourier space."""
+class Unknowns(NamedTuple):
+    """The entries of t or of s. Each is `reach` times an unknown u, and costs (`cost` u)²."""
 
-    #: The last two results of the prior step; z lies `momentum` times their difference further on.
-    anchor: Array
-    previous_anchor: Array
-    #: The completed image and its last change, of which the share `repeat` is added again.
-    data: Array
-    change: Array
-    otf: Array
-    momentum: float = 0.0
-    repeat: float = 0.0
-    damping: float = 0.0
+    at: Subset
+    reach: Array
+    cost: Array
+
+    @classmethod
+    def of(cls, at: Subset, weights: Array, factor: float = 1.0) -> Unknowns:
+        """Return those `at` some places, with their `weights` w or v."""
+        return cls(at, *_reach_and_cost(weights, factor))
 
 
 class Completion(DataStep):
-    """Completes the image a little further in each pass."""
+    """Keeps t from pass to pass, so that each completes the image a little further."""
 
-    def __init__(self, observation: Observation, quality: Quality, method: str) -> None:
-        super().__init__(observation, quality, method)
-        scene, image = observation.scene, observation.data
-        self._grid, self._size = scene.grid, math.prod(scene.grid)
+    def __init__(self, stack: Stack, quality: Quality, method: str) -> None:
+        scenes, like = [o.scene for o in stack.members], stack.data
+        self._grid, self._size = scenes[0].grid, math.prod(scenes[0].grid)
+        otfs = {
+            key: transfer_function(kernel.values, self._grid, kernel.center, like, 1.0)
+            for key, kernel in {id(scene.kernel): scene.kernel for scene in scenes}.items()
+        }
+        self._otf = arrays.stacked([otfs[id(scene.kernel)] for scene in scenes])
+        super().__init__(stack, quality, method)
         # Most columns of a half spectrum stand for two frequencies.
-        columns = np.arange(scene.grid[-1] // 2 + 1)
-        self._multiplicity = arrays.to_like(
-            1 + ((columns > 0) & (2 * columns < scene.grid[-1])), image
-        )
-        self._missing, self._has_changed = MissingPixels(observation), False
-        weights, widths = observation.weights, scene.kernel.values.shape
-        share = 1 - math.prod(n / (n + k - 1) for n, k in zip(scene.shape, widths, strict=True))
-        if share < THIN and weights.holes is None and not self._missing.is_tracked:
-            steps, tolerance = (
-                int(quality.tolerance < WORTH * share),
-                THIN_TOLERANCE * quality.tolerance,
-            )
-            self._quality = quality._replace(steps=steps, tolerance=tolerance)
-            self._skipping, self._most_skipped = 1, THIN_SKIPPED
-        data = to_spectrum(scene.extended(image), scene.grid)
-        self._state = Spectra(data, data, data, data, scene.otf(image, 1.0))
+        columns = np.arange(self._grid[-1] // 2 + 1)
+        twice = (columns > 0) & (2 * columns < self._grid[-1])
+        self._multiplicity = arrays.to_like(1 + twice, like)
+        if stack.weights is None:
+            at = Subset.margins((len(scenes), *scenes[0].shape), tuple(like.shape), like)
+            self._pixels = Unknowns.of(at, arrays.zeros(at.size, like))
+        else:
+            at = Subset.where(stack.weights < 1)
+            self._pixels = Unknowns.of(at, at.take(stack.weights))
+        self._clipped = 0.0 if stack.clipped is None else at.take(stack.clipped)
+        #: t over its reach, and the same before the last solve; the spectrum of b + t.
+        self._errors = self._earlier = arrays.zeros(at.size, like)
+        self._completed = to_spectrum(stack.data, self._grid)
 
-    def set_anchor(self, z: Array) -> None:
-        self._state = self._state._replace(anchor=to_spectrum(z, self._grid))
+    def forward(self, x: Array) -> Array:
+        return apply_transfer(x, self._otf / self._size, self._grid, self._grid)
+
+    def start(self, z: Array) -> None:
+        super().start(z)
+        #: The spectrum of z + s.
+        self._scene = to_spectrum(z, self._grid)
 
     def _solve(self, this: Pass, steps: int) -> Array:
-        repeats = self._has_changed and this.momentum > 0 and not self._converged
-        state = self._state._replace(
-            momentum=this.momentum, repeat=CHANGE_MOMENTUM * repeats, damping=this.damping
-        )
-        data, change = state.data, state.change
-        if steps and self._missing.size:
-            x, data, change = _corrected(state, self._shortfall(state, steps), 1 / self._size)
-            self._has_changed = True
-        else:
-            if not this.left:
-                sizes = _residual_sizes(state, self._multiplicity)
-                self.residual = _norm(sizes) / self._noise_norm / math.sqrt(self._size)
-                del sizes
-            x = _divided(state, 1 / self._size)
-        self._state = state = Spectra(state.anchor, state.anchor, data, change, state.otf)
+        known = self._errors
+        if steps and (self._pixels.at.size or self.excess is not None):
+            # The errors converge slowly, so a pass repeats a share of the last one's change.
+            repeat = WAVELET.error_momentum * this.momentum
+            if repeat and self._earlier is not known:
+                self._complete(combine(1 + repeat, known, -repeat, self._earlier))
+            self._improve(this.damping, steps)
+        x = _divided(self._scene, self._completed, self._otf, this.damping, 1 / self._size)
+        self._earlier, self._scene = known, None
         return from_spectrum(x, self._grid, self._grid)
 
-    def _shortfall(self, state: Spectra, steps: int) -> Array:
-        """Return the spectrum of what the missing pixels are short by."""
-        missing, grid, shape = self._missing, self._grid, tuple(state.data.shape)
-        xp, scale = arrays.namespace(state.data), 1 / self._size
-        root, adjoint_root = _roots(state.otf, state.damping, self._multiplicity, scale)
+    def _complete(self, errors: Array) -> None:
+        """Take `errors` as the new t, as far as they leave a clipped pixel above white."""
+        errors = _above_white(errors, self._clipped)
+        change = self._spectrum(self._pixels, combine(1.0, errors, -1.0, self._errors))
+        self._errors, self._completed = errors, _sum(self._completed, change)
 
-        def flat(spectrum: Array) -> Array:
-            return xp.reshape(pack(spectrum), (-1,))
+    def _spectrum(self, unknowns: Unknowns, values: Array, factor: Array = None) -> Array:
+        return to_spectrum(unknowns.at.spread(multiply(values, unknowns.reach)), self._grid, factor)
 
-        def half(vector: Array) -> Array:
-            return unpack(xp.reshape(vector, (*shape[:-1], -1)))
+    def _gathered(self, unknowns: Unknowns, spectrum: Array, factor: Array) -> Array:
+        """Apply the transpose of `_spectrum`."""
+        image = from_spectrum(spectrum, self._grid, self._grid, factor)
+        return multiply(unknowns.at.take(image), unknowns.reach)
 
-        def inverse(v: Array) -> Array:
-            spectrum = to_spectrum(missing.spread(v), grid)
-            spectrum = _inverted(spectrum, state.otf, PRECONDITIONER_DAMPING * state.damping, scale)
-            return missing.take(from_spectrum(spectrum, grid, grid))
+    def _improve(self, damping: float, steps: int) -> None:
+        """Solve for the change of t, and for s."""
+        xp, pixels, otf = arrays.namespace(self._otf), self._pixels, self._otf
+        root, adjoint_root = _roots(otf, damping, self._multiplicity, 1 / self._size)
+        count, rows = pixels.at.size, 2 * math.prod(root.shape)
+        # Each kind of unknown, where it is in the vector, and its factors in the spectrum.
+        parts = [(pixels, slice(0, count), root, adjoint_root)]
+        if self.excess is not None:
+            at = Subset.where(self.excess > 0)
+            points = Unknowns.of(at, 1 / (1 + at.take(self.excess)), damping)
+            factors = otf * -root, xp.conj(otf) * -adjoint_root
+            parts.append((points, slice(count, count + at.size), *factors))
+        costs = arrays.joined([unknowns.cost for unknowns, *_ in parts])
+        # Margins cost nothing, and by themselves need no rows for that.
+        charged = self.stack.weights is not None or self.excess is not None
 
-        rows, stiffness = 2 * math.prod(shape), missing.stiffness
-        precondition = missing.begin(state.repeat, inverse, PRECONDITIONER_DAMPING * state.damping)
-        A = Products(
-            (rows, missing.size),
-            lambda x: flat(to_spectrum(missing.spread(x), grid, root)),
-            lambda u: missing.take(from_spectrum(half(u), grid, grid, adjoint_root)),
-        )
-        sides = [flat(_right_side(state, root))]
-        if stiffness is not None:
-            A, sides = (
-                _over_diagonal(A, stiffness),
-                [xp.concat([*sides, -stiffness * missing.moved])],
-            )
-        rise = arrays.zeros(missing.size, root)
-        for solver in self._iterates(A, sides.pop(), precondition, steps):
-            rise, residual = solver.x, half(solver.residual[:rows])
-            self._record(_norm(_misfit(residual, root, adjoint_root, self._size)))
-        if not missing.is_tracked and self.residuals:  # The residual gives it with no FFT.
-            return _from_residual(state, residual, root)
-        return to_spectrum(missing.spread(missing.within_bounds(rise)), grid)
+        def half(u: Array) -> Array:
+            return unpack(xp.reshape(u[:rows], (*root.shape[:-1], -1)))
 
+        def column(spectrum: Array, v: Array) -> Array:
+            return arrays.joined([flat(pack(spectrum)), *[multiply(v, costs)] * charged])
 
-def _over_diagonal(A: Products, diagonal: Array) -> Products:
-    """Return [A; diag(`diagonal`)]."""
-    xp, (rows, columns) = arrays.namespace(diagonal), A.shape
-    return Products(
-        (rows + columns, columns),
-        lambda x: xp.concat([A.matvec(x), diagonal * x]),
-        lambda u: A.rmatvec(u[:rows]) + diagonal * u[rows:],
-    )
+        def matvec(v: Array) -> Array:
+            spectra = (self._spectrum(these, v[span], factor) for these, span, factor, _ in parts)
+            return column(functools.reduce(_sum, spectra), v)
 
+        def rmatvec(u: Array) -> Array:
+            pulls = arrays.joined([self._gathered(these, half(u), f) for these, _, _, f in parts])
+            return _plus_product(pulls, costs, u[rows:]) if charged else pulls
 
-def _norm(x: Array) -> float:
-    return norm(arrays.namespace(x).reshape(x, (-1,)))
+        free = pixels._replace(reach=_freedom(pixels.cost, HELD * damping))
 
+        def precondition(v: Array) -> Array:
+            """Apply 1 / G to t, as far as a pixel is free; and 1 / μ to s."""
+            spectrum = _times_power(self._spectrum(free, v[:count]), otf, 1 / self._size)
+            errors = _sum(v[:count], self._gathered(free, spectrum, None))
+            return arrays.joined([errors, *(v[span] / damping for _, span, *_ in parts[1:])])
 
-def _z(s: Spectra) -> Array:
-    return s.anchor + s.momentum * (s.anchor - s.previous_anchor)
-
-
-def _gap(s: Spectra) -> Array:
-    """Return d − H z."""
-    return s.data + s.repeat * s.change - s.otf * _z(s)
-
-
-def _x(m: Any, s: Spectra, gap: Array) -> Array:
-    return _z(s) + m.conj(s.otf) * gap * (1 / (m.abs2(s.otf) + s.damping))
+        found = arrays.zeros(costs.shape[0], costs)
+        start = -arrays.joined([self._errors, *(found[span] for _, span, *_ in parts[1:])])
+        A = Products((rows + charged * costs.shape[0], costs.shape[0]), matvec, rmatvec)
+        sides = [column(_right_side(self._scene, self._completed, otf, root), start)]
+        for solver in iterates(self.method, A, sides.pop(), precondition, steps):
+            found = solver.x
+            self._record(_misfit(half(solver.residual), root, adjoint_root, self._size))
+        self._complete(_sum(self._errors, found[:count]))
+        for these, span, *_ in parts[1:]:
+            self._scene = _sum(self._scene, self._spectrum(these, found[span]))
 
 
 @fused
-def _divided(m: Any, s: Spectra, scale: float) -> Array:
-    return _x(m, s, _gap(s)) * scale
+def _plus_product(_: Any, x: Array, a: Array, b: Array) -> Array:
+    return x + a * b
 
 
 @fused
-def _corrected(m: Any, s: Spectra, shortfall: Array, scale: float) -> tuple[Array, Array, Array]:
-    """Return x, the completed image and its change, once that has gained its `shortfall`."""
-    change = s.repeat * s.change + shortfall
-    return _x(m, s, _gap(s) + shortfall) * scale, s.data + change, change
+def _reach_and_cost(m: Any, weights: Array, factor: float) -> tuple[Array, Array]:
+    return m.sqrt(1 - weights), m.sqrt(factor * weights)
 
 
 @fused
-def _right_side(_: Any, s: Spectra, root: Array) -> Array:
-    return _gap(s) * -root
+def _freedom(m: Any, cost: Array, damping: float) -> Array:
+    return m.sqrt(m.maximum(1 - cost * cost, 0.0) / (cost * cost + damping))
 
 
 @fused
-def _from_residual(_: Any, s: Spectra, residual: Array, root: Array) -> Array:
-    return residual * (-1 / root) - _gap(s)
+def _above_white(m: Any, errors: Array, clipped: Array) -> Array:
+    return errors - clipped * m.minimum(errors, 0.0)
+
+
+@fused
+def _sum(_: Any, a: Array, b: Array) -> Array:
+    return a + b
+
+
+@fused
+def _divided(m: Any, z: Array, b: Array, H: Array, damping: float, scale: float) -> Array:
+    return (z + m.conj(H) * (b - H * z) * (1 / (m.abs2(H) + damping))) * scale
+
+
+@fused
+def _right_side(_: Any, z: Array, b: Array, H: Array, root: Array) -> Array:
+    return (H * z - b) * root
 
 
 @fused
@@ -203,11 +213,5 @@ def _misfit(m: Any, residual: Array, root: Array, adjoint_root: Array, size: flo
 
 
 @fused
-def _residual_sizes(m: Any, s: Spectra, multiplicity: Array) -> Array:
-    """Return |d − H x| for the x that takes no Krylov step."""
-    return m.sqrt(m.abs2(_gap(s)) * multiplicity) * (s.damping / (m.abs2(s.otf) + s.damping))
-
-
-@fused
-def _inverted(m: Any, spectrum: Array, H: Array, damping: float, scale: float) -> Array:
-    return spectrum * ((m.abs2(H) + damping) * scale)
+def _times_power(m: Any, spectrum: Array, H: Array, scale: float) -> Array:
+    return spectrum * (m.abs2(H) * scale)

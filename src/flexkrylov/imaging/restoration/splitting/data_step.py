@@ -1,83 +1,95 @@
-"""The data step: minimise ‖b − A x‖² + μ ‖x − z‖² over the pixels of b that are known.
+"""The data step. It starts from the last result z.
 
-A subclass predicts the solution with an approximate inverse of AᵀA + μ, and states a least-squares
-problem for what that cannot know: the crop, the holes, a blur that varies. A Krylov method takes
-steps on that problem for as long as they pay.
+    x = argmin Σ (b − A x)² / V + Σ (x − z)² / D.
+
+Where V and D are even, with μ = V / D, that is a division of spectra. A subclass makes that
+division, and states a least-squares problem for what it misses. The solver is given steps on that
+problem in proportion to how uneven V and D are, and ends early at its tolerance.
 """
 
 from __future__ import annotations
 
-import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from typing import Any
 
 from ....backend import arrays
 from ....backend.arrays import Array
-from ....operators.protocol import Operator
-from ....solvers.methods import begin
-from ....solvers.recurrence import Precondition, Recurrence
-from ....solvers.result import Breakdown
-from ..observation import Observation
+from ....backend.compiler.fusion import fused
+from ....backend.vectors import norm
+from ...measurement.sampling import SAMPLE_SIZE
+from ..constants import WAVELET
+from ..scene import flat
 from .schedule import Pass, Quality
+from .stack import Stack
 
-#: After a step that gained 1 / n of the tolerance, n passes take none; but no more than this many.
-MAX_SKIPPED = 4
+#: D grows where the scene has risen above the image by more than this many times its contrast.
+RISEN = 4
+#: On a scene of this many points a step costs next to nothing, so twice as many are due.
+CHEAP = 16_000
 
 
 class DataStep(ABC):
-    """The data steps of one channel. Until `set_anchor` is called, z is the image itself."""
+    """The data steps of one stack. Each is a `start` and a `solve`."""
 
-    def __init__(self, observation: Observation, quality: Quality, method: str) -> None:
-        self.observation, self._quality, self._method = observation, quality, method
-        weights, sigma = observation.weights, observation.channel.noise.sigma
-        squares: float = weights.count
-        if weights.variance is not None:
-            # A GPU would reduce a strided view in a single block.
-            variance = arrays.contiguous(observation.scene.crop(weights.variance))
-            squares *= float(arrays.namespace(variance).mean(variance))
-        self._noise_norm = sigma * math.sqrt(max(squares, 1))
-        #: After each Krylov step of the latest solve, the RMS residual as a multiple of the noise.
+    def __init__(self, stack: Stack, quality: Quality, method: str) -> None:
+        self.stack, self.method, self._quality = stack, method, quality
+        #: After each of the solver's steps, the RMS residual as a multiple of the noise.
         self.residuals: list[float] = []
-        #: The same at the end of the last pass, even if that took no step.
-        self.residual = 0.0
-        #: Whether the latest Krylov steps ended for want of gain, and not of steps.
-        self._converged = False
-        #: How many of the next passes take no step.
-        self._skipping = 0
-        self._most_skipped = MAX_SKIPPED
+        #: D over its even part, less 1; None where that is 0 everywhere.
+        self.excess: Array = None
+        #: The steps that are due, and those that each pass adds for the unevenness of V.
+        self._due, self._due_each_pass = 0.0, stack.missing_share / quality.share
+        self._due_each_pass *= 1 + CHEAP / math.prod(stack.scene.grid)
+
+    def start(self, z: Array) -> None:
+        """Take the last result, and let D follow it."""
+        stack, growth = self.stack, WAVELET.growth * self.stack.sharpness**WAVELET.growth_power
+        rows = slice(None, None, 1 + math.prod(z.shape) // SAMPLE_SIZE)
+        # The share of the detail that has risen so far. In a photograph it is too little to matter.
+        risen = _in_excess(z[:, rows, ...], stack.data[:, rows, ...], 1 / stack.snr, growth)
+        share = min(max(4 * float(arrays.namespace(z).mean(risen)) - 1, 0.0), 1.0)
+        self._due += self._due_each_pass + share * self._quality.steps
+        self.excess = _excess(z, stack.data, 1 / stack.snr, share * growth) if share else None
+
+    def solve(self, this: Pass, most: float) -> Array:
+        """Return x, after up to `most` steps of the solver."""
+        steps = int(min(self._due, self._quality.steps, most))
+        self._due = min(self._due - steps, 1)
+        self.excess = self.excess if steps else None
+        return self._solve(this, steps)
+
+    def residual_size(self, x: Array) -> float:
+        """Return the RMS of b − A x, as a multiple of the noise."""
+        stack = self.stack
+        squares = (stack.data - self.forward(x)) ** 2
+        squares = squares if stack.weights is None else squares * stack.weights
+        squares = squares if stack.variance is None else squares / stack.variance
+        return math.sqrt(arrays.namespace(x).sum(stack.scene.crop(squares))) / stack.noise_norm
 
     @abstractmethod
-    def set_anchor(self, z: Array) -> None:
-        """Take the result of the prior step."""
-
-    def solve(self, this: Pass, most: int) -> Array:
-        """Return x, after up to `most` Krylov steps; none, if the last ones gained too little."""
-        self.residuals, self._skipping = [], self._skipping - 1
-        return self._solve(this, 0 if self._skipping >= 0 else min(most, self._quality.steps))
+    def forward(self, x: Array) -> Array:
+        """Return A x, on the grid."""
 
     @abstractmethod
     def _solve(self, this: Pass, steps: int) -> Array: ...
 
-    def _record(self, residual_norm: float) -> None:
-        self.residual = residual_norm / self._noise_norm
-        self.residuals.append(self.residual)
+    def _record(self, residual: Array) -> None:
+        self.residuals.append(norm(flat(residual)) / self.stack.noise_norm)
 
-    def _iterates(
-        self, A: Operator, b: Array, precondition: Precondition, steps: int
-    ) -> Iterator[Recurrence]:
-        """Yield the solver after each step, until one lowers χ² by less than the tolerance."""
-        solver, self._converged = begin(self._method, A, b, precondition), True
-        del b
-        if solver is None:
-            return
-        least = self._quality.tolerance * self._noise_norm**2
-        with contextlib.suppress(Breakdown):
-            for _ in range(steps):
-                before = solver.residual_norm
-                solver.step(precondition)
-                yield solver
-                if (gain := before**2 - solver.residual_norm**2) < least:
-                    self._skipping = math.ceil(least / max(gain, least / self._most_skipped))
-                    return
-            self._converged = False
+
+def _local_variance(m: Any, rise: Array, growth: float) -> Array:
+    """Return D over its even part, less 1, where the scene is `rise` contrasts above the image."""
+    square = m.abs2(m.maximum(rise / RISEN - 1, 0.0))
+    return growth * square / (1 + square)
+
+
+@fused
+def _excess(m: Any, z: Array, b: Array, per_contrast: float, growth: float) -> Array:
+    return _local_variance(m, (z - b) * per_contrast, growth)
+
+
+@fused
+def _in_excess(m: Any, z: Array, b: Array, per_contrast: float, growth: float) -> Array:
+    rise = (z - b) * per_contrast
+    return _local_variance(m, rise, growth) * rise * rise

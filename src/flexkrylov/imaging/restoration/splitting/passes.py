@@ -4,74 +4,85 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
+from ....backend import arrays
 from ....backend.arrays import Array
+from ....backend.compiler.fusion import fused
+from ....backend.vectors import at_least, scale
 from ....solvers.result import StopReason
 from ...options import Options
-from .. import floor
-from ..convergence import UNEXPLAINED, Convergence, Progress, merged, unreported
+from ..convergence import UNEXPLAINED, Convergence, Progress, unreported
 from ..observation import Observation
 from .completion import Completion
 from .data_step import DataStep
 from .denoiser import Denoising
+from .floor import with_light_kept
 from .prior import FrameShrinkage, Prior
-from .schedule import QUALITIES, Quality, passes
-from .steps import smoothed_out
+from .schedule import QUALITIES, TRIAL, Quality, passes
+from .stack import Group, Stack
 from .varying import VaryingStep
-
-#: A given noise is understated if the image's own is this many times as large.
-UNDERSTATED = 1.3
 
 
 def restore(
-    observations: Sequence[Observation],
-    options: Options,
-    progress: Progress = unreported,
-    quality: Quality | None = None,
+    groups: Sequence[Group], options: Options, progress: Progress, card: Array
 ) -> tuple[list[Array], Convergence]:
-    """Restore one channel, or three colours together; return the scenes before `finished`."""
-    record, quality = (
-        Convergence(reason=StopReason.COMPLETED),
-        quality or QUALITIES[options.quality],
-    )
-    if options.noise is None and all(o.channel.kernel.psfs.size == 1 for o in observations):
-        return [o.scene.extended(o.data) for o in observations], record  # There is no blur to undo.
-    observations = [o.with_noise_times(1 / options.strength) for o in observations]
-    steps = [_data_step(o, quality, options.method) for o in observations]
-    own = options.prior
-    prior: Prior = Denoising(own, observations) if callable(own) else FrameShrinkage(observations)
-    for this in passes(quality, signal_to_noise(observations)):
-        progress(this.done)
-        most = quality.steps
-        if options.max_iterations is not None:
-            most = options.max_iterations - len(record.residuals)
-        scenes = prior([step.solve(this, most) for step in steps], this)
-        record.residuals += merged([Convergence(step.residuals) for step in steps]).residuals
-        if this.left:
-            for step, o in zip(steps, observations, strict=True):
-                step.set_anchor(floor.enforced(scenes.pop(0), o.floor, o.scene))
-    residual = math.hypot(*(step.residual for step in steps)) / math.sqrt(len(steps))
-    noises = [o.channel.noise for o in observations]
-    if not most:  # The later passes went on with their predictions alone.
+    """Restore `groups` as one stack, on the `card` if any; return their images in order."""
+    record = Convergence(reason=StopReason.COMPLETED)
+    if options.noise is None and all(o.channel.kernel.psfs.size == 1 for g in groups for o in g):
+        return [scale(1.0, o.data) for group in groups for o in group], record  # No blur to undo.
+    stack = Stack.of(groups, options, card)
+    limit = math.inf if options.max_iterations is None else options.max_iterations
+    z, step = _passes(stack, QUALITIES[options.quality], options, progress)
+    record.residuals = step.residuals
+    understated = any(o.channel.noise.is_understated for o in stack.members)
+    if len(step.residuals) == limit:  # Later passes made their divisions alone.
         record.reason = StopReason.MAX_ITERATIONS
-    elif residual > UNEXPLAINED and any(n.measured > UNDERSTATED * n.nominal for n in noises):
+    elif understated and step.residual_size(z) > UNEXPLAINED:
         record.reason = StopReason.STALLED
-    return scenes, record
+    z = arrays.to_like(z, stack.members[0].data)
+    images = [scale(unit, stack.scene.crop(z[i, ...])) for i, unit in enumerate(stack.units)]
+    return [x for i in range(len(groups)) for x in images[i :: len(groups)]], record
 
 
-def finished(x: Array, o: Observation) -> Array:
-    """Return the image of a scene that `restore` has given."""
-    if o.channel.kernel.psfs.size > 1:
-        x = floor.with_light_kept(smoothed_out(x, o.scene), o.floor, o.scene, o.channel.noise.sigma)
-    return o.scene.crop(x)
+def tried(o: Observation, options: Options) -> Array:
+    """Return b − A x for a quick restoration of `o`."""
+    stack = Stack.of([[o]], options, None)
+    z, step = _passes(stack, TRIAL, options, unreported)
+    return o.scene.crop(stack.data - step.forward(z))[0, ...] * stack.units[0]
 
 
-def signal_to_noise(observations: Sequence[Observation]) -> float:
-    """Return the contrast over σ, from which the passes follow."""
-    channels = [o.channel for o in observations]
-    return sum(c.contrast for c in channels) / sum(c.noise.sigma for c in channels)
+def _passes(
+    stack: Stack, quality: Quality, options: Options, progress: Progress
+) -> tuple[Array, DataStep]:
+    """Return the restored stack, and the data step that made it."""
+    kind = VaryingStep if any(o.channel.kernel.varies for o in stack.members) else Completion
+    scene, step, own = stack.scene, kind(stack, quality, options.method), options.prior
+    prior: Prior = Denoising(own, stack) if callable(own) else FrameShrinkage(stack)
+    limit = math.inf if options.max_iterations is None else options.max_iterations
+    step.start(z := stack.data)
+    for this in passes(quality, stack.snr, stack.sharpness):
+        progress(this.done)
+        x, floor = step.solve(this, limit - len(step.residuals)), stack.floor
+        x = prior(x, this, step.excess)
+        if not this.left and not isinstance(floor, float):
+            x = with_light_kept(x, floor, stack.members[0])
+        if scene.boundary in ("zero", "reflective"):
+            scenes = arrays.namespace(x).unstack(at_least(x, floor))
+            x, floor = arrays.stacked(list(map(scene.with_boundary, scenes))), -math.inf
+        z, ahead = _advanced(x, z, floor, this.share, this.momentum)
+        del x
+        if this.left:
+            step.start(ahead)
+        del ahead
+    return z, step
 
 
-def _data_step(observation: Observation, quality: Quality, method: str) -> DataStep:
-    kind = VaryingStep if observation.channel.kernel.varies else Completion
-    return kind(observation, quality, method)
+@fused
+def _advanced(
+    m: Any, x: Array, last: Array, floor: Array, share: float, momentum: float
+) -> tuple[Array, Array]:
+    """Return z, which is `x` within its bound; and the point further on, where the next starts."""
+    x = m.maximum(x, floor)
+    z = x - (1 - share) * (x - last)
+    return z, z + momentum * (z - last)

@@ -8,20 +8,23 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
+from ....backend import arrays
 from ....backend.arrays import Array
 from ....backend.compiler.fusion import fused
 from ....backend.compiler.stencils import rank
+from ....backend.convolution import apply_transfer, transfer_function
 from ....regularizers.cosine import filter_bank, shrink_texture
 from ....regularizers.haar import shrink_edges
 from ....regularizers.shrinkage import Context
-from ...measurement.patch_spectra import power_on
-from ..observation import Observation
-from .schedule import CONSTANTS, Pass
+from ...measurement.patch_spectra import frequencies, laplacian, power_on
+from ...measurement.smoothness import OCTAVES
+from ..constants import WAVELET
+from .schedule import Pass
+from .stack import Stack
 
 #: The levels of the edges' frame and the taps of the texture's, by the number of axes.
 EDGE_LEVELS = {1: 3, 2: 3, 3: 2}
@@ -33,77 +36,98 @@ GRID_SIDES = {1: 256, 2: 48, 3: 20}
 class Prior(Protocol):
     """The prior step of the splitting."""
 
-    def __call__(self, scenes: Sequence[Array], this: Pass) -> list[Array]:
-        """Return `scenes`, one channel or three colours, without the noise of `this` pass."""
+    def __call__(self, x: Array, this: Pass, excess: Array) -> Array:
+        """Return the stack `x` without the noise of `this` pass."""
 
 
 class FrameShrinkage:
-    """Shrinks the scenes of one channel, or of three colours together."""
+    """Shrinks single channels, or three colours together."""
 
-    def __init__(self, observations: Sequence[Observation]) -> None:
-        grid = observations[0].scene.grid
-        self._stacked = observations[0].data.ndim > len(grid)
-        self._ndim = rank(grid)
+    def __init__(self, stack: Stack) -> None:
+        grid = stack.members[0].scene.grid
+        self._ndim, self._colours = rank(grid), stack.colours
         self._small = (GRID_SIDES[self._ndim],) * self._ndim
-        channels = [o.channel for o in observations]
-        psfs = (
-            np.atleast_1d(c.kernel.values.sum(tuple(np.flatnonzero(np.equal(grid, 1)))))
-            for c in channels
-        )
+        flat = tuple(np.flatnonzero(np.equal(grid, 1)))
+        psfs = (np.atleast_1d(o.channel.kernel.values.sum(flat)) for o in stack.members)
         self._power = np.mean([power_on(psf, self._small) for psf in psfs], axis=0).ravel()
-        self._sigma = float(np.mean([c.noise.sigma for c in channels]))
-        weights = [o.weights for o in observations if o.weights.variance is not None]
-        variances = [w.variance / (1 if w.leeway is None else 1 + w.leeway) for w in weights]
+        self._smoothing = _Smoothing(stack) if stack.sharpness < WAVELET.soft else None
         self._variance = None
-        if variances:
-            mean = sum(variances[1:], variances[0]) / len(variances)
-            self._variance = mean ** (2 * CONSTANTS.local_threshold)
+        if stack.variance is not None:
+            self._variance = self._mean(stack.variance) ** (2 * WAVELET.local_threshold)
+
+    def _mean(self, x: Array) -> Array:
+        """Return the mean over the colours."""
+        first, *others = self._split(x)
+        return sum(others, first) / self._colours
+
+    def _split(self, x: Array) -> list[Array]:
+        """Return the stack of each colour."""
+        count = x.shape[0] // self._colours
+        return [x[i : i + count, ...] for i in range(0, x.shape[0], count)]
 
     def _thresholds(self, this: Pass) -> np.ndarray:
         """Return a threshold for each band of the texture, or for each level of the edges."""
-        c, ndim, volume = CONSTANTS, self._ndim, self._ndim == 3
-        taps = TEXTURE_TAPS[ndim]
+        c, ndim = WAVELET, self._ndim
         # The power of the noise that the solve lets in, as a share of the most that it could.
         noise = 4 * this.damping * self._power / (self._power + this.damping) ** 2
-        frame = (
-            (taps,)
-            if this.texture
-            else (2,) * (EDGE_LEVELS[ndim] + (this.left == 1 and not volume))
+        edge_levels = EDGE_LEVELS[ndim] + (this.left == 1 and ndim < 3)
+        frame = (TEXTURE_TAPS[ndim],) if this.texture else (2,) * edge_levels
+        levels = this.threshold * np.array(
+            [
+                norm * np.maximum(response @ noise, 1e-12) ** (c.band_power / 2)
+                for norm, response in _responses(frame, self._small)
+            ]
         )
-        levels = [
-            self._sigma
-            * this.threshold
-            * norm
-            * np.maximum(response @ noise, 1e-12) ** (c.band_power / 2)
-            for norm, response in _responses(frame, self._small)
-        ]
         if this.texture:
-            thresholds = levels[0] * c.texture * c.volume_texture**volume
-        else:  # One threshold for a level: that of its bands that differ along one axis alone.
-            firsts = [2**axis for axis in range(ndim)]
-            thresholds = np.array(levels)[:, firsts].mean(axis=1) * c.edges * c.volume_edges**volume
-            thresholds[EDGE_LEVELS[ndim] :] *= c.coarsest
+            return np.asarray(levels[0] * (c.signal_texture, 1, c.volume_texture)[ndim - 1])
+        # One threshold for a level: that of its bands that differ along one axis alone.
+        thresholds = levels[:, [2**axis for axis in range(ndim)]].mean(axis=1)
+        thresholds[EDGE_LEVELS[ndim] :] *= c.coarsest
+        return np.asarray(thresholds * (c.signal_edges, 1, c.volume_edges)[ndim - 1])
 
-        return np.asarray(thresholds)
-
-    def __call__(self, scenes: Sequence[Array], this: Pass) -> list[Array]:
+    def __call__(self, x: Array, this: Pass, excess: Array) -> Array:
         """Shrink the texture or the edges, whichever has its turn."""
-        thresholds = self._thresholds(this)
+        x = self._shrunk(x, this, excess)
+        return x if self._smoothing is None else self._smoothing(x, this)
+
+    def _shrunk(self, x: Array, this: Pass, excess: Array) -> Array:
+        thresholds, variance = self._thresholds(this), self._variance
+        if excess is not None:  # Where the data step has moved further, so does the shrinkage.
+            factor = (1 + self._mean(excess)) ** (2 * WAVELET.excess_threshold)
+            variance = factor if variance is None else variance * factor
 
         def shrunk(x: Array, factor: float = 1.0, guide: Array = None) -> Array:
-            context = Context(guide, CONSTANTS.shared_edges, self._variance, self._stacked)
+            context = Context(guide, WAVELET.shared_edges, variance, stacked=True)
             sizes = (factor * thresholds).tolist()
             if this.texture:
                 return shrink_texture(x, TEXTURE_TAPS[self._ndim], sizes, context)
             return shrink_edges(x, sizes, context)
 
-        if len(scenes) == 1:
-            return [shrunk(scenes[0])]
-        luma, u, v = _opponents(*scenes)
+        if self._colours == 1:
+            return shrunk(x)
+        luma, u, v = _opponents(*self._split(x))
         luma = shrunk(luma)
-        u = shrunk(u, CONSTANTS.chroma, luma)
-        v = shrunk(v, CONSTANTS.chroma, luma)
-        return list(_primaries(luma, u, v))
+        u = shrunk(u, WAVELET.chroma, luma)
+        v = shrunk(v, WAVELET.chroma, luma)
+        return arrays.namespace(x).concat(_primaries(luma, u, v))
+
+
+class _Smoothing:
+    """Shrinkage leaves steps on a slope. This removes them, as far as the scene is a smooth one."""
+
+    def __init__(self, stack: Stack) -> None:
+        self._grid, kernel = stack.scene.grid, stack.members[stack.colours // 2].channel.kernel
+        otf = transfer_function(kernel.values, self._grid, kernel.center, stack.data, 1)
+        self._passed, self._sharpness = abs(otf) ** 2, stack.sharpness / WAVELET.soft + 1e-6
+        # It acts beyond the frequency at which the scene's own spectrum has faded.
+        faded = np.interp(-WAVELET.soft, -stack.falloff, OCTAVES)
+        squares = sum(arrays.to_like(term / faded**2, stack.data) for term in laplacian(self._grid))
+        self._share = (1 - self._sharpness) * (1 - self._passed) * squares**2 / (1 + squares**2)
+
+    def __call__(self, x: Array, this: Pass) -> Array:
+        cut = WAVELET.soft_cut * this.damping / self._sharpness
+        kept = 1 - self._share * cut / (self._passed + cut)
+        return apply_transfer(x, kept / math.prod(self._grid), self._grid, self._grid)
 
 
 @fused
@@ -125,10 +149,9 @@ def _responses(frame: tuple[int, ...], grid: tuple[int, ...]) -> list[tuple[floa
 
     `frame` has the number of taps of each level.
     """
-    frequencies = [*map(np.fft.fftfreq, grid[:-1]), np.fft.rfftfreq(grid[-1])]
     result, passed, size, spacing = [], np.ones(1), 1.0, 1
     for taps in frame:
-        waves = (np.exp(2j * np.pi * spacing * np.outer(range(taps), f)) for f in frequencies)
+        waves = (np.exp(2j * np.pi * spacing * np.outer(range(taps), f)) for f in frequencies(grid))
         bands = passed * functools.reduce(np.kron, (abs(filter_bank(taps) @ w) ** 2 for w in waves))
         passed, size, spacing = bands[0], size / math.sqrt(len(bands)), spacing * taps
         result.append((size, bands / bands.sum(axis=1, keepdims=True)))

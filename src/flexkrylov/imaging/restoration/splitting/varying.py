@@ -1,7 +1,7 @@
 """The data step for a blur that varies, which no FFT diagonalises.
 
-The Krylov method works on [A; √μ I] x = [b; √μ z], by products alone. Its preconditioner
-undoes each region's own blur, and changes with the damping.
+The solver works on [A / √V; 1 / √D] x = [b / √V; z / √D], by products alone. In place of the
+division of spectra stands a filter that undoes each region's own blur.
 """
 
 from __future__ import annotations
@@ -12,101 +12,108 @@ from typing import Any
 from ....backend import arrays
 from ....backend.arrays import Array
 from ....backend.compiler.fusion import fused
-from ....backend.vectors import combine, multiply, norm, scale
+from ....backend.vectors import combine, multiply
 from ....operators.protocol import Products
 from ....operators.varying import VaryingBlur, VaryingInverse
-from ..observation import Observation
+from ..scene import flat
+from ..solving import iterates
 from .data_step import DataStep
 from .schedule import Pass, Quality
-
-#: With no weight at all, a saturated pixel that a pass has overshot would never come back.
-SATURATED_WEIGHT = 0.05
-#: The inverse is inexact at the image's edges, so a step shows about this share of what is to gain.
-SHOWN = 0.15
+from .stack import Stack
 
 
 class VaryingStep(DataStep):
-    """Keeps the last solution x, and μ (x − z), which is the data's gradient there."""
+    """Keeps the last solution x, and (x − z) / D, which is the data's gradient there."""
 
-    def __init__(self, observation: Observation, quality: Quality, method: str) -> None:
-        super().__init__(observation, quality._replace(tolerance=SHOWN * quality.tolerance), method)
-        o = observation
-        parts = o.channel.kernel.psfs, o.scene.axes(), o.data
-        known = (
-            arrays.namespace(o.data).ones_like(o.data)
-            if o.weights.holes is None
-            else ~o.weights.holes
+    def __init__(self, stack: Stack, quality: Quality, method: str) -> None:
+        self._scene = stack.members[0].scene
+        parts = [(o.channel.kernel.psfs, o.scene.axes(), stack.data) for o in stack.members]
+        self._blurs = [VaryingBlur(*some) for some in parts]
+        self._inverses = [VaryingInverse(*some) for some in parts]
+        # Its steps are needed in every pass, as the filter is never exact; and they gain less.
+        quality = quality._replace(steps=3 * quality.steps)
+        super().__init__(stack, quality, method)
+        self._weights = stack.weights
+        if stack.weights is None:
+            ones = arrays.namespace(stack.data).ones_like(self._scene.crop(stack.data[0, ...]))
+            self._weights = arrays.stacked([self._scene.padded(ones)] * len(parts))
+        self._seen = self._adjoint(self._weights)
+        self._x, self._z, self._gradient = stack.data, stack.data, None
+        self._due_each_pass += 1
+
+    def start(self, z: Array) -> None:
+        super().start(z)
+        self._z = z
+
+    def forward(self, x: Array) -> Array:
+        images = (blur.forward(x[i, ...]) for i, blur in enumerate(self._blurs))
+        return arrays.stacked([self._scene.padded(image) for image in images])
+
+    def _adjoint(self, r: Array) -> Array:
+        r = self._scene.crop(r)
+        return arrays.stacked([blur.adjoint(r[i, ...]) for i, blur in enumerate(self._blurs)])
+
+    def _inverse(self, v: Array, damping: float, *, freed: bool) -> Array:
+        return arrays.stacked(
+            [
+                inverse(v[i, ...], damping, self._seen[i, ...] if freed else None)
+                for i, inverse in enumerate(self._inverses)
+            ]
         )
-        self._blur, self._inverse = VaryingBlur(*parts), VaryingInverse(*parts)
-        self._seen = self._blur.adjoint(arrays.cast(known, o.data.dtype))
-        self._x = self._anchor = self._previous_anchor = o.scene.extended(o.data)
-        self._force: Array = None
-
-    def set_anchor(self, z: Array) -> None:
-        self._anchor = z
 
     def _solve(self, this: Pass, steps: int) -> Array:
-        x, z = self._x, self._anchor
-        if self._force is not None:
-            z = combine(1 + this.momentum, z, -this.momentum, self._previous_anchor)
-            gradient = _gradient(self._force, z, x, this.damping)
-            x = combine(1.0, x, 1.0, self._inverse(gradient, this.damping))
-            del gradient
-        self._previous_anchor = self._anchor
+        x, z, excess, damping = self._x, self._z, self.excess, this.damping
+        if self._gradient is not None:
+            pull = _pull(self._gradient, z, x, damping)
+            x = combine(1.0, x, 1.0, self._inverse(pull, damping, freed=False))
+            del pull
         if steps:
-            step = self._step(x, z, this.damping, steps)
-            x = combine(1.0, x, 1.0, arrays.namespace(x).reshape(step, x.shape))
-        self._x, self._force = x, combine(this.damping, x, -this.damping, z)
+            hold = math.sqrt(damping) if excess is None else (damping / (1 + excess)) ** 0.5
+            x = combine(1.0, x, 1.0, self._correction(x, z, hold, damping, steps))
+        self._x, self._gradient = x, combine(damping, x, -damping, z)
+        if excess is not None:
+            self._gradient = self._gradient / (1 + excess)
         return x
 
-    def _step(self, x: Array, anchor: Array, damping: float, most: int) -> Array:
-        """Return what `x` is short of the solution by."""
-        o, xp = self.observation, arrays.namespace(x)
-        root, rows, size = math.sqrt(damping), math.prod(o.scene.shape), math.prod(o.scene.grid)
-        prediction = self._blur.forward(x)
-        weights = self._weights(prediction)
-
-        def weighted(image: Array) -> Array:
-            return image if weights is None else multiply(image, weights)
+    def _correction(self, x: Array, z: Array, hold: Array, damping: float, steps: int) -> Array:
+        """Return what `x` is short of the solution by. `hold` is 1 / √D."""
+        xp, stack, size, shape = arrays.namespace(x), self.stack, math.prod(x.shape), x.shape
+        residual = combine(1.0, stack.data, -1.0, self.forward(x))
+        fit = _root_weights(
+            self._weights, 0.0 if stack.clipped is None else stack.clipped, residual
+        )
 
         def stacked(image: Array, scene: Array) -> Array:
-            return xp.concat([xp.reshape(part, (-1,)) for part in (weighted(image), scene)])
+            return arrays.joined([flat(multiply(image, fit)), flat(multiply(scene, hold))])
 
         def adjoint(u: Array) -> Array:
-            scene = self._blur.adjoint(weighted(xp.reshape(u[:rows], o.scene.shape)))
-            return combine(1.0, xp.reshape(scene, (-1,)), root, u[rows:])
-
-        A = Products(
-            (rows + size, size),
-            lambda v: stacked(self._blur.forward(xp.reshape(v, o.scene.grid)), scale(root, v)),
-            adjoint,
-        )
-        b = stacked(combine(1.0, o.data, -1.0, prediction), combine(root, anchor, -root, x))
-        step = arrays.zeros(size, x)
-
-        def precondition(v: Array) -> Array:
-            return xp.reshape(
-                self._inverse(xp.reshape(v, o.scene.grid), damping, self._seen), (-1,)
+            image, scene = (xp.reshape(part, shape) for part in (u[:size], u[size:]))
+            return flat(
+                combine(1.0, self._adjoint(multiply(image, fit)), 1.0, multiply(scene, hold))
             )
 
-        for solver in self._iterates(A, b, precondition, most):
-            step = solver.x
-            self._record(norm(solver.residual[:rows]))
-        return step
+        def precondition(v: Array) -> Array:
+            return flat(self._inverse(xp.reshape(v, shape), damping, freed=True))
 
-    def _weights(self, prediction: Array) -> Array | None:
-        """Return the weights. A saturated pixel has next to none once `prediction` is as bright."""
-        o = self.observation
-        weights = None if o.weights.holes is None else arrays.cast(~o.weights.holes, o.data.dtype)
-        if o.weights.leeway is not None:
-            trust = (1 + o.scene.crop(o.weights.leeway)) ** -0.5
-            weights = trust if weights is None else weights * trust
-        if o.weights.clipped is None:
-            return weights
-        explained = arrays.cast(o.weights.clipped & (prediction >= o.data), o.data.dtype)
-        return (1 - (1 - SATURATED_WEIGHT) * explained) * (1 if weights is None else weights)
+        A = Products(
+            (2 * size, size),
+            lambda v: stacked(self.forward(xp.reshape(v, shape)), xp.reshape(v, shape)),
+            adjoint,
+        )
+        step = arrays.zeros(size, x)
+        for solver in iterates(self.method, A, stacked(residual, z - x), precondition, steps):
+            step = solver.x
+            self._record(solver.residual[:size])
+        return xp.reshape(step, shape)
 
 
 @fused
-def _gradient(_: Any, force: Array, anchor: Array, x: Array, damping: float) -> Array:
-    return force + damping * (anchor - x)
+def _pull(_: Any, gradient: Array, z: Array, x: Array, damping: float) -> Array:
+    return gradient + damping * (z - x)
+
+
+@fused
+def _root_weights(m: Any, weights: Array, clipped: Array, residual: Array) -> Array:
+    """Return √w, where a clipped pixel counts as far as the model is below it."""
+    shortfall = m.abs2(m.maximum(residual, 0.0))
+    return m.sqrt(m.minimum(weights + clipped * shortfall / (1 + shortfall), 1.0))

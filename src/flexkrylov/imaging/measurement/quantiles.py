@@ -1,0 +1,14 @@
+"""Quantiles of weighted values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def quantile(values: np.ndarray, share: float, weights: np.ndarray) -> float:
+    """Return the mean of the values around a quantile, which moves smoothly with the weights."""
+    order = np.argsort(values, axis=None)
+    ranks = np.cumsum(weights.ravel()[order]) / weights.sum()
+    width = max(min(share, 1 - share) / 4, 1e-6)
+    parts = np.diff(np.clip(ranks, share - width, share + width), prepend=share - width)
+    return float(parts @ values.ravel()[order] / parts.sum())

@@ -1,0 +1,129 @@
+"""Lamps and stars far above the sensor's range, which the clipped pixels only bound from below.
+
+Under a prior made for the rest of the scene they would take hundreds of passes to build up, and
+what is missing of them would ring. So they are solved for first, by data steps in which both
+variances follow the iterate, as they do for photons:
+
+    V = A x,    D = x / Aᵀ m,
+
+where m leaves out the clipped pixels that the model has reached. The sources' light is then taken
+off the image, and raises V where it falls.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.compiler.fusion import fused
+from ...backend.vectors import at_least, multiply
+from ...operators.protocol import Products
+from ..options import Options
+from .constants import WAVELET
+from .observation import Observation
+from .scene import SceneBlur, flat
+from .solving import iterates
+
+#: The most passes, and the solver's steps in each.
+PASSES, STEPS = 24, 2
+#: Black is lifted by this share of the range, and Aᵀ m by as much.
+LIFT = 0.02
+#: Being a source begins over this share of the range, and of a point's light that is clipped.
+EDGE = 0.16
+#: A PSF that is off by this much would break a source into specks.
+MAX_ERROR = 0.08
+
+
+class Sources(NamedTuple):
+    """The scene as it was solved for, and how surely each of its points belongs to a source."""
+
+    scene: Array
+    share: Array
+    #: What the sources add to the image.
+    light: Array
+
+    def put_on(self, result: Array) -> Array:
+        """Return `result` with the sources."""
+        return result + self.share * at_least(self.scene - result, 0.0)
+
+
+def above_white(o: Observation, options: Options, residuals: list[float]) -> Sources | None:
+    """Return the sources of `o`, if it has any; add the solver's steps to `residuals`."""
+    scene, noise, xp = o.scene, o.channel.noise, arrays.namespace(o.data)
+    span, exact = noise.white - noise.dark, min(2 - 2 * noise.psf_error / MAX_ERROR, 1)
+    if o.clipped is None or span <= 0 or exact <= 0:
+        return None
+    A, black, around = scene.operator(o.data), noise.dark - LIFT * span, [1] * o.data.ndim
+    # A source can lie where most of its light would fall on clipped pixels.
+    room = scene.dilated(_ramp(A.adjoint(o.clipped), 0.5, EDGE), around)
+    b = at_least((o.data - black) / span, LIFT / 4)
+    x = ahead = scene.extended(b)
+    limit = math.inf if options.max_iterations is None else options.max_iterations
+    peak = float(xp.max(x * room))
+    for left in reversed(range(PASSES if peak else 0)):
+        steps = int(min(STEPS, limit - len(residuals)))
+        move, unexplained = _data_step(A, ahead, b, o, options.method, steps)
+        residuals += [size * span / o.sigma for size in unexplained]
+        x, ahead = _advanced(x, ahead, move, WAVELET.source_momentum)
+        before, peak = peak, float(xp.max(x * room))
+        if peak + left * max(peak - before, 0) < 2:  # At this pace, no source will show.
+            break
+    # It is a source from twice the range on, and reaches as far as it is above white.
+    source = scene.dilated(room * _ramp(x, 2, 1), [2] * x.ndim)
+    share = scene.crop(exact * source * room * _ramp(x, 1 - EDGE, 2 * EDGE))
+    if not xp.any(share > 0):
+        return None
+    x = scene.crop(x)
+    return Sources(black + span * x, share, span * A.forward(scene.padded(share * x)))
+
+
+def _data_step(
+    A: SceneBlur, x: Array, b: Array, o: Observation, method: str, steps: int
+) -> tuple[Array, list[float]]:
+    """Return the move from `x`, and after each step the RMS residual."""
+    xp, trust = arrays.namespace(x), 1.0 if o.trust is None else o.trust
+    counted, root, residual = _weighted(b, A.forward(x), o.clipped, trust)
+    variance = flat(_prior_variance(x, A.adjoint(counted)))
+    weighted = Products(
+        (math.prod(b.shape), math.prod(x.shape)),
+        lambda v: flat(multiply(A.forward(xp.reshape(v, x.shape)), root)),
+        lambda u: flat(A.adjoint(multiply(xp.reshape(u, b.shape), root))),
+    )
+    move, sizes = xp.zeros_like(x), []
+    for solver in iterates(
+        method, weighted, flat(residual), lambda v: multiply(v, variance), steps
+    ):
+        move = xp.reshape(solver.x, x.shape)
+        level = (o.channel.level - o.channel.noise.dark) / (
+            o.channel.noise.white - o.channel.noise.dark
+        )
+        sizes.append(solver.residual_norm * math.sqrt((max(level, 0) + LIFT) / weighted.shape[0]))
+    return move, sizes
+
+
+@fused
+def _ramp(m: Any, x: Array, start: float, width: float) -> Array:
+    return m.minimum(m.maximum((x - start) / width, 0.0), 1.0)
+
+
+@fused
+def _weighted(m: Any, b: Array, Ax: Array, clipped: Array, trust: Array) -> tuple[Array, ...]:
+    """Return m, √(m / V), and the residual times that."""
+    reached = m.minimum(m.maximum((Ax - b) / LIFT + 1, 0.0), 1.0)
+    counted = trust * (1 - clipped * reached)
+    root = m.sqrt(counted / m.maximum(Ax, LIFT / 4))
+    return counted, root, root * (b - Ax)
+
+
+@fused
+def _prior_variance(m: Any, x: Array, seen: Array) -> Array:
+    return x / (m.maximum(seen, 0.0) + LIFT)
+
+
+@fused
+def _advanced(m: Any, x: Array, ahead: Array, move: Array, momentum: float) -> tuple[Array, Array]:
+    """Return the next x, which at most halves; and a point further on, as a factor."""
+    new = m.maximum(ahead + m.maximum(move, -0.5 * ahead), 1e-6)
+    return new, new * (1 + momentum * (m.sqrt(new / x) - 1))

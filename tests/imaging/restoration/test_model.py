@@ -1,0 +1,150 @@
+"""The terms of the variance V, the clipping, the gaps, and the check of the result."""
+
+import numpy as np
+import pytest
+import tifffile
+from scipy import ndimage
+import skimage.data
+
+import flexkrylov as fk
+
+from cases import generator
+from helpers import observed, psnr
+
+PHOTO = skimage.data.camera()[100:250, 150:330].astype(float)
+
+
+def rms(x):
+    return np.sqrt(np.mean(np.square(x)))
+
+
+@pytest.mark.parametrize("value", [1.0, 0.3, 7e5])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("side", [65, 70, 73])
+def test_rounding_is_not_taken_for_noise(value, dtype, side):
+    # Any warning fails the test.
+    image = fk.deblur(np.full((side, side), value, dtype), fk.psfs.gaussian(3)).image
+    np.testing.assert_allclose(image, value, rtol=1e-5)
+
+
+def test_a_flat_fields_error_does_not_speckle_a_bright_core(xp, rng):
+    radii, psf = np.hypot(*np.mgrid[-60:60, -60:60]), fk.psfs.moffat(fwhm=3.2, beta=3.5)
+    truth = 4e4 / (1 + (radii / 6) ** 2) ** 1.5
+    image = ndimage.convolve(truth, psf) * rng.normal(1, 0.008, truth.shape)
+    image += rng.normal(0, 3, truth.shape)
+    sharp = xp.host(fk.deblur(xp(image), psf).image)
+    before, after = (rms((x / truth - 1)[radii < 12]) for x in (image, sharp))
+    assert after < 0.6 * before
+
+
+@pytest.mark.filterwarnings("ignore::flexkrylov.DeblurWarning")
+def test_the_noise_that_was_reported_gives_the_same_result(rng):
+    image = ndimage.convolve(PHOTO, fk.psfs.disk(3)) + rng.normal(0, 1, PHOTO.shape)
+    first = fk.deblur(image, fk.psfs.disk(3.7))
+    again = fk.deblur(image, fk.psfs.disk(3.7), noise=first.noise)
+    np.testing.assert_allclose(again.image, first.image, atol=1e-6)
+
+
+def test_a_plateau_is_white_though_a_pixel_lies_above_it():
+    case = generator.draw("lamps", 9)
+    image = case.image.copy()
+    image.flat[image.argmax()] *= 1.001
+    gains = [case.gain(fk.deblur(x, case.psf).image) for x in (case.image, image)]
+    assert gains[0] - 0.2 < gains[1] > 15
+
+
+def test_a_night_scene_that_brightens_changes_smoothly():
+    case = generator.draw("lamps", 4, (90, 100))
+    dim, gains = np.minimum(case.truth, 1) * (case.truth < 1), []
+    noise = np.random.default_rng(0).normal(0, 0.004, dim.shape)
+    for factor in np.linspace(0.5, 0.9, 9) / dim.max():
+        scene = np.where(case.truth < 1, factor * dim, case.truth)
+        image = np.minimum(ndimage.convolve(scene, case.psf) + noise, 1)
+        gains.append(psnr(fk.deblur(image, case.psf).image.clip(0, 1), scene.clip(0, 1)))
+    assert abs(np.diff(gains)).max() < 1
+
+
+def test_the_solvers_steps_are_what_restores_lamps():
+    case = generator.draw("lamps", 9)
+    solved, divided = (fk.deblur(case.image, case.psf, max_iterations=n) for n in (None, 0))
+    assert divided.iterations == 0
+    assert case.gain(solved.image) > case.gain(divided.image) + 5
+
+
+def test_an_even_problem_takes_no_step(rng):
+    psf = fk.psfs.gaussian(1.5)
+    image = ndimage.convolve(PHOTO, psf, mode="wrap") + rng.normal(0, 2, PHOTO.shape)
+    assert fk.deblur(image, psf, boundary="periodic").iterations == 0
+    image[40:90, 50:100] = np.nan
+    assert fk.deblur(image, psf, boundary="periodic").iterations > 0
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_a_dropped_plane_is_left_out_and_counted(xp, axis):
+    psf = fk.psfs.gaussian(1.5, 1.2, 1.2)
+    truth, image = observed((18, 30, 32), psf)
+    np.moveaxis(image, axis, 0)[8] = 0
+    result, others = fk.deblur(xp(image), psf), image != 0
+    assert result.border == np.sum(~others)
+    assert (
+        psnr(xp.host(result.image)[others], truth[others]) > psnr(image[others], truth[others]) + 3
+    )
+
+
+def test_a_thin_layer_is_not_taken_for_flicker():
+    case = generator.draw("layers", 5)
+    assert case.gain(fk.deblur(case.image, case.psf).image) > 5
+
+
+def test_steady_is_a_flag_of_the_command(run, rng):
+    lamp = rng.normal(1, 0.04, (20, 1, 1))
+    np.save("in.npy", lamp * observed((20, 28, 28), fk.psfs.gaussian(1.8, 1, 1))[1])
+    flags = ("--psf", "gaussian:1.8,1,1", "--steady", "--device", "cpu")
+    assert run("deblur", "in.npy", *flags, "-o", "out.npy").code == 0
+    before, after = (np.diff(np.load(f"{x}.npy").mean((1, 2)), 2).std() for x in ("in", "out"))
+    assert after < before / 2
+
+
+@pytest.mark.parametrize(
+    ("codec", "lossy", "lossless"),
+    [
+        ("webp", {"level": 70, "lossless": False}, {"lossless": True}),
+        ("jpegxl", {"level": 70, "lossless": False}, {"lossless": True}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::flexkrylov.DeblurWarning")
+def test_a_lossy_codec_inside_a_tiff_counts_as_noise(tmp_path, codec, lossy, lossless):
+    image = np.uint8(ndimage.gaussian_filter(skimage.data.chelsea()[:128, :128], (1.5, 1.5, 0)))
+    found = []
+    for name, settings in (("a.tif", lossy), ("b.tif", lossless)):
+        path = tmp_path / name
+        tifffile.imwrite(path, image, tile=(64, 64), compression=codec, compressionargs=settings)
+        found.append(fk.deblur_file(path, "gaussian:1.5", tmp_path / f"{name}.npy").noise)
+    assert found[0] > 0.8 > 0.5 > found[1]
+
+
+def test_krylov_stops_before_it_fits_noise_that_was_understated():
+    truth, image = observed((96, 96), psf := fk.psfs.gaussian(2.5), 0.03)
+    right, low = (fk.deblur(image, psf, algorithm="krylov", noise=n) for n in (0.03, 0.026))
+    assert low.stop_reason is fk.StopReason.NO_GAIN
+    assert psnr(low.image, truth) > psnr(right.image, truth) - 1
+
+
+def test_speckle_in_bright_smooth_parts_is_warned_of(rng):
+    radii, psf = np.hypot(*np.mgrid[-60:60, -60:60]), fk.psfs.moffat(fwhm=3, beta=3)
+    light = ndimage.convolve(1e4 * np.exp(-radii / 25), psf)
+    image = light + rng.normal(0, 3, light.shape)
+
+    def checkering(x, sigma):
+        board = (-1) ** np.indices(x.shape).sum(axis=0)
+        return ndimage.gaussian_filter(x, 1) * (1 + 0.05 * board * (x > 1000))
+
+    with pytest.warns(fk.DeblurWarning, match="speckled.*--psf-error"):
+        fk.deblur(image, psf, prior=checkering)
+
+
+@pytest.mark.parametrize("name", ["abell_cd", "dna_widefield"])
+def test_real_speckle_does_not_leave_in_silence(data, name):
+    crop = np.load(data / "science" / f"{name}.npz")
+    with pytest.warns(fk.DeblurWarning, match="speckled"):
+        fk.deblur(crop["image"], crop["psf"])

@@ -9,7 +9,6 @@ from skimage import data
 
 import flexkrylov as fk
 from flexkrylov.backend.arrays import to_host
-from flexkrylov.imaging.measurement import noise_fit
 
 PHOTO = data.coins()[:150, :180].astype(float)
 GRID = np.s_[12:60:16, 12:130:16]
@@ -45,16 +44,10 @@ def test_correlated_noise_is_not_amplified(xp, seed):
     assert sharp[GRID].mean() > 200 + 1.7 * 200
 
 
-def test_a_result_that_fails_its_check_is_made_again(monkeypatch):
-    monkeypatch.setattr(noise_fit, "_unblurred", lambda *_: 0.0)
+def test_a_result_that_fails_its_check_is_warned_of():
     image, psf = drizzled()
     with pytest.warns(fk.DeblurWarning, match="as rough.*--strength"):
-        harmed = fk.deblur(image, psf, noise=1.0).image
-    monkeypatch.setattr(
-        noise_fit,
-        "measure",
-        lambda power, *_: noise_fit.NoiseFit(1.0, 0.0, np.ones(len(power), bool), 9.0),
-    )
+        harmed = fk.deblur(image, psf, strength=50).image
     assert harmed[80:].std() > 3 * 5 > 1.5 * fk.deblur(image, psf).image[80:].std()
 
 
@@ -111,7 +104,7 @@ def test_a_flickering_lamp_is_evened_out(xp):
     truth = 300 + 4000 * ndimage.gaussian_filter(noise((24, 40, 40)), 1.5).clip(0)
     lamp = 1 + 0.04 * noise((24, 1, 1), 1)
     image = lamp * ndimage.gaussian_filter(truth, (1.8, 1.2, 1.2)) + 5 * noise(truth.shape, 2)
-    sharp = sharpened(xp, image, fk.psfs.gaussian(1.8, 1.2, 1.2))
+    sharp = sharpened(xp, image, fk.psfs.gaussian(1.8, 1.2, 1.2), steady=True)
     assert np.std(sharp.mean((1, 2)) / truth.mean((1, 2))) < 0.07
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+import skimage.data
 import tifffile
 from scipy import ndimage
-import skimage.data
 
 import flexkrylov as fk
 

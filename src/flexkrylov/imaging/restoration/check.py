@@ -27,7 +27,7 @@ CALM = 0.008
 #: Grain of this share of the light is speckle.
 SPECKLE = 0.05
 #: A compact PSF passes the grain up to this share as well as it does all the frequencies.
-PASSED = 0.1
+PASSED = 0.045
 #: Quiet parts that have become this many times as rough have been harmed.
 TOO_ROUGH = 4
 
@@ -79,11 +79,11 @@ def blocks(o: Observation, result: Array) -> np.ndarray:
     grain, curvature = (xp.mean(abs(x @ arrays.to_like(m, x)), axis=2) for m in filters)
     rows = [xp.mean(x[:1, ...], axis=2), curvature[:1, ...], xp.std(x, axis=2), grain]
     found = np.array(arrays.to_host(xp.concat(rows)))
-    # A PSF that passes the grain, as a shake does, leaves more of it to be restored.
+    # A PSF that passes the grain, as a shake does, can truly restore it.
     grid = tuple(2 * SIDE if axis in wide else 1 for axis in range(len(shape)))
     weights = math.prod(term**2 for axis, term in enumerate(laplacian(grid)) if axis in wide)
     passed = power_on(channel.kernel.values, grid)
-    found[-2] *= max(np.sum(weights * passed) / np.sum(weights) / passed.mean() / PASSED, 1)
+    found[-1] /= max(np.sum(weights * passed) / np.sum(weights) / passed.mean() / PASSED, 1)
     return found
 
 

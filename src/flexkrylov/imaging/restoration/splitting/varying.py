@@ -39,7 +39,7 @@ class VaryingStep(DataStep):
             self._weights = arrays.stacked([self._scene.padded(ones)] * len(parts))
         self._seen = self._adjoint(self._weights)
         self._x, self._z, self._gradient = stack.data, stack.data, None
-        self._due_each_pass += 1
+        self._due_each_pass = 1 + 2 * self._due_each_pass
 
     def start(self, z: Array) -> None:
         super().start(z)

@@ -9,7 +9,7 @@ from scipy import ndimage
 import flexkrylov as fk
 
 from cases import generator
-from helpers import observed, psnr
+from helpers import observed, psnr, scene
 
 PHOTO = skimage.data.camera()[100:250, 150:330].astype(float)
 
@@ -58,9 +58,9 @@ def test_a_night_scene_that_brightens_changes_smoothly():
     dim, gains = np.minimum(case.truth, 1) * (case.truth < 1), []
     noise = np.random.default_rng(0).normal(0, 0.004, dim.shape)
     for factor in np.linspace(0.5, 0.9, 9) / dim.max():
-        scene = np.where(case.truth < 1, factor * dim, case.truth)
-        image = np.minimum(ndimage.convolve(scene, case.psf) + noise, 1)
-        gains.append(psnr(fk.deblur(image, case.psf).image.clip(0, 1), scene.clip(0, 1)))
+        night = np.where(case.truth < 1, factor * dim, case.truth)
+        image = np.minimum(ndimage.convolve(night, case.psf) + noise, 1)
+        gains.append(psnr(fk.deblur(image, case.psf).image.clip(0, 1), night.clip(0, 1)))
     assert abs(np.diff(gains)).max() < 1
 
 
@@ -148,3 +148,29 @@ def test_real_speckle_does_not_leave_in_silence(data, name):
     crop = np.load(data / "science" / f"{name}.npz")
     with pytest.warns(fk.DeblurWarning, match="speckled"):
         fk.deblur(crop["image"], crop["psf"])
+
+
+@pytest.mark.parametrize("paper", [1.0, 1.05, 1.2])
+@pytest.mark.filterwarnings("ignore:the PSF may not")
+def test_clipped_paper_is_not_taken_for_lamps(paper, rng):
+    ink, psf = generator.draw("print", 8, (96, 96)).truth < 0.5, fk.psfs.gaussian(1.5)
+    truth = np.where(ink, 0.05, paper)
+    image = np.minimum(ndimage.convolve(truth, psf) + rng.normal(0, 0.004, truth.shape), 1)
+    sharp = fk.deblur(image, psf).image
+    assert sharp.max() < 2
+    assert psnr(sharp.clip(0, 1), truth.clip(0, 1)) > psnr(image, truth.clip(0, 1)) + 2
+
+
+def test_two_holes_in_a_clean_image_get_their_steps(rng):
+    truth, psf = scene((96, 96), 3), fk.psfs.gaussian(1.5)
+    image = ndimage.convolve(truth, psf, mode="wrap") + rng.normal(0, 1e-4, truth.shape)
+    whole = fk.deblur(image, psf, boundary="periodic").image
+    image[[20, 70], [31, 55]] = np.nan
+    holed = fk.deblur(image, psf, boundary="periodic").image
+    assert psnr(holed, truth) > psnr(whole, truth) - 1 > psnr(np.nan_to_num(image), truth) + 15
+
+
+def test_lamps_leave_steps_for_the_rest_of_the_scene():
+    case = generator.draw("lamps", 9)
+    result = fk.deblur(case.image, case.psf, prior="sparse", max_iterations=30)
+    assert np.median(result.image) == pytest.approx(np.median(case.truth), rel=0.3)

@@ -30,11 +30,21 @@ def run(
     one element are left out. It is compiled for each value of `settings`, but not of `numbers`.
     If `stacked`, the first axis holds frames, each of which is filtered by itself.
     """
+    return _run(function, inputs, numbers, settings, stacked)
+
+
+def _run(
+    function: Callable[..., Any],
+    inputs: Sequence[Array],
+    numbers: Sequence[Scalar],
+    settings: tuple[Hashable, ...],
+    stacked: bool,
+) -> Array:
     inputs = [in_native_order(y) for y in inputs]
     x, xp = inputs[0], namespace(inputs[0])
     if stacked and not is_cupy(x):
         frames = zip(*map(xp.unstack, inputs), strict=True)
-        return arrays.stacked([run(function, frame, numbers, *settings) for frame in frames])
+        return arrays.stacked([_run(function, frame, numbers, settings, False) for frame in frames])
     shape = tuple(n for n in x.shape[stacked:] if n > 1) or (1,)
     recipe = Recipe(function, len(shape), len(inputs), len(numbers), settings)
     numbers = [float(n) if isinstance(n, np.generic) else n for n in numbers]

@@ -35,8 +35,8 @@ FILLED, EMPTIEST = 0.3, 0.1
 #: So does a band with this many times the model's power, which may hold a hot pixel.
 OUTLIER = 3
 ROUNDS = 6
-#: The fit starts from the largest plausible ε₁. Where the image says little, it is the second.
-MAX_FLAT_ERROR, TYPICAL_FLAT_ERROR = 0.03, 3e-4
+#: The fit starts from the largest plausible ε₁.
+MAX_FLAT_ERROR = 0.03
 #: What it is, as far as the noise has been smoothed: that comes of resampling.
 RESAMPLING_ERROR = 0.01
 #: The growth with the light is shrunk toward none by this many of its standard errors.
@@ -74,7 +74,7 @@ def measure(patches: Patches, bands: Bands) -> NoiseFit:
     """Fit the noise of `patches`."""
     unit = quantile(patches.power[:, -1], 0.5, patches.weights)
     if not unit > 0:
-        return NoiseFit(0.0, 0.0, TYPICAL_FLAT_ERROR, np.ones(len(patches.power)))
+        return NoiseFit(0.0, 0.0, 0.0, np.ones(len(patches.power)))
     root = math.sqrt(unit)
     power, light, square, weights = patches
     scaled = Patches(power / unit, light / root, square / unit, weights)
@@ -83,7 +83,7 @@ def measure(patches: Patches, bands: Bands) -> NoiseFit:
     relative = scaled.power / (base + gain * scaled.light + flat * scaled.square)[:, None]
     factor = _correlation(relative, weights, bands)
     explained = _halved_at(scaled.power[:, -1] / (factor * possible), OUTLIER**2)
-    flat = factor * flat + (TYPICAL_FLAT_ERROR + RESAMPLING_ERROR * (1 - 1 / factor)) ** 2
+    flat = factor * flat + (RESAMPLING_ERROR * (1 - 1 / factor)) ** 2
     return NoiseFit(factor * base * unit, factor * gain * root, math.sqrt(flat), explained)
 
 

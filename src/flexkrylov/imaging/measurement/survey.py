@@ -27,6 +27,8 @@ MIN_CORRELATION = 0.6
 #: The background is the level that this share of the patches' darker parts lie below. The darkest
 #: level has the second share below it.
 BACKGROUND_SHARE, DARKEST_SHARE = 0.3, 0.02
+#: No flat field is better than this.
+LEAST_FLAT_ERROR = 1e-4
 #: A patch counts half for the noise if this share of it is left out, clipped or blank.
 SPOILT = 0.03
 
@@ -140,7 +142,7 @@ def _channel(
     evidence = weights * np.maximum(activity, 0)
     darker = weights * (table[:, sampling.BACKGROUND] <= background + 1e-6 * (high - low))
 
-    rounding = raster.eps * (max(abs(level), high - low) or 1.0) * 16
+    rounding = max(raster.eps * (max(abs(level), high - low) or 1.0) * 16, 1e-150)
     noise = _noise(fit, dark, level, math.hypot(raster.step / math.sqrt(12), rounding), options)
     white = _white(samples, low) if options.saturation is None else float(options.saturation)
     noise = replace(noise, white=white, soft=max(raster.ripple, noise.measured, rounding))
@@ -179,9 +181,9 @@ def _noise(
     share = nominal / measured
     base, gain, flat_error = share**2 * found.base, share**2 * found.gain, share * found.flat_error
     if options.gain is not None:
-        gain, flat_error = options.gain, min(flat_error, noise_fit.TYPICAL_FLAT_ERROR)
+        gain, flat_error = options.gain, 0.0
         base = max(nominal**2 - gain * max(level - dark, 0), (nominal / 4) ** 2)
-    return NoiseModel(nominal, measured, dark, base, gain, flat_error)
+    return NoiseModel(nominal, measured, dark, base, gain, math.hypot(flat_error, LEAST_FLAT_ERROR))
 
 
 def _white(samples: Sequence[Sample], low: float) -> float:

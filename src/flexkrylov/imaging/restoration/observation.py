@@ -55,14 +55,16 @@ class Observation:
         if not math.isfinite(float(xp.sum(image))):
             trust = arrays.cast(xp.isfinite(image), image.dtype)
             image = _filled(image, trust, scene, channel.level)
-        places, doubts, mended = defects.find(image, channel)
-        if len(places):
+        sigma, (places, doubts, mended) = _sigma(channel), defects.find(image, channel)
+        if len(places):  # V rises by the square of what a pixel has been moved by.
             at = Subset.at(places, scene.shape, image)
-            image = image + at.spread(arrays.to_like(mended, image) - at.take(image))
-            trust = (1 - at.spread(arrays.to_like(doubts, image))) * (1 if trust is None else trust)
+            moves = at.spread(arrays.to_like(mended, image) - at.take(image))
+            image, trust = (
+                image + moves,
+                (1 if trust is None else trust) / (1 + (moves / sigma) ** 2),
+            )
         if noise.white - noise.soft < channel.high and xp.any(image > noise.white - noise.soft):
             clipped = noise.clipped(image) * (1 if trust is None else trust)
-        sigma = _sigma(channel)
         variance = _variance(image, channel, scene, sigma)
         return cls(image, channel, scene, sigma, variance, trust, clipped, places[doubts > 0.5])
 

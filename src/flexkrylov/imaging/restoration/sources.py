@@ -18,8 +18,9 @@ from typing import Any, NamedTuple
 from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.compiler.fusion import fused
-from ...backend.vectors import at_least, multiply
+from ...backend.vectors import at_least, at_most, multiply
 from ...operators.protocol import Products
+from ...psfs.kernel import BODY
 from ..options import Options
 from .constants import WAVELET
 from .observation import Observation
@@ -52,27 +53,34 @@ class Sources(NamedTuple):
 def above_white(o: Observation, options: Options, residuals: list[float]) -> Sources | None:
     """Return the sources of `o`, if it has any; add the solver's steps to `residuals`."""
     scene, noise, xp = o.scene, o.channel.noise, arrays.namespace(o.data)
-    span, exact = noise.white - noise.dark, min(2 - 2 * noise.psf_error / MAX_ERROR, 1)
-    if o.clipped is None or span <= 0 or exact <= 0:
+    span, likely = noise.white - noise.dark, min(2 - 2 * noise.psf_error / MAX_ERROR, 1)
+    # Sources stand out against a darker scene. Where the scene itself is white, its paper clips.
+    light = max(o.channel.level - noise.dark, 0) / (span if 0 < span < math.inf else 1)
+    likely = min(likely, (1 - 2 * EDGE - light) / EDGE)
+    if o.clipped is None or span <= 0 or likely <= 0:
         return None
     A, black, around = scene.operator(o.data), noise.dark - LIFT * span, [1] * o.data.ndim
-    # A source can lie where most of its light would fall on clipped pixels.
-    room = scene.dilated(_ramp(A.adjoint(o.clipped), 0.5, EDGE), around)
+    # A source can lie where most of its light would fall on clipped pixels, and is small beside
+    # the unclipped ones around it. Under white paper or a white sky, nothing would bound it.
+    wide = [4.0 + width for width in o.channel.kernel.widths(BODY)]
+    lone = _ramp(-scene.smoothed(scene.extended(o.clipped), wide), -2 * EDGE, EDGE / 2)
+    room = lone * scene.dilated(_ramp(A.adjoint(o.clipped), 0.5, EDGE), around)
     b = at_least((o.data - black) / span, LIFT / 4)
     x = ahead = scene.extended(b)
-    limit = math.inf if options.max_iterations is None else options.max_iterations
+    # At least half of the steps that are allowed are left for the rest of the scene.
+    limit = math.inf if options.max_iterations is None else options.max_iterations // 2
     peak = float(xp.max(x * room))
     for left in reversed(range(PASSES if peak else 0)):
         steps = int(min(STEPS, limit - len(residuals)))
         move, unexplained = _data_step(A, ahead, b, o, options.method, steps)
-        residuals += [size * span / o.sigma for size in unexplained]
+        residuals += [size * math.sqrt(light + LIFT) * span / o.sigma for size in unexplained]
         x, ahead = _advanced(x, ahead, move, WAVELET.source_momentum)
         before, peak = peak, float(xp.max(x * room))
         if peak + left * max(peak - before, 0) < 2:  # At this pace, no source will show.
             break
     # It is a source from twice the range on, and reaches as far as it is above white.
     source = scene.dilated(room * _ramp(x, 2, 1), [2] * x.ndim)
-    share = scene.crop(exact * source * room * _ramp(x, 1 - EDGE, 2 * EDGE))
+    share = scene.crop(likely * source * room * _ramp(x, 1 - EDGE, 2 * EDGE))
     if not xp.any(share > 0):
         return None
     x = scene.crop(x)
@@ -82,10 +90,10 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
 def _data_step(
     A: SceneBlur, x: Array, b: Array, o: Observation, method: str, steps: int
 ) -> tuple[Array, list[float]]:
-    """Return the move from `x`, and after each step the RMS residual."""
+    """Return the move from `x`, and after each step the RMS of the residual over √V."""
     xp, trust = arrays.namespace(x), 1.0 if o.trust is None else o.trust
     counted, root, residual = _weighted(b, A.forward(x), o.clipped, trust)
-    variance = flat(_prior_variance(x, A.adjoint(counted)))
+    variance, most = map(flat, _prior_variance(x, A.adjoint(counted)))
     weighted = Products(
         (math.prod(b.shape), math.prod(x.shape)),
         lambda v: flat(multiply(A.forward(xp.reshape(v, x.shape)), root)),
@@ -95,11 +103,8 @@ def _data_step(
     for solver in iterates(
         method, weighted, flat(residual), lambda v: multiply(v, variance), steps
     ):
-        move = xp.reshape(solver.x, x.shape)
-        level = (o.channel.level - o.channel.noise.dark) / (
-            o.channel.noise.white - o.channel.noise.dark
-        )
-        sizes.append(solver.residual_norm * math.sqrt((max(level, 0) + LIFT) / weighted.shape[0]))
+        move = xp.reshape(at_most(solver.x, most), x.shape)
+        sizes.append(solver.residual_norm / math.sqrt(weighted.shape[0]))
     return move, sizes
 
 
@@ -118,8 +123,10 @@ def _weighted(m: Any, b: Array, Ax: Array, clipped: Array, trust: Array) -> tupl
 
 
 @fused
-def _prior_variance(m: Any, x: Array, seen: Array) -> Array:
-    return x / (m.maximum(seen, 0.0) + LIFT)
+def _prior_variance(m: Any, x: Array, seen: Array) -> tuple[Array, Array]:
+    """Return D, and the most that x may rise: next to nothing where no pixel would show it."""
+    seen = m.maximum(seen, 0.0)
+    return x / (seen + LIFT), 4 * x * seen / (seen + LIFT)
 
 
 @fused

@@ -38,8 +38,10 @@ class DataStep(ABC):
         self.residuals: list[float] = []
         #: D over its even part, less 1; None where that is 0 everywhere.
         self.excess: Array = None
+        # What a hole is filled with is wrong by the contrast, so it weighs more in a clean image.
+        uneven = stack.margin_share + stack.missing_share * max(stack.snr / 10, 1) ** 2
         #: The steps that are due, and those that each pass adds for the unevenness of V.
-        self._due, self._due_each_pass = 0.0, stack.missing_share / quality.share
+        self._due, self._due_each_pass = 0.0, uneven / quality.share
         self._due_each_pass *= 1 + CHEAP / math.prod(stack.scene.grid)
 
     def start(self, z: Array) -> None:

@@ -88,19 +88,24 @@ class Stack:
         """The norm that the noise has in the pixels that count."""
         return math.sqrt(max(self._total_weight, 1))
 
-    @cached_property
+    @property
+    def margin_share(self) -> float:
+        """The share that the margins have of what the PSFs reach."""
+        widths = np.max([o.channel.kernel.values.shape for o in self.members], axis=0)
+        reached = np.minimum(self.scene.shape + widths - 1, self.scene.grid)
+        return 1 - math.prod(self.scene.shape) / math.prod(reached.tolist())
+
+    @property
     def missing_share(self) -> float:
-        """The share of the weight that is missing, in the image and as far as the PSF reaches."""
-        scene = self.scene
-        axes = zip(scene.shape, scene.kernel.values.shape, scene.grid, strict=True)
-        reached = len(self.members) * math.prod(min(n + k - 1, most) for n, k, most in axes)
-        return 1 - self._total_weight / reached
+        """The share of the image's weight that is missing."""
+        return 1 - self._total_weight / (len(self.members) * math.prod(self.scene.shape))
 
     @cached_property
     def _total_weight(self) -> float:
+        count = len(self.members) * math.prod(self.scene.shape)
         if self.weights is None:
-            return len(self.members) * math.prod(self.members[0].scene.shape)
-        return float(arrays.namespace(self.weights).sum(self.weights))
+            return count
+        return count - float(arrays.namespace(self.weights).sum(1 - self.scene.crop(self.weights)))
 
     @cached_property
     def falloff(self) -> np.ndarray:

@@ -50,12 +50,16 @@ class Subset:
             return cls.at(np.flatnonzero(flags), shape, like)
         xp, parts = namespace(like), []
         for axis, (first, n) in enumerate(zip(corner, shape, strict=True)):
+            if first == n:
+                continue
             spans = [*map(range, corner[:axis]), range(first, n), *map(range, shape[axis + 1 :])]
+            strides = (math.prod(shape[a + 1 :]) for a in range(len(shape)))
             steps = [
-                np.array(span, np.intp) * math.prod(shape[a + 1 :]) for a, span in enumerate(spans)
+                xp.arange(span.start * stride, span.stop * stride, stride, dtype=np.intp)
+                for span, stride in zip(spans, strides, strict=True)
             ]
-            parts.append(functools.reduce(operator.add, map(xp.asarray, np.ix_(*steps))).ravel())
-        key = joined(parts)
+            parts.append(functools.reduce(operator.add, xp.ix_(*steps)).ravel())
+        key = joined(parts) if parts else xp.zeros(0, dtype=np.intp)
         return cls(shape, key, len(key))
 
     def take(self, x: Array) -> Array:

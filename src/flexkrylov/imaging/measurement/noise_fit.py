@@ -125,8 +125,9 @@ def _shrunk_fit(terms: np.ndarray, values: np.ndarray, count: float) -> np.ndarr
     gram, right = unit.T @ unit + 1e-9 * np.eye(len(scales)), unit.T @ values
     plain = _nonnegative(gram, right)
     scatter = np.linalg.norm(unit @ plain - values) / math.sqrt(max(count, 1))
-    # A term's standard error is that of its part that the constant cannot explain.
-    right[1:3] -= SHRINKAGE * scatter * np.sqrt(np.maximum(1 - gram[0, 1:3] ** 2, 0))
+    # A term's standard error is that of its part that the constant cannot explain. Where it
+    # explains all, as it does for a single patch, the constant is preferred.
+    right[1:3] -= SHRINKAGE * scatter * np.sqrt(np.maximum(1 - gram[0, 1:3] ** 2, 0) + 1e-3)
     return np.asarray(_nonnegative(gram, right) / scales)
 
 

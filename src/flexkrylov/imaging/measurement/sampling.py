@@ -99,8 +99,8 @@ def _extremes(for_low: Array, for_high: Array) -> tuple[float, np.ndarray]:
     """Return the lowest value, and in ascending order the highest maxima of the slices."""
     xp, axes = arrays.namespace(for_high), set(range(for_high.ndim))
     maxima = arrays.joined([xp.max(for_high, axis=tuple(axes - {axis})) for axis in sorted(axes)])
-    low, maxima = arrays.fetch(xp.min(for_low), maxima)
-    return float(low), np.sort(maxima)[-BRIGHTEST:]
+    low, maxima = arrays.fetch(xp.min(for_low), xp.sort(maxima)[-min(BRIGHTEST, maxima.shape[0]) :])
+    return float(low), np.sort(maxima)
 
 
 def block_means(x: Array, first_axis: int = 0) -> Array:

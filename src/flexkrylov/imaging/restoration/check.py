@@ -73,10 +73,9 @@ def blocks(o: Observation, result: Array) -> np.ndarray:
     unit = max(CALM * channel.contrast, channel.noise.measured / 2)
     x = xp.stack([gathered(x, boxes) for x in (o.data, result)])
     x = (xp.reshape(x, (2, BLOCKS, -1)) - channel.noise.dark) / unit
-    filters = (
-        _filters() if len(wide) == 2 else [np.zeros((SIDE, 1))] * 2
-    )  # A signal has no speckle.
-    grain, curvature = (xp.mean(abs(x @ arrays.to_like(m, x)), axis=2) for m in filters)
+    # A signal has no speckle.
+    filters = _filters(x) if len(wide) == 2 else [arrays.zeros((SIDE, 1), x)] * 2
+    grain, curvature = (xp.mean(abs(x @ matrix), axis=2) for matrix in filters)
     rows = [xp.mean(x[:1, ...], axis=2), curvature[:1, ...], xp.std(x, axis=2), grain]
     found = np.array(arrays.to_host(xp.concat(rows)))
     # A PSF that passes the grain, as a shake does, can truly restore it.
@@ -87,14 +86,20 @@ def blocks(o: Observation, result: Array) -> np.ndarray:
     return found
 
 
-def _filters() -> tuple[np.ndarray, np.ndarray]:
+def _filters(like: Array) -> tuple[Array, Array]:
     """Return the matrices that take a flat block to its grain, and to its smoothed curvature."""
+
+    def kron(*matrices: np.ndarray) -> Array:
+        a, b = (arrays.to_like(matrix, like) for matrix in matrices)
+        product = a[:, None, :, None] * b[None, :, None, :]
+        return arrays.namespace(like).reshape(product, (SIDE**2, -1))
+
     same = np.eye(SIDE)
     second = np.diff(same, 2)
     smooth = same[:, 1:-1] + second / 4
     smooth = smooth @ smooth[1:-1, 1:-1]
     bend, inner = np.diff(smooth, 2) / 6, smooth[:, 1:-1]
-    return np.kron(second, second) / 6, np.kron(bend, inner) + np.kron(inner, bend)
+    return kron(second, second / 6), kron(bend, inner) + kron(inner, bend)
 
 
 def verdict(every: Sequence[np.ndarray]) -> Verdict:

@@ -68,7 +68,7 @@ class Constants:
     shared_edges: float = 0.0399
     #: Below this sharpness a scene is partly smooth, and loses the frequencies at which the PSF
     #: passes less than `soft_cut` times the damping, over its share of that sharpness.
-    soft: float = 0.555
+    soft: float = 0.42
     soft_cut: float = 0.0372
     #: The first threshold follows this power of the sharpness.
     soft_first: float = 0.553

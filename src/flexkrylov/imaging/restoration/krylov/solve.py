@@ -79,7 +79,7 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
         target = SPARSE_NOISE_SHARE * share
     noise_norm, free = (
         o.sigma * math.sqrt(max(count, 1)),
-        None if sparse else informative * count / 2,
+        None if sparse else informative * count / 2 / options.strength**4,
     )
     monitor = Monitor(noise_norm, lambda k: progress(k / limit), hybrid, count / share**2, free)
     # Where it only comes of a look at the image, nonnegativity is not worth restarting for.

@@ -151,4 +151,4 @@ def _correlation(relative: np.ndarray, weights: np.ndarray, bands: Bands) -> flo
     bound = float(((power[j] - ratios[i, j] * power[i]) / (1 - ratios[i, j])).max(initial=0))
     chance = CHANCE + SCATTER / math.sqrt(quiet.sum() * bands.members.shape[1])
     # Such noise is stronger still at the lower frequencies, where no bound holds.
-    return 1 + 3 * max(bound - chance, 0)
+    return 1 + 2 * max(bound - chance, 0)

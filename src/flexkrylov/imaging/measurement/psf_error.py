@@ -82,6 +82,8 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
         assumed, seen = outcomes[tried[i]]
         # The larger an error, the more of it the fit has hidden.
         shown = seen.misfit * (1 + min(seen.misfit / HALF_HIDDEN, 1.25) ** 3)
+        # A PSF that was found states its own error. The rest of its misfit is the blur's variation.
+        shown = min(shown, 2 * WRONG) if channel.kernel.error else shown
         error = max(math.hypot(shown, assumed), channel.kernel.error)
         error = error if options.psf_error is None else options.psf_error
         channels[i] = replace(

@@ -83,8 +83,8 @@ class Raster(NamedTuple):
     #: What they were rounded to, or 0; and the precision of the work.
     step: float
     eps: float
-    #: How far below white a lossy codec may have left a clipped pixel.
-    ripple: float = 0.0
+    #: The lowest value at which a lossy codec may have left a clipped pixel.
+    rough_white: float = math.inf
 
 
 def conclude(
@@ -145,7 +145,8 @@ def _channel(
     rounding = max(raster.eps * (max(abs(level), high - low) or 1.0) * 16, 1e-150)
     noise = _noise(fit, dark, level, math.hypot(raster.step / math.sqrt(12), rounding), options)
     white = _white(samples, low) if options.saturation is None else float(options.saturation)
-    noise = replace(noise, white=white, soft=max(raster.ripple, noise.measured, rounding))
+    ripple = white - raster.rough_white if raster.rough_white < white < math.inf else 0.0
+    noise = replace(noise, white=white, soft=max(ripple, noise.measured, rounding))
     noise = replace(noise, base=max(noise.base, rounding**2))
 
     nonnegative = options.nonnegative

@@ -26,7 +26,7 @@ class Constants:
     damping_power: float = 0.369
     first_damping: float = 0.0203
     #: Where V is very large, V / D grows with this power of it.
-    weight_power: float = 0.359
+    weight_power: float = 0.65
     #: Where the scene has risen far above the image, it is up to 1 + `growth` times that; with this
     #: power of the scene's sharpness.
     growth: float = 0.745

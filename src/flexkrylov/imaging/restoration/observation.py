@@ -24,6 +24,8 @@ from .scene import Scene
 
 #: Holes are first filled from their surroundings, at these scales in pixels, coarsest first.
 FILL_SCALES = (36, 6, 1)
+#: A PSF that was found in the image suits most of it, so no more of its error than this is even.
+MAX_EVEN = 0.08
 #: No pixel is trusted more than this many times a typical one.
 MAX_TRUST = 4
 #: Up to this share of σ², the growth of V is ignored. So a plain photograph has an even V.
@@ -82,7 +84,8 @@ def _sigma(channel: Channel) -> float:
     noise, psf = channel.noise, channel.kernel.values
     # Noise that the PSF's inverse does not amplify is left as it is.
     amplified = 1.0 if psf.size == 1 else 1 - min(float(power_on(psf, (4,) * psf.ndim).min()), 1)
-    even = WAVELET.even_error * noise.psf_error * channel.typical_contrast
+    error = min(noise.psf_error, MAX_EVEN) if channel.kernel.error else noise.psf_error
+    even = WAVELET.even_error * error * channel.typical_contrast
     return math.hypot(max(amplified, 1e-6) * math.sqrt(noise.variance(channel.level)), even)
 
 

@@ -21,8 +21,8 @@ from ..restoration.convergence import Convergence, Progress, unreported
 from .layout import Frame
 from .tiles import Box
 
-#: A lossy codec may leave a clipped pixel this share of white below it.
-RIPPLE = 0.16
+#: A lossy file's white may come back as low as this share of itself.
+ROUGH_WHITE = 0.84
 
 
 def precision(dtype: np.dtype) -> np.dtype:
@@ -81,9 +81,10 @@ class Worker:
         """Sum up the samples of a frame's pieces, and try the PSF on the `excerpt` at `box`."""
         step = self.step if self.dtype.kind in "iu" else 0.0
         eps, options = float(np.finfo(precision(self.dtype)).eps), self._options_in_light()
-        levels = self.white * np.array([1 - RIPPLE * (step > 1), 1])
-        low, high = srgb.to_linear(levels, self.white) if options.linear_light else levels
-        raster = survey.Raster(frame.layout.frame_shape, step, eps, float(high - low))
+        rough = ROUGH_WHITE * self.white if step > 1 else math.inf
+        if options.linear_light and step > 1:
+            rough = float(srgb.to_linear(np.asarray(rough), self.white))
+        raster = survey.Raster(frame.layout.frame_shape, step, eps, rough)
         with np.errstate(over="ignore", under="ignore"):
             found = survey.conclude(samples, frame.kernels, raster, options)
             part = psf_error.Excerpt(excerpt, box, partial(tile.trial, steady=options.steady))

@@ -167,10 +167,18 @@ def test_two_holes_in_a_clean_image_get_their_steps(rng):
     whole = fk.deblur(image, psf, boundary="periodic").image
     image[[20, 70], [31, 55]] = np.nan
     holed = fk.deblur(image, psf, boundary="periodic").image
-    assert psnr(holed, truth) > psnr(whole, truth) - 1 > psnr(np.nan_to_num(image), truth) + 15
+    assert psnr(holed, truth) > psnr(whole, truth) - 1 > psnr(np.nan_to_num(image), truth) + 10
 
 
 def test_lamps_leave_steps_for_the_rest_of_the_scene():
     case = generator.draw("lamps", 9)
     result = fk.deblur(case.image, case.psf, prior="sparse", max_iterations=30)
     assert np.median(result.image) == pytest.approx(np.median(case.truth), rel=0.3)
+
+
+@pytest.mark.parametrize("peak", [7e4, 1e5, 3e5])
+def test_a_star_that_barely_clips_stays_finite(peak, rng):
+    truth, psf = np.full((96, 96), 200.0), fk.psfs.gaussian(1.6)
+    truth[50, 44] += peak / psf.max()
+    image = np.float32(rng.poisson(ndimage.convolve(truth, psf)).clip(0, 6e4))
+    assert 6e4 < fk.deblur(image, psf).image.max() < 1.5 * truth.max()

@@ -94,15 +94,16 @@ class Completion(DataStep):
             # The errors converge slowly, so a pass repeats a share of the last one's change.
             repeat = WAVELET.error_momentum * this.momentum
             if repeat and self._earlier is not known:
-                self._complete(combine(1 + repeat, known, -repeat, self._earlier))
+                self._complete(combine(1 + repeat, known, -repeat, self._earlier), this.damping)
             self._improve(this.damping, steps)
         x = _divided(self._scene, self._completed, self._otf, this.damping, 1 / self._size)
         self._earlier, self._scene = known, None
         return from_spectrum(x, self._grid, self._grid)
 
-    def _complete(self, errors: Array) -> None:
-        """Take `errors` as the new t, as far as they leave a clipped pixel above white."""
-        errors = _above_white(errors, self._clipped)
+    def _complete(self, errors: Array, damping: float) -> None:
+        """Take `errors` as the new t, raised toward white where a clipped pixel is below it."""
+        # The division amplifies a change of single pixels by up to 1 / √μ, so it is made gently.
+        errors = _above_white(errors, self._clipped, min(4 * math.sqrt(damping), 1))
         change = self._spectrum(self._pixels, combine(1.0, errors, -1.0, self._errors))
         self._errors, self._completed = errors, _sum(self._completed, change)
 
@@ -159,7 +160,7 @@ class Completion(DataStep):
         for solver in iterates(self.method, A, sides.pop(), precondition, steps):
             found = solver.x
             self._record(_misfit(half(solver.residual), root, adjoint_root, self._size))
-        self._complete(_sum(self._errors, found[:count]))
+        self._complete(_sum(self._errors, found[:count]), damping)
         for these, span, *_ in parts[1:]:
             self._scene = _sum(self._scene, self._spectrum(these, found[span]))
 
@@ -180,8 +181,8 @@ def _freedom(m: Any, cost: Array, damping: float) -> Array:
 
 
 @fused
-def _above_white(m: Any, errors: Array, clipped: Array) -> Array:
-    return errors - clipped * m.minimum(errors, 0.0)
+def _above_white(m: Any, errors: Array, clipped: Array, share: float) -> Array:
+    return errors - share * clipped * m.minimum(errors, 0.0)
 
 
 @fused

@@ -34,7 +34,7 @@ class Constants:
     #: A pass starts this much further on, along the change that the last one made.
     momentum: float = 0.849
     #: The same for the errors that complete the image, over that; and for the sources.
-    error_momentum: float = 1.03
+    error_momentum: float = 0.98
     source_momentum: float = 1.13
 
     # The shrinkage.
@@ -76,7 +76,7 @@ class Constants:
     # The powers of the number of passes, over 10, that the following go with. What the momentum
     # lacks of 1 and the edges' threshold fall with them.
     damping_pace: float = 0.1
-    momentum_pace: float = 0.0585
+    momentum_pace: float = 0.32
     texture_pace: float = 0.0771
     edges_pace: float = 0.104
 

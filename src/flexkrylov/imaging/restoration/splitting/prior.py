@@ -122,7 +122,9 @@ class _Smoothing:
         # It acts beyond the frequency at which the scene's own spectrum has faded.
         faded = np.interp(-WAVELET.soft, -stack.falloff, OCTAVES)
         squares = sum(arrays.to_like(term / faded**2, stack.data) for term in laplacian(self._grid))
-        self._share = (1 - self._sharpness) ** 2 * (1 - self._passed) * squares**2 / (1 + squares**2)
+        self._share = (
+            (1 - self._sharpness) ** 2 * (1 - self._passed) * squares**2 / (1 + squares**2)
+        )
 
     def __call__(self, x: Array, this: Pass) -> Array:
         cut = WAVELET.soft_cut * this.damping / self._sharpness

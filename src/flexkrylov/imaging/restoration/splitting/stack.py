@@ -10,7 +10,7 @@ import numpy as np
 
 from ....backend import arrays
 from ....backend.arrays import Array
-from ....backend.vectors import at_most, scale
+from ....backend.vectors import at_least, at_most, scale
 from ....forking import cached_property
 from ...options import Options
 from ..constants import WAVELET
@@ -20,7 +20,7 @@ from .floor import floor_of
 
 #: In an array of bounds, this stands for none.
 UNBOUNDED = -1e12
-#: D follows V up to this many times σ², and from there on only in part.
+#: D follows V up to this many times the variance of the photons and σ², and from there on only in part.
 EVEN_ENOUGH = 8
 
 #: One channel, or three colours that share their edges.
@@ -131,6 +131,8 @@ def _weights(o: Observation) -> Array:
     """
     parts = [] if o.trust is None else [o.trust]
     variance = None if o.variance is None else o.scene.crop(o.variance)
+    if variance is not None and (gain := o.channel.noise.gain / o.sigma):
+        variance = variance / (1 + gain * at_least((o.data - o.channel.level) / o.sigma, 0.0))
     if variance is not None and arrays.namespace(variance).any(variance > EVEN_ENOUGH):
         parts.append(at_most(EVEN_ENOUGH / variance, 1.0) ** WAVELET.weight_power)
     if o.clipped is not None:

@@ -32,8 +32,10 @@ def falloff(
     passed = power_on(kernel.values, shape).ravel() + 1e-12
     passed *= (roughness + 1e-9) ** ((1 - sum(n > 1 for n in shape)) / 2)
     of_noise, squares = noise**2 * roughness, []
+    # The first column of a half spectrum has no mirror image, so it counts half.
+    counts = np.resize(np.r_[0.5, np.ones(shape[-1] // 2)], len(power))
     for octave in OCTAVES:
-        weights = np.maximum(1 - abs(np.log2(roughness / octave**2 + 1e-30) / 2), 0)
+        weights = counts * np.maximum(1 - abs(np.log2(roughness / octave**2 + 1e-30) / 2), 0)
         doubt = NOISE_ERROR * weights @ of_noise + 2 * np.linalg.norm(weights * of_noise)
         most = max(weights @ (power - of_noise), 0) + doubt + 1e-12
         squares.append(most / (weights @ passed) if weights.any() else math.nan)

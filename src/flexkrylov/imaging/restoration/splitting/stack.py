@@ -20,7 +20,7 @@ from .floor import floor_of
 
 #: In an array of bounds, this stands for none.
 UNBOUNDED = -1e12
-#: D follows V up to this many times the variance of the photons and σ², and from there on only in part.
+#: D follows V up to this many times the noise's variance, and from there on only in part.
 EVEN_ENOUGH = 8
 
 #: One channel, or three colours that share their edges.

@@ -91,7 +91,9 @@ def test_the_memory_limit_holds_and_like_files_get_like_tiles(run, inputs, flags
     for name in inputs:
         np.save(name, image)
     command = [sys.executable, "-m", "flexkrylov", "deblur", "*.npy", "--psf", "disk:2", *FLAGS]
-    command += ["--quality", "fast", "--max-memory", "290MB", *flags.split()]
+    # Matplotlib takes some 10 MB more while Python has none of its bytecode.
+    limit = 320e6 if flags else 290e6
+    command += ["--quality", "fast", "--max-memory", f"{limit / 1e6:.0f}MB", *flags.split()]
     outcome = subprocess.run(
         [sys.executable, "-c", PEAK, *command],
         capture_output=True,
@@ -99,6 +101,6 @@ def test_the_memory_limit_holds_and_like_files_get_like_tiles(run, inputs, flags
         env=os.environ | {"FLEXKRYLOV_COMPILE": compiled},
     )
     assert outcome.returncode == 0, outcome.stderr
-    assert int(outcome.stderr.split()[-1]) < 290e6
+    assert int(outcome.stderr.split()[-1]) < limit
     records = np.atleast_1d(json.loads(outcome.stdout))
     assert len({record["tiles"] for record in records}) == 1

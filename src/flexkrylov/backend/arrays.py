@@ -173,17 +173,6 @@ def gather(x: Array, indices: np.ndarray) -> np.ndarray:
     return to_host(taken).reshape(indices.shape)
 
 
-def flags_at(indices: np.ndarray, like: Array) -> Array:
-    """Return an array of the shape of `like` that is true at the flat `indices`."""
-    if is_cupy(like):
-        flags = namespace(like).zeros(like.size, dtype=bool)
-        flags[indices_like(indices, like)] = True
-        return flags.reshape(like.shape)
-    flags = np.zeros(like.shape, bool)
-    flags.flat[indices] = True
-    return to_like(flags, like, namespace(like).bool)
-
-
 def _numpy_name(dtype: Any) -> str:
     return (
         np.dtype(dtype).name

@@ -86,6 +86,10 @@ class Scene:
         shifts, axes = tuple((-before).tolist()), tuple(range(x.ndim))
         return arrays.namespace(x).roll(mirror.extend(self.crop(x)), shifts, axis=axes)
 
+    def otf(self, like: Array, scale: float | None = None) -> Array:
+        """Return the PSF's spectrum on the grid times `scale`: by default 1 / its points."""
+        return transfer_function(self.kernel.values, self.grid, self.kernel.center, like, scale)
+
     def axes(self) -> list[Axis]:
         """Return how a field's blur takes the scene to the image."""
         kernel, periodic = self.kernel, self.boundary == "periodic"
@@ -103,7 +107,7 @@ class Scene:
         if kernel.varies:
             blur = VaryingBlur(kernel.psfs, self.axes(), like)
             return SceneBlur(blur.forward, blur.adjoint)
-        otf = transfer_function(kernel.values, self.grid, kernel.center, like)
+        otf = self.otf(like)
         conjugate = arrays.namespace(like).conj(otf)
         return SceneBlur(
             lambda x: apply_transfer(x, otf, self.grid, self.shape),

@@ -24,7 +24,7 @@ import numpy as np
 from ....backend import arrays
 from ....backend.arrays import Array
 from ....backend.compiler.fusion import fused
-from ....backend.convolution import apply_transfer, transfer_function
+from ....backend.convolution import apply_transfer
 from ....backend.fft import from_spectrum, pack, to_spectrum, unpack
 from ....backend.subsets import Subset
 from ....backend.vectors import combine, multiply
@@ -59,10 +59,8 @@ class Completion(DataStep):
     def __init__(self, stack: Stack, quality: Quality, method: str) -> None:
         scenes, like = [o.scene for o in stack.members], stack.data
         self._grid, self._size = scenes[0].grid, math.prod(scenes[0].grid)
-        otfs = {
-            key: transfer_function(kernel.values, self._grid, kernel.center, like, 1.0)
-            for key, kernel in {id(scene.kernel): scene.kernel for scene in scenes}.items()
-        }
+        distinct = {id(scene.kernel): scene for scene in scenes}
+        otfs = {key: scene.otf(like, 1.0) for key, scene in distinct.items()}
         self._otf = arrays.stacked([otfs[id(scene.kernel)] for scene in scenes])
         super().__init__(stack, quality, method)
         # Most columns of a half spectrum stand for two frequencies.

@@ -16,7 +16,7 @@ from ....backend import arrays
 from ....backend.arrays import Array
 from ....backend.compiler.fusion import fused
 from ....backend.compiler.stencils import rank
-from ....backend.convolution import apply_transfer, transfer_function
+from ....backend.convolution import apply_transfer
 from ....regularizers.cosine import filter_bank, shrink_texture
 from ....regularizers.haar import shrink_edges
 from ....regularizers.shrinkage import Context
@@ -116,8 +116,8 @@ class _Smoothing:
     """Shrinkage leaves steps on a slope. This removes them, as far as the scene is a smooth one."""
 
     def __init__(self, stack: Stack) -> None:
-        self._grid, kernel = stack.scene.grid, stack.members[stack.colours // 2].channel.kernel
-        otf = transfer_function(kernel.values, self._grid, kernel.center, stack.data, 1)
+        self._grid = stack.scene.grid
+        otf = stack.members[stack.colours // 2].scene.otf(stack.data, 1)
         self._passed, self._sharpness = abs(otf) ** 2, stack.sharpness / WAVELET.soft + 1e-6
         # It acts beyond the frequency at which the scene's own spectrum has faded.
         faded = np.interp(-WAVELET.soft, -stack.falloff, OCTAVES)

@@ -234,7 +234,7 @@ def deblur(
     """
     given = locals()
     options = Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})
-    choices = PsfOptions(**{f.name: given[f.name] for f in fields(PsfOptions)})
+    choices = PsfOptions(**{f.name: given[f.name] for f in fields(PsfOptions) if f.name in given})
     if device is not None:
         checks.choice("device", device, devices.DEVICES)
     subject = replace(arguments.subject_of(image, mask, channel_axis, axes), device=device)

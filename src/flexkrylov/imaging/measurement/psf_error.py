@@ -121,9 +121,10 @@ def _tried(image: np.ndarray, channel: Channel, part: Excerpt) -> tuple[float, C
     for band in bands:
         empty = band / (1 + (passed / max(np.quantile(passed[band], MIN_PASSED), EMPTY)) ** 4)
         share = float(np.average((HALF_SHOWN / (passed + HALF_SHOWN)) ** 2, weights=empty))
-        # An exact PSF leaves up to half the trial's variance there, and the noise its own.
+        # An exact PSF leaves up to half the trial's variance there, and the noise its own. The mean
+        # of a few powers has a long tail, so it is their RMS that is given six standard errors.
         excess = (np.average(power, weights=empty) - 0.5) * variance
-        excess -= noise.measured**2 * (0.5 + 4 / math.sqrt(empty.sum()))
+        excess -= noise.measured**2 * ((1 + 3 / math.sqrt(empty.sum())) ** 2 - 0.5)
         misfit = max(misfit, math.sqrt(max(excess, 0) / max(share, LEAST_SHOWN)) / channel.contrast)
         shown += max(share, LEAST_SHOWN) / len(bands)
 

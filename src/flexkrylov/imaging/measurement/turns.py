@@ -23,9 +23,9 @@ TURNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "turn it by 90° anticlockwise (numpy.rot90(psf))": np.rot90,
     "turn it by 90° clockwise (numpy.rot90(psf, -1))": lambda psf: np.rot90(psf, -1),
 }
-#: A turn is better if it spreads the edges over less than this share of the pixels; with noise,
-#: which some turns let through less than others, so much less again.
-SPARSER = 0.95
+#: A turn is better if it spreads the edges over fewer pixels by this share; or, of n pixels, by
+#: the second over √n, which chance can give. Noise, which some turns let through less, adds to it.
+SPARSER, CHANCE = 0.05, 8
 #: The inverse filter takes the noise as at least this share of the contrast.
 LEAST_NOISE = 0.15
 
@@ -55,4 +55,5 @@ def better(slopes: np.ndarray, kernel: Kernel, noise: float) -> str:
 
     spreads = {name: spread(name) for name in distinct}
     best = min(spreads, key=spreads.__getitem__)
-    return best if spreads[best] < (SPARSER - noise) * spreads[""] else ""
+    margin = max(SPARSER, CHANCE / math.sqrt(math.prod(shape))) + noise
+    return best if spreads[best] < (1 - margin) * spreads[""] else ""

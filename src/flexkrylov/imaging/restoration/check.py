@@ -1,4 +1,4 @@
-"""The check of a result: where the image was calm, the result must be calm too.
+"""The check of a result: an image that had calm parts must still have some.
 
 Amplified noise and ringing show in its quiet parts, and speckle in its bright ones. True detail
 seldom fills either. Each tile gives some blocks, and the verdict is for the whole image.
@@ -20,8 +20,8 @@ from .observation import Observation
 
 #: A block spans the last two axes, with this side; or the only one. A tile gives so many.
 SIDE, BLOCKS = 8, 512
-#: The share of the blocks that are the quiet ones, and the bright ones.
-QUIET, BRIGHT = 0.3, 0.1
+#: The share of the blocks that are the quiet ones, and that of the bright ones.
+SHARE = 0.1
 #: Curvature below this share of the light, or roughness below it of the contrast, is none.
 CALM = 0.008
 #: Grain of this share of the light is speckle.
@@ -107,12 +107,13 @@ def verdict(every: Sequence[np.ndarray]) -> Verdict:
     light, curvature, before, after, *grains = np.hstack([np.zeros((6, 0)), *every])
     if not len(light):
         return Verdict()
-    quiet, bright = before <= np.quantile(before, QUIET), light >= np.quantile(light, 1 - BRIGHT)
+    bright = light >= np.quantile(light, 1 - SHARE)
     bent, given, grain = (
         (x / np.maximum(light, 1 / SPECKLE))[bright] for x in (curvature, *grains)
     )
     # Where the image curves, as it does at points and edges, the scene has a grain of its own.
     speckle = np.mean(np.minimum(grain, 6 * SPECKLE))
     allowed = max(SPECKLE, 2 * given.mean(), SPECKLE * (bent.mean() / CALM) ** 4)
-    roughening = np.quantile((after / np.maximum(before, 1))[quiet], QUIET)
+    # The quiet blocks need not be the same ones: a shake smears a regular pattern into a calm one.
+    roughening = np.quantile(after, SHARE) / max(np.quantile(before, SHARE), 1)
     return Verdict(float(roughening), float(speckle), float(allowed))

@@ -17,7 +17,7 @@ class Constants:
     even_error: float = 1.26
     local_error: float = 2.48
     #: The error of the light that the sources above white are found to give, as a share of it.
-    source_error: float = 0.226
+    source_error: float = 0.14
 
     # The prior variance D.
     #: Its even part is (threshold / σ)² / `damping`. In early passes it is less, by this power of
@@ -29,7 +29,7 @@ class Constants:
     weight_power: float = 0.65
     #: Where the scene has risen far above the image, it is up to 1 + `growth` times that; with this
     #: power of the scene's sharpness.
-    growth: float = 0.745
+    growth: float = 0.6
     growth_power: float = 4.05
     #: A pass starts this much further on, along the change that the last one made.
     momentum: float = 0.849
@@ -54,7 +54,7 @@ class Constants:
     #: A band's threshold follows this power of the noise that the data step lets into it.
     band_power: float = 0.548
     #: And all follow this power of V.
-    local_threshold: float = 0.38
+    local_threshold: float = 0.45
     #: And this power of D over its even part.
     excess_threshold: float = 0.593
     #: With one axis and with three, the factors of the two frames.
@@ -72,6 +72,8 @@ class Constants:
     soft_cut: float = 0.0372
     #: The first threshold follows this power of the sharpness.
     soft_first: float = 0.553
+    #: The texture's grows by up to this share as the sharpness falls from twice `soft` to `soft`.
+    soft_texture: float = 0.45
 
     # The powers of the number of passes, over 10, that the following go with. What the momentum
     # lacks of 1 and the edges' threshold fall with them.

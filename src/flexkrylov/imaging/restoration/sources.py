@@ -30,7 +30,7 @@ from .solving import iterates
 #: The most passes, and the solver's steps in each.
 PASSES, STEPS = 24, 2
 #: Black is lifted by this share of the range, and Aᵀ m by as much.
-LIFT = 0.02
+LIFT = 0.008
 #: Being a source begins over this share of the range, and of a point's light that is clipped.
 EDGE = 0.16
 #: A PSF that is off by this much would break a source into specks.

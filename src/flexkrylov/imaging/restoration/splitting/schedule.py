@@ -60,7 +60,9 @@ def passes(quality: Quality, snr: float, sharpness: float) -> Iterator[Pass]:
     # The constants depend a little on the number of passes.
     pace = count / 10
     momentum = 1 - (1 - c.momentum) * pace**-c.momentum_pace
-    frames = c.texture * pace**c.texture_pace, c.edges * pace**-c.edges_pace / quality.shortening**2
+    softness = min(max(2 - sharpness / c.soft, 0), 1)
+    texture = c.texture * pace**c.texture_pace * (1 + c.soft_texture * softness)
+    frames = texture, c.edges * pace**-c.edges_pace / quality.shortening**2
     for left in reversed(range(math.ceil(count))):
         before = count - 1 - left
         above = span ** (left / (count - 1))

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.ndimage
 
-#: Detail within this many σ of the noise is taken off.
-SIGMAS = 2.0
+#: Detail within this many σ of the noise is taken off. With 2, what is left of the noise adds up
+#: over a volume to a fifth of the light of a few beads.
+SIGMAS = 3.0
 
 
 def cleaned(psfs: np.ndarray, errors: np.ndarray, *, trim: bool) -> np.ndarray:

@@ -14,9 +14,10 @@ from ..limits import LIMITS
 
 def add_arguments(parser: argparse.ArgumentParser, output_help: str) -> None:
     """Add the PSF, the output and the flags on files."""
+    blurs = parser.prog.endswith(" blur")
     parser.add_argument(
         "--psf",
-        required=parser.prog.endswith(" blur"),
+        required=blurs,
         action="append",
         help="auto (the default for a photograph), points (from stars or beads), edge (from "
         "slanted edges), widefield[:NA,NM,INDEX] or confocal[:NA,NM,INDEX]; an image or text "
@@ -26,6 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser, output_help: str) -> None:
     )
     parser.add_argument("-o", "--output", required=True, help=output_help)
     add = parser.add_argument_group("the PSF").add_argument
+    if not blurs:
+        add(
+            "--psf-points",
+            metavar="FILE",
+            help="stack these stars or beads: a text file with a line for each, in pixels, under a "
+            "header such as x,y or else in the order [z,] y, x. Implies --psf points",
+        )
     add(
         "--psf-grid",
         metavar="RxC",

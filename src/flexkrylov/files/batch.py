@@ -76,10 +76,13 @@ class Batch:
                 "--force replaces an output and --skip-existing leaves it; pass only one of them"
             )
         self.device = checks.choice("device", self.files.device or "cpu", devices.DEVICES)
+        listed = self.choices.psf_points
+        psf = DEFAULT if psf is None and listed is None else psf
         with notices.about("") as self.warnings:  # Those of the PSF's file bear on every image.
-            self.sources = psf_choice.sources_of(DEFAULT if psf is None else psf, self.choices)
+            self.sources = psf_choice.sources_of(psf, self.choices)
         names = [*(psf if isinstance(psf, list | tuple) else [psf]), self.files.mask]
         self._beside = [reading.split_name(name)[0] for name in names if is_name(name)]
+        self._beside += [listed.path] if listed and listed.path else []
         #: The files that are read, and must not be written over.
         self.keep = atomic.Inputs(self._beside)
         #: How many files there are.

@@ -17,7 +17,9 @@ from ..operators.blur import as_psf
 from ..operators.field import Field
 from ..psfs import preparation, sources
 from ..psfs.kernel import Kernel
+from ..psfs.positions import positions_of
 from ..psfs.sources import Source
+from ..psfs.stacked_kernel import StackedKernel
 from . import psf_finding
 from .subject import Subject
 from .tiling.layout import Layout
@@ -37,12 +39,16 @@ class PsfOptions:
     psf_scale: Any = None
     psf_grid: Any = None
     psf_size: Any = None
+    psf_points: Any = None
     spacing: Any = None
 
     def __post_init__(self) -> None:
         for name in ("psf_scale", "psf_grid", "psf_size", "spacing"):
             if (given := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _numbers(name, given))
+        if self.psf_points is not None:
+            listed = positions_of(self.psf_points, "psf_points (--psf-points)")
+            object.__setattr__(self, "psf_points", listed)
 
 
 def _numbers(name: str, given: Any) -> tuple[Any, ...]:
@@ -65,6 +71,18 @@ def _numbers(name: str, given: Any) -> tuple[Any, ...]:
 
 def sources_of(psf: Any, options: PsfOptions, layout: Layout | None = None) -> list[Source]:
     """Return the sources in the argument `psf`: one for all channels, or one for each."""
+    if options.psf_points is None:
+        return _sources(psf, options, layout)
+    given = _sources("points" if psf is None else psf, options, layout)
+    if not any(source.finder == "points" for source in given):
+        raise InputValueError(
+            f"psf_points (--psf-points) lists stars or beads to stack, but the PSF is "
+            f"{given[0].name}; leave out one of the two, or pass 'points' as the PSF (--psf points)"
+        )
+    return given
+
+
+def _sources(psf: Any, options: PsfOptions, layout: Layout | None) -> list[Source]:
     if isinstance(psf, Source | Field) or sources.is_name(psf):
         psf = [psf]
     if isinstance(psf, list | tuple) and any(
@@ -142,10 +160,14 @@ def kernels_for(
             if size:
                 preparation.check_width("psf_size (--psf-size)", size, layout.frame_shape)
             channels = subject.channels[n : n + 1] if len(given) > 1 else subject.channels
-            found = psf_finding.find(source, subject, channels, size, options.psf_grid)
+            found = psf_finding.find(
+                source, subject, channels, size, options.psf_grid, options.psf_points
+            )
             center = None if source.finder != "auto" else "middle"
-            for psf, note, error in found:
+            for psf, note, error, points in found:
                 kernel = preparation.prepare(psf, layout.frame_shape, center, 0)
+                if points is not None:
+                    kernel = StackedKernel(kernel.psfs, kernel.center, kernel.nodes, points=points)
                 kernels.append(replace(kernel, error=error))
                 notes.append(note)
         else:

@@ -8,6 +8,7 @@ from ..backend import arrays, devices, srgb
 from ..backend.arrays import Array
 from ..errors import InputValueError
 from ..psfs.optics import cone_shape, default_shape, microscope
+from ..psfs.positions import Positions
 from ..psfs.preparation import check_width
 from ..psfs.sources import IN_THE_IMAGE, Source
 from ..psfs.view import Box, Found, View
@@ -18,7 +19,12 @@ NEEDED = {"na": "numerical aperture", "wavelength": "wavelength", "index": "imme
 
 
 def find(
-    source: Source, subject: Subject, channels: Sequence[int], size: Sides, grid: Sides
+    source: Source,
+    subject: Subject,
+    channels: Sequence[int],
+    size: Sides,
+    grid: Sides,
+    positions: Positions | None,
 ) -> list[Found]:
     """Return one PSF for all of `channels`, or one for each."""
     layout, ndim = subject.layout, len(subject.layout.spatial)
@@ -40,7 +46,8 @@ def find(
     elif source.finder == "points":
         from ..psfs import points
 
-        found = [points.find(_view(subject, [channel]), size, grid) for channel in channels]
+        listed = positions.within(layout.frame_shape) if positions else None
+        found = [points.find(_view(subject, [channel]), size, grid, listed) for channel in channels]
     elif source.finder == "edge":
         from ..psfs import edges
 

@@ -12,6 +12,7 @@ from .. import checks
 from ..backend import arrays, devices, foreign
 from ..backend.arrays import Array
 from ..errors import InputValueError
+from .positions import positions_of
 from .view import Box, View
 
 
@@ -41,11 +42,16 @@ def estimate(image: Any, size: int | Sequence[int] | None = None) -> np.ndarray:
 
 
 def from_points(
-    image: Any, size: int | Sequence[int] | None = None, grid: Sequence[int] | None = None
+    image: Any,
+    size: int | Sequence[int] | None = None,
+    grid: Sequence[int] | None = None,
+    *,
+    positions: Any = None,
 ) -> Any:
     """Return the PSF that the stars or beads of an image or a volume show, centred at `shape // 2`.
 
-    Saturated points, close pairs, galaxies and hot pixels are left out.
+    They are the narrowest group of points with like shapes, however many galaxies or clumps there
+    are. Saturated points, close pairs, hot pixels and cosmic rays are left out.
 
     Parameters
     ----------
@@ -55,17 +61,27 @@ def from_points(
         The side of the PSF, in all or along each axis. By default as far as it shows.
     grid
         The number of nodes along each axis, for a `Field` that varies smoothly.
+    positions
+        The stars or beads to stack instead, to within about 3 pixels: an array with a row of
+        indices for each, `(y, x)` or `(z, y, x)`. Or a text file with a line for each, in that
+        order unless a header names the columns x, y and z.
 
     Raises
     ------
     ValueError
-        If there are too few points.
+        If there are too few points, or `positions` do not fit the image.
+
+    Warns
+    -----
+    DeblurWarning
+        If no group of points is convincing, or some of `positions` have none to stack.
     """
     from .points import find
 
     view = _view(image, ranks=(2, 3))
     ndim = len(view.shape)
-    return find(view, _sides("size", size, ndim), _sides("grid", grid, ndim)).psf
+    listed = None if positions is None else positions_of(positions, "positions").within(view.shape)
+    return find(view, _sides("size", size, ndim), _sides("grid", grid, ndim), listed).psf
 
 
 def from_edge(image: Any) -> np.ndarray:

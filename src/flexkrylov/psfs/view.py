@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -34,6 +35,13 @@ class View(NamedTuple):
             axes.append([parts[i] for i in chosen])
         return itertools.product(*axes)
 
+    def pieces_around(self, side: int, positions: np.ndarray) -> Iterator[Box]:
+        """Yield those of the boxes that cover the image that hold some of `positions`."""
+        for box in self.pieces(side, sys.maxsize):
+            first, stop = np.transpose([(part.start, part.stop) for part in box])
+            if ((first - 1 <= positions) & (positions <= stop + 1)).all(axis=1).any():
+                yield box
+
 
 class Found(NamedTuple):
     """A PSF or a `Field`, and in words how it was found."""
@@ -42,3 +50,5 @@ class Found(NamedTuple):
     origin: str
     #: As in `Kernel`.
     error: float = 0.0
+    #: The positions of the stars or beads that were stacked, a row for each.
+    points: np.ndarray | None = None

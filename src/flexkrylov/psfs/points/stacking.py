@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .detection import Points
+from .cutouts import Points
+from .variation import best_basis
 
 ROUNDS = 7
 #: A pixel that misses the model by this many σ, and by this share of the model, is left out.
@@ -27,7 +27,8 @@ class StackedPsfs(NamedTuple):
 
     psfs: np.ndarray
     errors: np.ndarray
-    used: int
+    #: The position of each, with a row for each point.
+    used: np.ndarray
 
 
 def stacked(points: Points, shape: tuple[int, ...], grid: tuple[int, ...]) -> StackedPsfs:
@@ -60,11 +61,11 @@ def stacked(points: Points, shape: tuple[int, ...], grid: tuple[int, ...]) -> St
         )
         weights = (misses / size < MAX_MISFIT**2 * usual + 1.5 * chance) / (chance + usual)
         if not weights.any():
-            return StackedPsfs(np.zeros(0), np.zeros(0), 0)
+            return StackedPsfs(np.zeros(0), np.zeros(0), points.places[:0])
         aligned = _shifted(filled, -shifts) / _each(fluxes, sides)
         # Outside the core only the noise counts, so there the brightest points weigh the most.
         outer = (weights > 0) / (chance + usual / 10)
-        basis = _best_basis(places, aligned[:, core], weights, grid if done else (1,) * len(grid))
+        basis = best_basis(places, aligned[:, core], weights, grid if done else (1,) * len(grid))
         fits = [
             np.linalg.pinv(basis(places) * w[:, None] ** 0.5, 1e-3) * w**0.5
             for w in (weights, outer)
@@ -77,7 +78,7 @@ def stacked(points: Points, shape: tuple[int, ...], grid: tuple[int, ...]) -> St
     nodes = np.array(list(itertools.product(*(np.linspace(0, 1, n) for n in grid))))
     errors = np.sqrt((basis(nodes) @ fits[1]) ** 2 @ (points.noises / fluxes) ** 2)
     psfs = np.tensordot(basis(nodes), terms, 1).reshape(*grid, *sides)
-    return StackedPsfs(psfs, errors.reshape(grid), int(np.count_nonzero(weights)))
+    return StackedPsfs(psfs, errors.reshape(grid), (points.places + shifts)[weights > 0])
 
 
 def _each(values: np.ndarray, sides: tuple[int, ...]) -> np.ndarray:
@@ -119,42 +120,3 @@ def _fitted(
     fluxes = np.maximum(fit[:, 0], 0.1 * fluxes)
     # Differences understate the slopes of a narrow point, and so would overshoot.
     return fluxes, 0.7 * fit[:, 1:] / fluxes[:, None]
-
-
-def _polynomials(powers: list[tuple[int, ...]], places: np.ndarray) -> np.ndarray:
-    return np.asarray(np.prod((2 * places[:, None] - 1) ** np.array(powers), axis=-1))
-
-
-def _hats(grid: tuple[int, ...], places: np.ndarray) -> np.ndarray:
-    columns = [
-        [np.interp(x, np.linspace(0, 1, n), row) for row in np.eye(n)]
-        for x, n in zip(places.T, grid, strict=True)
-    ]
-    return np.transpose([np.prod(hats, axis=0) for hats in itertools.product(*columns)])
-
-
-def _best_basis(
-    places: np.ndarray, values: np.ndarray, weights: np.ndarray, grid: tuple[int, ...]
-) -> functools.partial[np.ndarray]:
-    """Return the functions of the place that best predict each point from all the others."""
-    powers = list(itertools.product(*(range(5 if n > 1 else 1) for n in grid)))
-    sets = [[p for p in powers if sum(p) <= degree] for degree in range(5)]
-    sets.append([p for p in powers if max(p) <= 2])
-    bases = [
-        *(functools.partial(_polynomials, chosen) for chosen in sets),
-        functools.partial(_hats, grid),
-    ]
-    root = np.sqrt(weights)[:, None]
-
-    def error(basis: functools.partial[np.ndarray]) -> float:
-        terms = basis(places) * root
-        if 2 * terms.shape[1] > max(np.count_nonzero(weights), 2):
-            return math.inf
-        hat = terms @ np.linalg.pinv(terms, 1e-3)
-        misses = (root * values - hat @ (root * values)) / np.maximum(1 - hat.diagonal(), 0.02)[
-            :, None
-        ]
-        # A more complex basis must earn its place, since the outer nodes lie beyond all points.
-        return float((misses**2).sum() * (1 + 0.004 * terms.shape[1]))
-
-    return min(bases if max(grid) > 1 else bases[:1], key=error)

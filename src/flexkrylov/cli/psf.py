@@ -13,7 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", metavar="INPUT", help="the blurred image")
     shared.add_arguments(parser, "the file to write the PSF to")
-    add("--report", metavar="FIGURE.png", help="draw the PSF")
+    add("--report", metavar="FIGURE.png", help="draw the PSF, and the points it came from")
     add("--json", action="store_true", help="print the PSF to standard output")
     add("--mask", metavar="FILE", help="an image that is not 0 at the pixels to leave out")
     add("--device", default="auto", metavar="D", help="auto (default), cpu or cuda")

@@ -43,6 +43,8 @@ def write_psf(source: Name, psf: Any, destination: Name, **options: Any) -> tupl
         if len(opened) > 1:
             raise FileError(path, f"has {len(opened)} images; choose one with --image")
         (image,) = with_psfs(batch, path, opened)
+        if f.report:
+            views = report.overviews(image.subject, image.kernels)
     used, subject = psf_choice.as_used(image.kernels), image.subject
     bare = target.suffix.lower() == ".npy"
     pixels = _stacked(
@@ -74,9 +76,7 @@ def write_psf(source: Name, psf: Any, destination: Name, **options: Any) -> tupl
     with writing.create_pictures(target, [Draft(picture, pixels.dtype)], force=f.force) as (sink,):
         sink[tuple(slice(0, n) for n in pixels.shape)] = pixels
     if f.report:
-        report.save_psf(
-            Path(f.report), image.kernels, image.origin, subject.bottom_up, force=f.force
-        )
+        report.save_psf(Path(f.report), views, image.origin, subject.bottom_up, force=f.force)
     return used, image.origin
 
 

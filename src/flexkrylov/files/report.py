@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import os
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backend import arrays
 from ..checks import import_extra
 from ..errors import FileError, InputValueError
 from ..formats.atomic import Inputs, check_target, checked_writes, replacing
@@ -23,6 +25,9 @@ from ..imaging.tiling.tiles import Box
 from ..operators import Blur
 from ..operators.field import side_by_side
 from ..psfs.kernel import Kernel
+from ..psfs.points.detection import PIECE_SIDES
+from ..psfs.stacked_kernel import StackedKernel
+from ..psfs.view import View
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 #: Of a larger image or volume, only the middle is shown.
@@ -64,6 +69,8 @@ class Excerpts:
     #: For a field, the middle and the busiest corner of the image, each before and after.
     crops: list[np.ndarray]
     kernel: Kernel
+    #: The stars or beads that the PSF was stacked from, as rows and columns of `before`.
+    points: np.ndarray
 
     @classmethod
     def of(cls, subject: Subject, kernels: Sequence[Kernel | None], result: Any) -> Excerpts:
@@ -103,7 +110,58 @@ class Excerpts:
             _drawn(frame.kernels[0], subject.bottom_up),
             crops,
             frame.kernels[0],
+            _marks(frame.kernels, box, subject.bottom_up),
         )
+
+
+@dataclass(frozen=True)
+class Overview:
+    """An image at a small size, upright; and the points in it that a PSF was stacked from."""
+
+    image: np.ndarray
+    points: np.ndarray
+
+
+def overviews(subject: Subject, kernels: Sequence[Kernel | None]) -> dict[Kernel, Overview | None]:
+    """Return each distinct kernel with the overview of its channel, if it came from points."""
+    return {
+        kernel: _overview(subject, channel, kernel) if isinstance(kernel, StackedKernel) else None
+        for channel, kernel in enumerate(kernels)
+        if kernel
+    }
+
+
+def _overview(subject: Subject, channel: int, kernel: StackedKernel) -> Overview:
+    """Keep the maximum of each block of pixels, in the pieces that hold a point."""
+    shape = subject.layout.frame_shape
+    step = math.ceil(max(shape[-2:]) / MAX_SIDES[2])
+    image = np.full([math.ceil(n / step) for n in shape[-2:]], np.nan, np.float32)
+    view = View(shape, functools.partial(subject.read, channel))
+    for box in view.pieces_around(PIECE_SIDES[len(shape)], kernel.points):
+        piece = arrays.to_host(view.read(box))
+        piece = np.fmax.reduce(piece.reshape(-1, *piece.shape[-2:]))
+        rows, columns = (np.arange(part.start, part.stop) // step for part in box[-2:])
+        np.fmax.at(image, (rows[:, None], columns), piece)
+    whole = tuple(slice(0, step * n) for n in image.shape)
+    points = (_marks([kernel], whole, subject.bottom_up) + 0.5) / step - 0.5
+    return Overview(image[:: -1 if subject.bottom_up else 1, :, None], points)
+
+
+def _marks(kernels: Sequence[Kernel], box: Box, bottom_up: bool | None) -> np.ndarray:
+    """Return the points of `kernels` as rows and columns in an upright picture of `box`."""
+    listed = [k.points[:, -2:] for k in kernels if isinstance(k, StackedKernel)]
+    if not listed:
+        return np.empty((0, 2))
+    rows, columns = box[-2:]
+    y, x = np.concatenate(listed).T
+    return np.column_stack([rows.stop - 1 - y if bottom_up else y - rows.start, x - columns.start])
+
+
+def _mark(axes: Any, points: np.ndarray, shape: tuple[int, ...]) -> int:
+    """Circle those of `points` that lie in a picture of `shape`, and return how many do."""
+    y, x = points[((points > -0.5) & (points < np.subtract(shape[:2], 0.5))).all(axis=1)].T
+    axes.scatter(x, y, s=160, facecolors="none", edgecolors="lime", linewidths=1)
+    return len(x)
 
 
 def _drawn(kernel: Kernel, bottom_up: bool | None, axis: int = 0) -> np.ndarray:
@@ -127,22 +185,31 @@ def _write(path: Path, figure: Any, force: bool) -> None:
 
 def save_psf(
     path: Path,
-    kernels: Sequence[Kernel | None],
+    kernels: dict[Kernel, Overview | None],
     origin: str,
     bottom_up: bool | None,
     *,
     force: bool,
 ) -> None:
     """Draw the PSF of each channel into `path`: a volume's from above and from the side."""
-    distinct = list(dict.fromkeys(filter(None, kernels)))
+    distinct, stacked = list(kernels), any(kernels.values())
     views = ["PSF"] if len(distinct[0].center) < 3 else ["PSF from above", "PSF from the side"]
-    figure = _figure((6 * len(views) + 6, 6 * len(distinct) + 0.5))
+    figure = _figure((6 * (len(views) + stacked) + 6, 6 * len(distinct) + 0.5))
     for row, kernel in zip(
-        figure.subplots(len(distinct), len(views) + 1, squeeze=False), distinct, strict=True
+        figure.subplots(len(distinct), len(views) + stacked + 1, squeeze=False),
+        distinct,
+        strict=True,
     ):
-        for axis, (axes, title) in enumerate(zip(row[:-1], views, strict=True)):
+        for axis, (axes, title) in enumerate(zip(row[stacked:-1], views, strict=True)):
             _show(axes, f"{title}, square root", _drawn(kernel, bottom_up, axis), 0, 1)
         _plot_mtf(row[-1], kernel)
+        if overview := kernels[kernel]:
+            low, high = np.nanquantile(overview.image, (0.05, 0.999))
+            light = np.sqrt((overview.image - low).clip(0))
+            _show(row[0], "The points that were stacked", light, 0, math.sqrt(high - low))
+            _mark(row[0], overview.points, light.shape)
+        elif stacked:
+            row[0].set_axis_off()
     figure.suptitle(origin, wrap=True)
     _write(path, figure, force)
 
@@ -163,6 +230,9 @@ def save(path: Path, view: Excerpts, outcome: Outcome, options: Options, *, forc
             axes[key].plot(
                 columns[[0, 1, 1, 0, 0]], rows[[0, 0, 1, 1, 0]], color="orange", linewidth=1
             )
+    if total := len(view.points):
+        shown = _mark(axes["B"], view.points, view.before.shape)
+        axes["B"].set_title(f"Before. Circled: {shown} of the {total} points stacked for the PSF")
     titles = (f"{place}, {when}" for place in ("Middle", "Corner") for when in ("before", "after"))
     for key, title, crop in zip("mnop", titles, view.crops, strict=False):
         _show(axes[key], title, crop, low, high)

@@ -15,7 +15,7 @@ import scipy.sparse.linalg
 from skimage import restoration
 
 import flexkrylov as fk
-from flexkrylov.comparison import richardson_lucy as comparison
+from flexkrylov.imaging.restoration import richardson_lucy as ours
 
 from scenes import Case
 
@@ -76,7 +76,7 @@ def richardson_lucy(case: Case, steps: float) -> np.ndarray:
 
 def cached_richardson_lucy(case: Case, steps: float) -> np.ndarray:
     """Run the Richardson-Lucy of `flexkrylov bench`, which has our own FFTs."""
-    return comparison.richardson_lucy(case.blurred, case.psf, int(steps))
+    return ours.richardson_lucy(case.blurred, case.psf, int(steps))
 
 
 def diplib(method: str, case: Case, regularization: float) -> np.ndarray:

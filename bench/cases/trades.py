@@ -121,6 +121,12 @@ def stars(rng: Random, shape: Shape) -> np.ndarray:
     return _on_background(rng, _points(rng, shape, sizes, rng.uniform(0.3, 0.8)))
 
 
+def crowd(rng: Random, shape: Shape) -> np.ndarray:
+    """Return a field so crowded that no sky shows between its stars."""
+    sizes = np.minimum(rng.pareto(1.0, int(np.prod(shape) * rng.uniform(0.03, 0.25))) + 1, 2000)
+    return _points(rng, shape, sizes, 0.4)
+
+
 def nebula(rng: Random, shape: Shape) -> np.ndarray:
     """Return stars in front of clouds of every size."""
     clouds = np.exp(sum(0.15 * w**0.5 * _field(rng, shape, w) for w in (1.5, 4, 12)))
@@ -186,3 +192,58 @@ def beads(rng: Random, shape: Shape) -> np.ndarray:
     """Return small bright spheres."""
     sizes = rng.uniform(0.5, 1, rng.integers(20, 150))
     return _on_background(rng, _points(rng, shape, sizes, rng.uniform(0.5, 1.2)))
+
+
+def _clouds(rng: Random, shape: Shape) -> np.ndarray:
+    """Return a field of variance 1 with detail of every size."""
+    slope = rng.uniform(0, 0.7)
+    x = sum(width**slope * _field(rng, shape, width) for width in (0.7, 1.5, 3, 6, 12))
+    return x / x.std()
+
+
+def cells(rng: Random, shape: Shape) -> np.ndarray:
+    """Return the textured bodies of cells, some with puncta."""
+    bodies = ndimage.gaussian_filter(1.0 * (_field(rng, shape, 10) > 0), rng.uniform(0.5, 2))
+    spots = _points(rng, shape, rng.uniform(0.2, 1, rng.integers(1, 90)), rng.uniform(0.5, 1.2))
+    texture = np.exp(rng.uniform(0.1, 0.6) * _clouds(rng, shape))
+    return bodies * (texture + rng.uniform(0, 4) * spots / spots.max())
+
+
+def cytoskeleton(rng: Random, shape: Shape) -> np.ndarray:
+    """Return filaments on a haze."""
+    x = sum(filaments(rng, shape) for _ in range(rng.integers(1, 4)))
+    return x + rng.uniform(0, 0.5) * np.exp(0.4 * _field(rng, shape, 20))
+
+
+def cluster(rng: Random, shape: Shape) -> np.ndarray:
+    """Return a large galaxy with a bright core and a mottled disc, among small ones and stars."""
+    offsets = np.moveaxis(np.indices(shape), 0, -1) - rng.uniform(0.3, 0.7, 2) * shape
+    radii = np.sqrt(0.4 + ((offsets @ (np.eye(2) + 0.3 * rng.normal(size=(2, 2)))) ** 2).sum(-1))
+    index = rng.uniform(1, 4)
+    x = np.exp(-2 * index * (radii / rng.uniform(4, 20)) ** (1 / index))
+    x *= np.exp(rng.uniform(0, 0.4) * _clouds(rng, shape))
+    others = 10 ** rng.uniform(-2, -0.5, 2)
+    return x / x.max() + others[0] * galaxies(rng, shape) + others[1] * stars(rng, shape)
+
+
+def dust(rng: Random, shape: Shape) -> np.ndarray:
+    """Return dark lanes and globules before a glow."""
+    depth = np.maximum(_clouds(rng, shape) - rng.uniform(0, 1.5), 0)
+    return np.exp(0.3 * _field(rng, shape, 20) - rng.uniform(1, 4) * depth)
+
+
+def vesicles(rng: Random, shape: Shape) -> np.ndarray:
+    """Return thin rings, or in a volume hollow spheres."""
+    x, places = np.zeros(shape), np.moveaxis(np.indices(shape), 0, -1)
+    for centre in rng.uniform(0, shape, (rng.integers(5, 25), len(shape))):
+        distance = np.linalg.norm(places - centre, axis=-1) - rng.uniform(2, 10)
+        x += rng.uniform(0.3, 1) * np.exp(-(distance**2))
+    return x
+
+
+def planet(rng: Random, shape: Shape) -> np.ndarray:
+    """Return a banded disc that darkens toward its limb."""
+    rows, columns = np.indices(shape) - np.reshape(shape, (2, 1, 1)) / 2
+    height = np.maximum(1 - (rows**2 + columns**2) / (rng.uniform(0.2, 0.4) * min(shape)) ** 2, 0)
+    bands = np.exp(0.2 * _field(rng, shape, (1.5, 12)) + 0.1 * _clouds(rng, shape))
+    return ndimage.gaussian_filter(height**0.25 * bands, 0.5)

@@ -29,6 +29,7 @@ LIMITS = {
     "psf_scale": Limit(0.01, 1000),
     "psf_size": Limit(1, 2001),
     "repeats": Limit(1, 1000),
+    "resolution": Limit(0, 100),
     "seed": Limit(0, 1e39),
     "sizes": Limit(48, 32768),
     "spacing": Limit(1e-3, 1e5),

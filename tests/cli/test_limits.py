@@ -21,6 +21,7 @@ WORDS = {
         "compare",
         "device",
         "mask",
+        "psf_points",
         "method",
         "output",
         "plot",

@@ -30,8 +30,8 @@ def stored(image, dtype):
 
 def expected(pixels, **keywords):
     """Return what the library makes of the pixels that a file shows."""
-    if pixels.ndim == 3 and not keywords:
-        keywords = {"channel_axis": -1}
+    if pixels.ndim == 3 and not set(keywords) - {"prior"}:
+        keywords |= {"channel_axis": -1}
     image = fk.deblur(pixels, keywords.pop("psf", PSF), **keywords).image
     if pixels.dtype.kind == "f":
         return image
@@ -142,7 +142,7 @@ def test_values_keep_their_dtype(deblur, pixels, suffix):
     write("in" + suffix, pixels)
     np.save("psf.npy", PSF)
     deblur("in" + suffix, "out" + suffix, psf="psf.npy")
-    assert_deblurred(read("out" + suffix), pixels)
+    assert_deblurred(read("out" + suffix), pixels, prior="starlet" if suffix == ".fits" else None)
 
 
 def test_min_is_white(deblur):
@@ -196,7 +196,9 @@ def test_a_hyperstack_keeps_axes_and_voxel_size(deblur, kind, psf_axes):
             assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (0.3, "um")
         else:
             assert 'PhysicalSizeZ="0.3"' in file.ome_metadata
-        assert_deblurred(file.asarray(), stack, psf=psf, axes=(1, 3, 4)[-psf_axes:])
+        assert_deblurred(
+            file.asarray(), stack, psf=psf, axes=(1, 3, 4)[-psf_axes:], prior="starlet"
+        )
 
 
 def test_a_psf_for_each_channel(deblur):
@@ -204,7 +206,7 @@ def test_a_psf_for_each_channel(deblur):
     tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "CYX"})
     deblur("in.tif", "out.tif", "--psf", "disk:2")
     psfs = [PSF, fk.psfs.disk(2)]
-    assert_deblurred(tifffile.imread("out.tif"), stack, psf=psfs, channel_axis=0)
+    assert_deblurred(tifffile.imread("out.tif"), stack, psf=psfs, channel_axis=0, prior="starlet")
 
 
 def test_fits_keeps_its_header_and_its_other_units(deblur):
@@ -218,7 +220,7 @@ def test_fits_keeps_its_header_and_its_other_units(deblur):
     with fits.open("out.fits") as units:
         assert (units[0].header["TELESCOP"], units["SCI"].header["CRVAL1"]) == ("Small", 210.9)
         assert "quality=balanced" in str(units["SCI"].header["HISTORY"])
-        assert_deblurred(units["SCI"].data, pixels)
+        assert_deblurred(units["SCI"].data, pixels, prior="starlet")
 
 
 def test_ome_zarr_keeps_its_scale(deblur):
@@ -228,7 +230,7 @@ def test_ome_zarr_keeps_its_scale(deblur):
     zarr.create_group("in.zarr", attributes=attributes).create_array("0", data=GREY)
     deblur("in.zarr", "out.zarr")
     assert dict(zarr.open("out.zarr").attrs) == attributes
-    assert_deblurred(zarr.open("out.zarr")["0"][...], GREY)
+    assert_deblurred(zarr.open("out.zarr")["0"][...], GREY, prior="starlet")
 
 
 @pytest.mark.parametrize("target", ["out.tif", "out.npy", "out.zarr"])

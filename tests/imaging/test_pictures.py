@@ -6,7 +6,7 @@ import scipy.ndimage
 from skimage.restoration import richardson_lucy
 
 import flexkrylov as fk
-from flexkrylov.comparison.richardson_lucy import richardson_lucy as peer
+from flexkrylov.imaging.restoration.richardson_lucy import richardson_lucy as peer
 from flexkrylov.solvers.methods import RECURRENCES
 
 from helpers import difference, observed, observed_color, psnr, scene

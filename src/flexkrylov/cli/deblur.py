@@ -36,7 +36,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--prior",
         metavar="P",
-        help="wavelet (default), sparse for points on a dark ground, or none",
+        help="wavelet, starlet for skies and cells, sparse for points on a dark ground, or none "
+        "(default: starlet for FITS, a microscope's file or its PSF, else wavelet)",
+    )
+    add(
+        "--resolution",
+        metavar="FWHM",
+        help="the restoring beam in pixels, or Z,Y,X; 0 for none (default: half the PSF's with "
+        "starlet, else none)",
     )
     add("--boundary", metavar="B", help="unknown (default), periodic, zero or reflective")
     add("--linear-light", action="store_true", help="deblur the light that sRGB values stand for")
@@ -50,7 +57,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--noise",
         metavar="S",
-        help="a pixel's standard deviation: 2.5, or 1%% of white (default: estimated)",
+        help="a pixel's standard deviation: 2.5, or 1%% of white, or a file with each pixel's "
+        "(default: a FITS file's own errors, else estimated)",
     )
     add(
         "--gain",
@@ -91,7 +99,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("the solver").add_argument
-    add("--algorithm", metavar="A", help="splitting (default), or krylov for one flexible solve")
+    add(
+        "--algorithm",
+        metavar="A",
+        help="splitting (default), krylov for one flexible solve, or richardson-lucy",
+    )
     add("--method", metavar="M", help="faflsqr (default), flsqr, fcgls or faflsmr")
     add(
         "--regularization",
@@ -178,6 +190,13 @@ def _summarise(done: DeblurredFile) -> None:
     if done.psf_origin:
         console.say(f"{done.input}: PSF {done.psf_origin}")
     parts = [f"device {done.device}", f"noise {done.noise:.3g}", f"{done.iterations} iterations"]
+    parts.append(
+        "Richardson-Lucy" if done.algorithm == "richardson-lucy" else f"prior {done.prior}"
+    )
+    beams = done.resolution if isinstance(done.resolution, list) else [done.resolution]
+    if any(map(any, beams)):
+        widths = (" x ".join(f"{width:.2g}" for width in beam) for beam in beams)
+        parts.append(f"resolution {' and '.join(widths)} pixels")
     parts += [
         f"{count} {what}"
         for count, what in ((done.images, "images"), (done.tiles, "tiles"))

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from .richardson_lucy import STEPS
+from ..imaging.restoration.richardson_lucy import STEPS
 
 Report = dict[str, Any]
 LABELS = {"cpu": "CPU", "cuda": "GPU"}

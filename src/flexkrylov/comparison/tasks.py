@@ -14,12 +14,12 @@ from ..backend import arrays
 from ..backend.arrays import Array
 from ..files.api import deblur_file
 from ..imaging.api import deblur
+from ..imaging.restoration.richardson_lucy import richardson_lucy
 from ..operators import Blur
 from ..preconditioners import Wavelet
 from ..problems import shepp_logan
 from ..solvers.methods import SOLVERS
 from .agreement import NOISE, blurred_phantom
-from .richardson_lucy import richardson_lucy
 
 #: Left to themselves, the two devices would cut a large image differently.
 TILE = 2048

@@ -45,7 +45,9 @@ def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> De
         The file to write, in the format that its name asks for; or a folder.
     **options
         The keywords of `deblur`, of which `device` is "auto" by default, `mask` may be a file,
-        `noise` a text such as "1%", and `axes` letters such as "ZYX". And those below.
+        `noise` a file or a text such as "1%", and `axes` letters such as "ZYX". The default
+        `prior` is also "starlet" for FITS, and for a microscope's file that is not RGB. With no
+        `noise`, a FITS file's own errors, variances or weights are used. And those below.
 
     Other Parameters
     ----------------

@@ -21,6 +21,7 @@ from ..imaging.psf_choice import PsfOptions
 from ..imaging.tiling.sizing import limits_of
 from ..limits import LIMITS
 from ..psfs.sources import Source, is_name
+from .opening import is_noise_file
 
 DEFAULT = Source("auto", finder="auto", is_default=True)
 
@@ -29,7 +30,7 @@ DEFAULT = Source("auto", finder="auto", is_default=True)
 class FileOptions:
     """The keywords of `deblur_file` that are neither the picture's nor the PSF's."""
 
-    noise: float | str | None = None
+    noise: Any = None
     axes: Any = None
     channel_axis: int | None = None
     mask: Any = None
@@ -54,7 +55,7 @@ class Batch:
         rest = dict(keywords)
 
         def take(kind: Any) -> Any:
-            names = {f.name for f in fields(kind)} & set(rest) - {"window"}
+            names = {f.name for f in fields(kind)} & set(rest) - {"window", "noise_is_mapped"}
             return kind(**{name: rest.pop(name) for name in names})
 
         self.files: FileOptions = take(FileOptions)
@@ -81,6 +82,7 @@ class Batch:
         with notices.about("") as self.warnings:  # Those of the PSF's file bear on every image.
             self.sources = psf_choice.sources_of(psf, self.choices)
         names = [*(psf if isinstance(psf, list | tuple) else [psf]), self.files.mask]
+        names += [self.files.noise] * is_noise_file(self.files.noise)
         self._beside = [reading.split_name(name)[0] for name in names if is_name(name)]
         self._beside += [listed.path] if listed and listed.path else []
         #: The files that are read, and must not be written over.

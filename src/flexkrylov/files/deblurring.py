@@ -52,8 +52,8 @@ class DeblurredFile:
         How many images were deblurred.
     device
         Where the work was done.
-    noise, iterations, stop_reason, residuals, psf, psf_origin, defects, border
-        As in `Deblurred`. Of several images, `psf` is the first one's.
+    noise, iterations, stop_reason, residuals, psf, psf_origin, defects, border, prior, resolution
+        As in `Deblurred`. Of several images, the PSF, prior and resolution are the first one's.
     tiles
         Into how many tiles a frame was cut.
     clipped
@@ -85,6 +85,8 @@ class DeblurredFile:
     algorithm: str = "splitting"
     method: str = "faflsqr"
     residuals: tuple[float, ...] = ()
+    prior: Any = "wavelet"
+    resolution: Any = ()
 
 
 def deblur_one(
@@ -113,6 +115,9 @@ def deblur_one(
                 continue
             outcomes.append(_restore(batch, image, sink, held, report_share, cluster))
             image.picture.history.extend(_settings(batch, image, outcomes[-1]))
+            beam = psf_choice.beam_used(image.kernels, image.options)
+            if isinstance(beam, tuple) and len(beam) > 1 and any(beam[-2:]):
+                image.picture.beam.extend(beam[:-3:-1])
         if f.report:
             from . import report
 
@@ -120,7 +125,7 @@ def deblur_one(
             view = report.Excerpts.of(images[0].subject, images[0].kernels, sinks[first])
     if f.report:
         try:
-            report.save(Path(f.report), view, outcomes[0], batch.options, force=f.force)
+            report.save(Path(f.report), view, outcomes[0], images[0].options, force=f.force)
         except OSError as error:
             error.add_note(f"{output} was written, and is whole")
             raise
@@ -141,9 +146,11 @@ def deblur_one(
         tiles=max(outcome.tiles for outcome in outcomes),
         clipped=sum(sink.clipped for sink in sinks),
         seconds=time.perf_counter() - start,
-        algorithm="splitting" if batch.options.splits else "krylov",
+        algorithm=batch.options.way,
         method=batch.options.method,
         residuals=tuple(convergence.residuals),
+        prior=images[0].options.prior,
+        resolution=psf_choice.beam_used(images[0].kernels, images[0].options),
     )
 
 
@@ -156,13 +163,9 @@ def _restore(
     cluster: Cluster | None,
 ) -> Outcome:
     picture, subject, kernels, target = image.picture, image.subject, image.kernels, sink
-    noise = opening.noise_in_units(batch.files.noise, picture)
-    options = replace(
-        batch.options,
-        noise=noise,
-        linear_light=batch.options.linear_light and not picture.linear,
-    )
+    options = replace(image.options, noise=opening.noise_in_units(batch.files.noise, picture))
     if picture.mosaic:
+        options = mosaic.halved(options, len(subject.layout.spatial))
         subject, kernels = mosaic.planes(subject, kernels)
         target = mosaic.Woven(np.empty(subject.layout.shape, precision(picture.dtype)))
     worker = Worker(options, picture.dtype, picture.limits[1], batch.device, picture.step)
@@ -174,6 +177,7 @@ def _restore(
         subject.mask,
         batch.tile,
         _budget(batch, image, held),
+        errors=subject.errors,
     )
     outcome = run(job, target, progress, cluster)
     if picture.mosaic:
@@ -210,8 +214,14 @@ def _settings(batch: Batch, image: Image, outcome: Outcome) -> Sequence[str]:
         for field in fields(chosen)
         if getattr(chosen, field.name) != field.default or field.name in ("quality", "prior")
     }
+    beam = np.round(psf_choice.beam_used(image.kernels, image.options), 2).tolist()
+    given |= {
+        "prior": image.options.prior,
+        "resolution": f"{beam} pixels FWHM" if np.any(beam) else 0,
+    }
     names = (Path(source.name).name for source in batch.sources)
-    found = "found" if batch.files.noise is None else "given"
+    found = "found" if batch.files.noise is None and not image.options.noise_is_mapped else "given"
+    found += ", with a map" * (image.subject.errors is not None)
     lines = [
         f"Deblurred by flexkrylov {__version__}",
         f"psf={', '.join(dict.fromkeys(names))}" + f" ({image.origin})" * bool(image.origin),

@@ -14,6 +14,7 @@ from ..errors import FileError, InputError, InputValueError
 from ..formats import axes
 from ..formats.picture import Picture
 from ..imaging import psf_choice
+from ..imaging.options import Options
 from ..imaging.subject import Subject
 from ..imaging.tiling.layout import Layout
 from ..psfs.kernel import Kernel
@@ -36,6 +37,7 @@ class Image:
     subject: Subject
     kernels: list[Kernel | None]
     origin: str
+    options: Options
 
 
 def images_in(stack: ExitStack, batch: Batch, name: Name) -> tuple[Path, list[Opened]]:
@@ -48,6 +50,7 @@ def images_in(stack: ExitStack, batch: Batch, name: Name) -> tuple[Path, list[Op
             rank = psf_choice.rank(batch.sources_for(picture)[0], batch.choices)
             named, subject = opening.subject_of(path, picture, rank, f.axes, f.channel_axis)
             subject = opening.masked(stack, subject, f.mask, f.max_pixels)
+            subject = opening.with_errors(stack, named, subject, f.noise, f.max_pixels)
             curved = batch.options.linear_light and not picture.linear
             light = {"linear": picture.linear, "white": picture.limits[1] if curved else None}
             opened.append((named, replace(subject, device=batch.device, **light)))  # type: ignore[arg-type]
@@ -75,7 +78,7 @@ def with_psfs(batch: Batch, path: Path, opened: list[Opened]) -> list[Image]:
         notices.warn(f"{path}: its image {picture.number} is copied, not deblurred: {reason}")
         shape = picture.pixels.shape
         subject = Subject(picture.pixels, Layout(shape, tuple(range(len(shape)))[-3:]))
-        images.append(Image(axes.with_axes(path, picture), subject, [None], ""))
+        images.append(Image(axes.with_axes(path, picture), subject, [None], "", batch.options))
     return images
 
 
@@ -90,11 +93,20 @@ def _matched(batch: Batch, picture: Picture, subject: Subject | InputError) -> I
         )
     finds = any(source.finder for source in batch.sources)
     try:
+        options = _options(batch, picture, subject)
         seen = mosaic.balanced(subject) if picture.mosaic and finds else subject
-        return Image(
-            picture,
-            subject,
-            *psf_choice.kernels_for(batch.sources_for(picture), seen, batch.choices),
-        )
+        kernels, origin = psf_choice.kernels_for(batch.sources_for(picture), seen, batch.choices)
     except InputError as error:
         return error
+    return Image(picture, subject, kernels, origin, options)
+
+
+def _options(batch: Batch, picture: Picture, subject: Subject) -> Options:
+    """Return the options with what the file declares."""
+    declared = picture.is_of_sky_or_cells or psf_choice.is_of_sky_or_cells(batch.sources)
+    is_relative = subject.errors is picture.errors and picture.errors_are_relative
+    return replace(
+        batch.options.settled(len(subject.layout.spatial), of_sky_or_cells=declared),
+        noise_is_mapped=subject.errors is not None and not is_relative,
+        linear_light=batch.options.linear_light and not picture.linear,
+    )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..imaging.options import Options
 from ..imaging.subject import Subject
 from ..imaging.tiling.layout import Layout
 from ..imaging.tiling.tiles import Box
@@ -45,13 +46,19 @@ def planes(
         return np.stack([even[cell] for cell in CELLS])
 
     pixels, steps = split(subject.pixels), (1, 2, 2)[-len(spatial) :]
-    mask = None if subject.mask is None else split(subject.mask)
+    mask, errors = (None if x is None else split(x) for x in (subject.mask, subject.errors))
     assert kernels[0] is not None
     nodes = tuple(places / step for places, step in zip(kernels[0].nodes, steps, strict=True))
     kernel = replace(resampled(kernels[0], steps), nodes=nodes)
-    return Subject(pixels, Layout(pixels.shape, tuple(a + 1 for a in spatial), 0), mask), [
-        kernel
-    ] * 4
+    layout = Layout(pixels.shape, tuple(a + 1 for a in spatial), 0)
+    return Subject(pixels, layout, mask, errors=errors), [kernel] * 4
+
+
+def halved(options: Options, ndim: int) -> Options:
+    """Return `options` with a resolution that was given in the pixels of the planes."""
+    if options.resolution is None:
+        return options
+    return replace(options, resolution=np.divide(options.resolution, (1, 2, 2)[-ndim:]))
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,7 +19,7 @@ from ..formats import axes as file_axes
 from ..formats import reading
 from ..formats.lazy import Lazy
 from ..formats.picture import Picture
-from ..imaging.arguments import layout_of, mask_for
+from ..imaging.arguments import errors_for, is_map, layout_of, mask_for
 from ..imaging.subject import Subject, Transparent
 from ..imaging.tiling.layout import Layout
 from ..psfs.sources import is_name
@@ -138,9 +138,8 @@ def subject_of(
 def masked(stack: ExitStack, subject: Subject, mask: Any, max_pixels: int | None) -> Subject:
     """Return `subject` with `mask`, a file or an array, and its transparent pixels left out too."""
     if is_name(mask):
-        mask = _mask_in(
-            stack.enter_context(reading.open_one(mask, max_pixels)), Path(mask), subject
-        )
+        picture = stack.enter_context(reading.open_one(mask, max_pixels))
+        mask = _plane_in(picture, Path(mask), subject, mask_for)
     elif mask is not None:
         mask = arrays.to_host(mask_for(foreign.unwrapped(mask)[0], subject.layout))
     if mask is not None and subject.mask is not None:
@@ -150,22 +149,55 @@ def masked(stack: ExitStack, subject: Subject, mask: Any, max_pixels: int | None
     return subject if subject.alpha is None else replace(subject, mask=Transparent(subject))
 
 
-def _mask_in(picture: Picture, path: Path, subject: Subject) -> Any:
+def with_errors(
+    stack: ExitStack, picture: Picture, subject: Subject, noise: Any, max_pixels: int | None
+) -> Subject:
+    """Return `subject` with the map that `noise` is or names; with no `noise`, the file's own."""
+    if is_noise_file(noise):
+        given = stack.enter_context(reading.open_one(noise, max_pixels))
+        return replace(subject, errors=_plane_in(given, Path(noise), subject, errors_for))
+    if is_map(noise):
+        return replace(subject, errors=arrays.to_host(errors_for(noise, subject.layout)))
+    if noise is not None or picture.errors is None:
+        return subject
+    if (picture.errors < 0).any():
+        notices.warn(
+            "the file's plane of errors or variances has negative values, so it is not used, and "
+            "the noise is estimated; mend that plane, or pass noise (--noise)"
+        )
+        return subject
+    return replace(subject, errors=picture.errors)
+
+
+def is_noise_file(noise: Any) -> bool:
+    """Say whether `noise` is the name of a file: one that has a suffix, or that exists."""
+    if not is_name(noise):
+        return False
+    path = reading.split_name(noise)[0]
+    return path.suffix[1:2].isalpha() or (path.name[:1].isalpha() and os.path.lexists(path))
+
+
+def _plane_in(
+    picture: Picture, path: Path, subject: Subject, fitted: Callable[[Any, Layout], Any]
+) -> Any:
+    """Return the values of `picture` as `fitted` lays them over `subject`."""
     follows = picture.native.get("row order stated") is False
     turned = subject.is_upside_down_to(picture.bottom_up, follows) and "Y" in picture.axes
     if picture.pixels.shape == subject.layout.shape and not turned and picture.alpha is None:
         return picture.pixels
     values = np.flip(picture.whole(), picture.axes.index("Y")) if turned else picture.whole()
-    if picture.axes == "YXS":
-        values = np.asarray(values[..., : 3 if picture.color == "rgb" else 1].any(axis=2))
+    if picture.axes == "YXS" and (fitted is mask_for or values.shape != subject.layout.shape):
+        values = abs(values[..., : 3 if picture.color == "rgb" else 1]).max(axis=2)
     try:
-        return mask_for(values, subject.layout)
+        return fitted(values, subject.layout)
     except InputError as error:
         raise FileError(path, str(error)) from None
 
 
-def noise_in_units(noise: float | str | None, picture: Picture) -> float | None:
-    """Return the noise in the units of the pixels; a text is read as `--noise` is."""
+def noise_in_units(noise: Any, picture: Picture) -> Any:
+    """Return the noise in the units of the pixels, as `--noise` means it; None for a map."""
+    if is_noise_file(noise) or is_map(noise):
+        return None
     if not isinstance(noise, str):
         return noise
     try:
@@ -174,7 +206,7 @@ def noise_in_units(noise: float | str | None, picture: Picture) -> float | None:
         value = math.nan
     if not 0 <= value < math.inf:
         raise InputValueError(
-            f"--noise is {noise!r}; pass a standard deviation such as 2.5, or such as 1%"
+            f"--noise is {noise!r}; pass a standard deviation such as 2.5 or 1%, or a file"
         )
     span = picture.limits[1] - picture.limits[0]
     if "%" in noise:

@@ -26,7 +26,6 @@ from ..operators import Blur
 from ..operators.field import side_by_side
 from ..psfs.kernel import Kernel
 from ..psfs.points.detection import PIECE_SIDES
-from ..psfs.stacked_kernel import StackedKernel
 from ..psfs.view import View
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
@@ -125,19 +124,19 @@ class Overview:
 def overviews(subject: Subject, kernels: Sequence[Kernel | None]) -> dict[Kernel, Overview | None]:
     """Return each distinct kernel with the overview of its channel, if it came from points."""
     return {
-        kernel: _overview(subject, channel, kernel) if isinstance(kernel, StackedKernel) else None
+        kernel: None if kernel.points is None else _overview(subject, channel, kernel)
         for channel, kernel in enumerate(kernels)
         if kernel
     }
 
 
-def _overview(subject: Subject, channel: int, kernel: StackedKernel) -> Overview:
+def _overview(subject: Subject, channel: int, kernel: Kernel) -> Overview:
     """Keep the maximum of each block of pixels, in the pieces that hold a point."""
     shape = subject.layout.frame_shape
     step = math.ceil(max(shape[-2:]) / MAX_SIDES[2])
     image = np.full([math.ceil(n / step) for n in shape[-2:]], np.nan, np.float32)
     view = View(shape, functools.partial(subject.read, channel))
-    for box in view.pieces_around(PIECE_SIDES[len(shape)], kernel.points):
+    for box in view.pieces_around(PIECE_SIDES[len(shape)], np.asarray(kernel.points)):
         piece = arrays.to_host(view.read(box))
         piece = np.fmax.reduce(piece.reshape(-1, *piece.shape[-2:]))
         rows, columns = (np.arange(part.start, part.stop) // step for part in box[-2:])
@@ -149,7 +148,7 @@ def _overview(subject: Subject, channel: int, kernel: StackedKernel) -> Overview
 
 def _marks(kernels: Sequence[Kernel], box: Box, bottom_up: bool | None) -> np.ndarray:
     """Return the points of `kernels` as rows and columns in an upright picture of `box`."""
-    listed = [k.points[:, -2:] for k in kernels if isinstance(k, StackedKernel)]
+    listed = [k.points[:, -2:] for k in kernels if k.points is not None]
     if not listed:
         return np.empty((0, 2))
     rows, columns = box[-2:]
@@ -245,11 +244,12 @@ def save(path: Path, view: Excerpts, outcome: Outcome, options: Options, *, forc
     axes["C"].plot(range(1, len(residuals) + 1), residuals, "o-")
     axes["C"].axhline(1, color="grey", linestyle=":")
     axes["C"].locator_params("x", integer=True)
-    algorithm = "the splitting" if options.splits else "one Krylov solve"
-    axes["C"].set(xlabel=f"step of {options.method}, in {algorithm}", ylabel="residual / noise")
+    step = f"{options.method}, in {'the splitting' if options.splits else 'one Krylov solve'}"
+    step = "Richardson-Lucy" if options.way == "richardson-lucy" else step
+    axes["C"].set(xlabel=f"step of {step}", ylabel="residual / noise")
     axes["C"].set_title(f"Stopped because {outcome.convergence.reason}", wrap=True)
     found = verdict(outcome.convergence.blocks)
-    words = "failed its check: see the warning" if found.warning else "passed"
+    words = "failed its check: see the warning" if found.warning(options) else "passed"
     axes["A"].set_title(f"After. Quiet parts are {found.roughening:.1f} times as rough: {words}")
     _write(path, figure, force)
 

@@ -6,7 +6,7 @@ import gzip
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,14 @@ BAD: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     **dict.fromkeys(("ERR", "ERROR", "VAR", "VARIANCE", "RMS", "SIGMA"), lambda x: ~np.isfinite(x)),
     "DQ": lambda x: x % 2 == 1,
 }
+#: By an extension's name, the power of it that is a standard deviation; the best first.
+ERRORS = {
+    **dict.fromkeys(("ERR", "ERROR", "UNCERT", "SIGMA", "RMS"), 1.0),
+    **dict.fromkeys(("VAR", "VARIANCE"), 0.5),
+    **dict.fromkeys(("IVAR", "INVVAR", "WHT", "WEIGHT"), -0.5),
+}
+#: astropy's CCDData says in UTYPE what its UNCERT holds.
+UNCERTAINTIES = {"VarianceUncertainty": 0.5, "InverseVariance": -0.5}
 #: The types of axis in the FITS standard that are not in space, and some usual others.
 TIMES = "TIME|UTC|TAI|TT|TDB|MJD|JD"
 NOT_IN_SPACE = f"{TIMES}|WAV|AWAV|FREQ|ENER|VRAD|VOPT|VELO|FELO|ZOPT|BETA|STOKES|LAMBDA|BAND|FILTER"
@@ -57,7 +65,9 @@ def _read(request: Request) -> Picture:
         unit = units[index]
         request.admit(unit.shape, streamed=False)
         header = {**_cards(units[0].header), **_cards(unit.header)}
-        pixels, mask = unit.data, _mask(units, index, len(science), header)
+        beside = _beside(units, index, len(science))
+        pixels, mask = unit.data, _mask(unit.data, beside, header)
+        errors = _errors(beside, np.isfinite(pixels) & (True if mask is None else ~mask))
     # Three planes are how colour is stored, unless the third axis is something that has a name.
     color = pixels.shape[:-2] == (3,) and header.get("CTYPE3", "RGB").upper() in (
         "",
@@ -72,6 +82,8 @@ def _read(request: Request) -> Picture:
         bottom_up=header.get("ROWORDER", "").upper() != "TOP-DOWN",
         mosaic=pattern if sorted(pattern.upper()) == list("BGGR") and not color else "",
         mask=mask,
+        **errors,
+        instrument=True,
         number=index,
         numbers=tuple(science),
         oversampling=_oversampling(header),
@@ -136,14 +148,29 @@ def _numbered(request: Request, units: Any) -> Request:
     return request
 
 
-def _mask(units: Any, index: int, images: int, header: dict[str, str]) -> np.ndarray | None:
-    pixels, masks = units[index].data, []
-    for unit in units:
-        mine = images == 1 or unit.ver == units[index].ver
-        beside = unit.name in BAD and unit is not units[index] and mine and unit.is_image
-        # A plane that calls every pixel bad was never filled in.
-        if beside and unit.shape == pixels.shape and not (bad := BAD[unit.name](unit.data)).all():
-            masks.append(bad)
+def _beside(units: Any, index: int, images: int) -> list[Any]:
+    """Return the planes that describe the pixels of the image at `index`."""
+    image = units[index]
+    mine = (unit for unit in units if unit is not image and (images == 1 or unit.ver == image.ver))
+    return [u for u in mine if u.name in COMPANIONS and u.is_image and u.shape == image.shape]
+
+
+def _errors(beside: Sequence[Any], known: np.ndarray) -> dict[str, Any]:
+    """Return the fields of a `Picture` that state the errors of the `known` pixels, if any do."""
+    for unit in (unit for name in ERRORS for unit in beside if unit.name == name):
+        values = np.where(known, unit.data, np.nan).astype(np.float32)
+        if np.fmin.reduce(values, None) < np.fmax.reduce(values, None):  # Else it is a filler.
+            power = UNCERTAINTIES.get(unit.header.get("UTYPE"), ERRORS[unit.name])
+            with np.errstate(divide="ignore"):
+                errors = np.copysign(abs(values) ** power, values)
+            # A weight may be an inverse variance, or as well an exposure time.
+            return {"errors": errors, "errors_are_relative": unit.name in ("WHT", "WEIGHT")}
+    return {}
+
+
+def _mask(pixels: np.ndarray, beside: Sequence[Any], header: dict[str, str]) -> np.ndarray | None:
+    flagged = (BAD[unit.name](unit.data) for unit in beside if unit.name in BAD)
+    masks = [bad for bad in flagged if not bad.all()]  # Else the plane was never filled in.
     if pixels.dtype.kind in "iu" and "BLANK" in header:  # astropy makes NaN of it only in floats.
         masks.append(pixels == float(header["BLANK"]) + float(header.get("BZERO", 0)))
     return np.any(masks, axis=0) if masks else None
@@ -172,6 +199,8 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[np.ndarray]]:
         ):
             for line in lines:
                 header[name] = line.encode("unicode_escape").decode()
+        if picture.beam:
+            header.update(_beam_cards(header, picture.beam))
         data = np.moveaxis(pixels, picture.axes.index("S"), 0) if "S" in picture.axes else pixels
         if path.suffix.lower() == ".fz":  # With no quantisation, which would lose digits.
             units[index] = fits.CompImageHDU(
@@ -183,6 +212,22 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[np.ndarray]]:
         units.insert(0, fits.PrimaryHDU())
     with notices.silenced():
         fits.HDUList(units).writeto(path, output_verify="silentfix+ignore", checksum=checksum)
+
+
+def _beam_cards(header: Any, fwhm: Sequence[float]) -> dict[str, tuple[float, str]]:
+    """Return a beam with `fwhm` along X and Y as AIPS states one: in degrees, east of north."""
+    WCS = import_extra("astropy.wcs", "fits", "a FITS file").WCS
+    matrix, unit = np.eye(2), "pixel"
+    with notices.silenced(), suppress(ValueError, KeyError, MemoryError, AttributeError):
+        if (sky := WCS(header, naxis=2, fix=False)).has_celestial:
+            matrix, unit = sky.pixel_scale_matrix[[sky.wcs.lng, sky.wcs.lat]], "deg"
+    directions, (major, minor), _ = np.linalg.svd(matrix * fwhm)
+    angle = np.degrees(np.arctan2(*directions[:, 0])) % 180
+    return {
+        "BMAJ": (float(major), f"[{unit}] FWHM of the restoring beam"),
+        "BMIN": (float(minor), f"[{unit}]"),
+        "BPA": (float(angle), "[deg]"),
+    }
 
 
 def _mend(header: Any) -> None:

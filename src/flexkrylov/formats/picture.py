@@ -79,6 +79,11 @@ class Picture:
     mosaic: str = ""
     #: Like `pixels`, and true at those that the file marks as bad; or None.
     mask: Any = None
+    #: Like `pixels`, and each one's standard deviation; or None. Of weights, only a multiple of it.
+    errors: Any = None
+    errors_are_relative: bool = False
+    #: Whether the kind of file says that it is a telescope's or a microscope's.
+    instrument: bool = False
     #: The value of a pixel that holds no data.
     nodata: float | None = None
     storage: Storage | None = None
@@ -98,6 +103,8 @@ class Picture:
     numbers: tuple[int, ...] = (0,)
     #: Lines on what was done to it, which a writer records once the pixels are complete.
     history: list[str] = field(default_factory=list)
+    #: The FWHM in pixels of the restoring beam along X and Y, if it has one; likewise recorded.
+    beam: list[float] = field(default_factory=list)
     #: What only one format understands, under the name of that format.
     native: dict[str, Any] = field(default_factory=dict)
 
@@ -123,6 +130,11 @@ class Picture:
         """Whether it is one picture that states nothing that an instrument's would."""
         plain = self.axes in ("YX", "YXS") and not (self.spacing or self.optics or self.geo)
         return plain and self.bottom_up is False and (self.color != "grey" or self.dtype == "u1")
+
+    @property
+    def is_of_sky_or_cells(self) -> bool:
+        """Whether it is a FITS file, or a microscope's that is not in colour as a slide is."""
+        return self.instrument and ("fits" in self.native or self.color == "grey")
 
     def whole(self) -> np.ndarray:
         """Return all the pixels."""

@@ -38,7 +38,7 @@ Row = tuple[int, list[str]]
 def is_text(path: Path) -> bool:
     """Say whether a file starts as text does, whatever its name."""
     with path.open("rb") as file:
-        text = _decoded(file.read(4096), "ignore")
+        text = decoded(file.read(4096), "ignore")
     return not re.search(r"[\0-\x08\x0e-\x19]", text)
 
 
@@ -50,7 +50,7 @@ def read_table(path: Path) -> np.ndarray:
             f"has {size / 1e6:.0f} MB of text, over the limit of {MAX_BYTES / 1e6:.0f} MB for a "
             "PSF; crop it, or save it as .npy",
         )
-    rows, header = _rows(_decoded(path.read_bytes(), "replace").translate(TYPOGRAPHY))
+    rows, header = _rows(decoded(path.read_bytes(), "replace").translate(TYPOGRAPHY))
     if not rows:
         raise FileError(path, "holds no numbers; write one row of the PSF on each line")
     labelled = _has_labels(rows, header)
@@ -85,8 +85,8 @@ def _rows(text: str) -> tuple[list[Row], list[str]]:
     ]
     lines = [(n, x) for n, x in lines if x.strip(",;|\t \"'-:=") and not x.startswith(("%", "//"))]
     plain = [x for _, x in lines if not re.search("[a-cf-zA-CF-Z]", x)]
-    delimiter = _delimiter(plain or [x for _, x in lines[len(lines) // 2 :]])
-    rows, header = [(n, _cells(line, delimiter)) for n, line in lines], list[str]()
+    delimiter = delimiter_of(plain or [x for _, x in lines[len(lines) // 2 :]])
+    rows, header = [(n, cells_of(line, delimiter)) for n, line in lines], list[str]()
     while rows and not any(cells[0] for _, cells in rows if any(map(is_number, cells))):
         if not any(is_number(cell) for _, cells in rows for cell in cells):
             return [], []
@@ -100,7 +100,8 @@ def _rows(text: str) -> tuple[list[Row], list[str]]:
     return [row for row in rows if row[1] != header], header
 
 
-def _decoded(data: bytes, errors: str) -> str:
+def decoded(data: bytes, errors: str) -> str:
+    """Return the text of `data`, in the encoding that it seems to have."""
     for mark, encoding in MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors)
@@ -112,7 +113,7 @@ def _decoded(data: bytes, errors: str) -> str:
         return data.decode("cp1252", "replace")
 
 
-def _delimiter(lines: list[str]) -> str | None:
+def delimiter_of(lines: list[str]) -> str | None:
     """Return what separates the numbers on `lines`; None stands for spaces and tabs."""
     text = re.sub(r'"[^"\n]*"', "0", "\n".join(line.rstrip(";") for line in lines)[:SAMPLE])
     for delimiter in ";|\t":
@@ -124,7 +125,8 @@ def _delimiter(lines: list[str]) -> str | None:
     return "," if "," in text and not spaced else None
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
+def cells_of(line: str, delimiter: str | None) -> list[str]:
+    """Return the cells of `line`, with no quotes, and no empty ones at its end."""
     line = line.rstrip(";") if delimiter else line.replace("\t", " ").strip(" ;")
     cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
     if not numerals.are_plain(cells):

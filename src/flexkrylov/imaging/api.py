@@ -47,6 +47,11 @@ class Deblurred:
         How the PSF was found, in words; empty if it was given.
     defects, border
         How many values were left out as hot pixels or cosmic rays, and as a black border.
+    prior
+        The prior that was used.
+    resolution
+        The FWHM of the restoring beam in pixels, for each blurred axis, and 0 for none. A list of
+        them if the channels have their own.
     """
 
     image: Array
@@ -59,6 +64,8 @@ class Deblurred:
     # With no default in the class, which would hide that of a result that is not yet computed.
     defects: int = field(default_factory=int)
     border: int = field(default_factory=int)
+    prior: str | Denoiser = "wavelet"
+    resolution: Any = ()
 
     def __repr__(self) -> str:
         return (
@@ -98,12 +105,13 @@ def deblur(
     image: Any,
     psf: Any,
     *,
-    noise: float | None = None,
-    prior: str | Denoiser = "wavelet",
+    noise: Any = None,
+    prior: str | Denoiser | None = None,
     boundary: str = "unknown",
     channel_axis: int | None = None,
     quality: str = "balanced",
     strength: float = 1.0,
+    resolution: float | Sequence[float] | None = None,
     axes: Sequence[int] | None = None,
     algorithm: str = "splitting",
     method: str = "faflsqr",
@@ -123,6 +131,7 @@ def deblur(
     psf_scale: float | Sequence[float] | None = None,
     psf_grid: Sequence[int] | None = None,
     psf_size: int | Sequence[int] | None = None,
+    psf_points: Any = None,
     spacing: Sequence[float] | None = None,
     max_iterations: int | None = None,
     tile: int | None = None,
@@ -144,11 +153,14 @@ def deblur(
         "points", "edge", "widefield" or "confocal" to find it. For a PSF that differs between
         channels, a list, or an array with the same channel axis.
     noise
-        The standard deviation of a typical pixel, in the image's units. Estimated if not given.
-    prior : {"wavelet", "sparse", "none"} or callable
-        "wavelet" suits photographs and most else. "sparse" suits points on a dark ground. Or your
-        own denoiser `f(x, sigma)`: x is a tile with its margins, on the device, with three colours
-        along a last axis if it has them.
+        The standard deviation of a typical pixel, in the image's units. Or that of each pixel, in
+        an array like `mask`; where it is NaN or infinite, the pixel is left out. Estimated if not
+        given.
+    prior : {"wavelet", "starlet", "sparse", "none"} or callable
+        "wavelet" suits photographs and most else, "starlet" skies and fluorescence, and "sparse"
+        points on a dark ground. The default is "starlet" with the PSFs "points", "widefield" and
+        "confocal", and else "wavelet". Or your own denoiser `f(x, sigma)`: x is a tile with its
+        margins, on the device, with three colours along a last axis if it has them.
     boundary : {"unknown", "periodic", "zero", "reflective"}
         What lies outside the image. For a real image it is unknown.
     channel_axis
@@ -157,15 +169,19 @@ def deblur(
         How much time to spend on the picture.
     strength
         Under 1 gives a smoother result, and over 1 a sharper and noisier one.
+    resolution
+        The result is given under a Gaussian restoring beam of this FWHM in pixels, for all axes or
+        for each; 0 for none. By default half the PSF's with "starlet", and else none.
 
     Other Parameters
     ----------------
     axes
         The axes that are blurred; by default all but `channel_axis`. Along the others, each frame
         is deblurred by itself.
-    algorithm : {"splitting", "krylov"}
+    algorithm : {"splitting", "krylov", "richardson-lucy"}
         "splitting" alternates a data step with shrinkage. "krylov" is one flexible solve, stopped
         at the noise; the priors "sparse" and "none", and `regularization`, imply it.
+        "richardson-lucy" is the plain iteration, for `max_iterations` steps (25).
     method : {"faflsqr", "flsqr", "fcgls", "faflsmr"}
         The solver.
     preconditioner
@@ -208,6 +224,8 @@ def deblur(
         array or a file is taken as one.
     psf_size
         The side of a PSF that is to be found; by default that is found too.
+    psf_points
+        The stars or beads for "points" to stack: a row of indices for each, or a text file.
     spacing
         The size of a pixel in µm along each blurred axis.
     max_iterations
@@ -232,22 +250,34 @@ def deblur(
         If the PSF was mended, if it cannot explain the image, if the result fails its check, or if
         memory ran out.
     """
-    given = locals()
+    given: dict[str, Any] = locals() | {"noise": None if arguments.is_map(noise) else noise}
     options = Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})
-    choices = PsfOptions(**{f.name: given[f.name] for f in fields(PsfOptions) if f.name in given})
+    choices = PsfOptions(**{f.name: given[f.name] for f in fields(PsfOptions)})
     if device is not None:
         checks.choice("device", device, devices.DEVICES)
     subject = replace(arguments.subject_of(image, mask, channel_axis, axes), device=device)
+    if arguments.is_map(noise):
+        errors = arguments.errors_for(noise, subject.layout, lazy=arrays.is_dask(subject.pixels))
+        subject, options = replace(subject, errors=errors), replace(options, noise_is_mapped=True)
     image, dtype = subject.pixels, arrays.host_dtype(subject.pixels)
     white = float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0
     subject = replace(subject, white=white if linear_light else None)
     limits = limits_of(tile, max_memory)
     with devices.current(image):
         sources = psf_choice.sources_of(psf, choices, subject.layout)
+        declared = psf_choice.is_of_sky_or_cells(sources)
+        options = options.settled(len(subject.layout.spatial), of_sky_or_cells=declared)
         kernels, origin = psf_choice.kernels_for(sources, subject, choices)
         worker = Worker(options, dtype, white, device)
-        job = Job(image, subject.layout, kernels, worker, subject.mask, *limits)
-        used = {"psf": psf_choice.as_used(kernels), "psf_origin": origin}
+        job = Job(
+            image, subject.layout, kernels, worker, subject.mask, *limits, errors=subject.errors
+        )
+        used = {
+            "psf": psf_choice.as_used(kernels),
+            "psf_origin": origin,
+            "prior": options.prior,
+            "resolution": psf_choice.beam_used(kernels, options),
+        }
         if arrays.is_dask(image):
             return _Deferred(*dask_graph.graph(job, progress), used)
         result = ArraySink(image, getattr(arrays.namespace(image), precision(dtype).name))

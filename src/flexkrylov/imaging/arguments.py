@@ -84,16 +84,33 @@ def layout_of(image: Any, channel_axis: int | None, axes: Sequence[int] | None) 
 
 def mask_for(mask: Any, layout: Layout, *, lazy: bool = False) -> Array:
     """Return `mask` with the shape of the whole image; a Dask array stays one if `lazy`."""
-    mask = mask if arrays.is_dask(mask) and lazy else arrays.as_array(mask, "mask")
-    if tuple(mask.shape) == layout.frame_shape:
-        mask = mask[
-            tuple(
-                slice(None) if axis in layout.spatial else None for axis in range(len(layout.shape))
-            )
-        ]
-    elif tuple(mask.shape) != layout.shape:
+    return _whole("mask", mask, "is true at the pixels to leave out", layout, lazy)
+
+
+def is_map(noise: Any) -> bool:
+    """Say whether the keyword `noise` is an array, with a value for each pixel."""
+    return isinstance(noise, list | tuple) or bool(getattr(noise, "ndim", 0))
+
+
+def errors_for(noise: Any, layout: Layout, *, lazy: bool = False) -> Array:
+    """Return a map of the noise likewise. Its values are checked when the image is measured."""
+    errors, mask = foreign.unwrapped(noise)
+    errors = errors if mask is None else np.where(mask, np.nan, errors)
+    errors = _whole("noise", errors, "holds each pixel's standard deviation", layout, lazy)
+    if arrays.host_dtype(errors).kind not in "iuf":
+        raise InputTypeError(f"noise has the dtype {errors.dtype}; pass real standard deviations")
+    return errors
+
+
+def _whole(name: str, values: Any, meaning: str, layout: Layout, lazy: bool) -> Array:
+    values = values if arrays.is_dask(values) and lazy else arrays.as_array(values, name)
+    if tuple(values.shape) == layout.frame_shape:
+        axes = range(len(layout.shape))
+        values = values[tuple(slice(None) if axis in layout.spatial else None for axis in axes)]
+    elif tuple(values.shape) != layout.shape:
         raise InputValueError(
-            f"mask has shape {tuple(mask.shape)}; pass one of the image's shape, {layout.shape}, "
-            "that is true at the pixels to leave out"
+            f"{name} has shape {tuple(values.shape)}; pass one of the image's shape, "
+            f"{layout.shape}, that {meaning}"
         )
-    return (np if arrays.is_dask(mask) else arrays.namespace(mask)).broadcast_to(mask, layout.shape)
+    xp = np if arrays.is_dask(values) else arrays.namespace(values)
+    return xp.broadcast_to(values, layout.shape)

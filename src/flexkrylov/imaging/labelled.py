@@ -32,7 +32,8 @@ def deblur_xarray(
     dims
         The names of the blurred axes. By default the last ones, as many as the PSF has.
     **options
-        The keywords of `deblur`, of which `channel_axis` may be a name and `mask` a `DataArray`.
+        The keywords of `deblur`, of which `channel_axis` may be a name, and `mask` and `noise`
+        may be `DataArray`s.
     """
     if not foreign.is_instance(array, "xarray", "DataArray"):
         raise InputTypeError(
@@ -46,7 +47,7 @@ def deblur_xarray(
         channel = array.dims[channel]
     others = [name for name in array.dims if name != channel]
     if dims is None:
-        choices = psf_choice.PsfOptions(psf_grid=options.get("psf_grid"))
+        choices = psf_choice.PsfOptions(**{k: options.get(k) for k in ("psf_grid", "psf_points")})
         first = psf[0] if channel is not None and isinstance(psf, list) else psf
         dims = others[-(psf_choice.rank(psf_choice.sources_of(first, choices)[0], choices) or 3) :]
     names = list(dims) if isinstance(dims, list | tuple) else [dims]
@@ -57,11 +58,14 @@ def deblur_xarray(
     ordered, gaps = array.transpose(..., *names), array.isnull()
     for name in set(NODATA) & set(array.attrs):
         gaps = gaps | (array == array.attrs[name])
-    left_out = gaps
-    if mask is not None:
-        if not hasattr(mask, "dims"):
-            mask = type(array)(mask, dims=array.dims if mask.ndim == array.ndim else names)
-        left_out = gaps | (mask != 0)
+
+    def labelled(x: Any) -> Any:
+        axes = array.dims if x.ndim == array.ndim else names
+        return x if hasattr(x, "dims") else type(array)(x, dims=axes)
+
+    left_out = gaps if mask is None else gaps | (labelled(mask) != 0)
+    if getattr(noise := options.get("noise"), "ndim", 0):
+        options["noise"] = labelled(noise).broadcast_like(array).transpose(*ordered.dims).data
     result = deblur(
         ordered.data,
         psf,

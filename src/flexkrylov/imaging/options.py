@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from .. import checks
 from ..errors import InputValueError
+from ..limits import LIMITS
 from ..operators.blur import BOUNDARIES
 from ..preconditioners import Preconditioner
 from ..solvers.methods import SOLVERS
 from ..solvers.rules import RULES
 from ..solvers.settings import Settings
 
-ALGORITHMS = ("splitting", "krylov")
-PRIORS = ("wavelet", "sparse", "none")
+ALGORITHMS = ("splitting", "krylov", "richardson-lucy")
+PRIORS = ("wavelet", "starlet", "sparse", "none")
 QUALITY_NAMES = ("fast", "balanced", "best")
 MAX_STRENGTH = 100.0
 
@@ -28,7 +32,7 @@ class Options:
     """The keywords of `deblur` that bear on the picture; it documents them."""
 
     noise: float | None = None
-    prior: str | Denoiser = "wavelet"
+    prior: str | Denoiser | None = None
     boundary: str = "unknown"
     quality: str = "balanced"
     method: str = "faflsqr"
@@ -45,12 +49,15 @@ class Options:
     preconditioner: Preconditioner | None = None
     strength: float = 1.0
     steady: bool = False
+    resolution: Any = None
+    #: Not a keyword: whether a map gives the noise's size, and not only how it varies.
+    noise_is_mapped: bool = False
     #: Not a keyword: the memory plan sets it, where the full recurrence does not fit.
     window: int | None = None
 
     def __post_init__(self) -> None:
         checks.choice("algorithm", self.algorithm, ALGORITHMS)
-        if not callable(self.prior):
+        if self.prior is not None and not callable(self.prior):
             checks.choice("prior", self.prior, PRIORS)
         strength = checks.nonnegative_number("strength", self.strength)
         if not 1 / MAX_STRENGTH <= strength <= MAX_STRENGTH:
@@ -74,13 +81,24 @@ class Options:
             )
         if self.max_iterations is not None:
             checks.whole_number("max_iterations", self.max_iterations, 0)
+        if self.resolution is not None:
+            object.__setattr__(self, "resolution", _widths(self.resolution))
         self._check_combinations()
 
     def _check_combinations(self) -> None:
-        if callable(self.prior) and not self.splits:
+        if self.algorithm == "richardson-lucy" and (
+            self.prior not in (None, "none")
+            or self.regularization is not None
+            or self.strength != 1
+        ):
             raise InputValueError(
-                "a denoiser as the prior is for the splitting; leave out algorithm and "
-                "regularization"
+                "Richardson-Lucy has no prior, regularization or strength; leave them out, and set "
+                "its steps with max_iterations (--max-iterations)"
+            )
+        if (callable(self.prior) or self.prior == "starlet") and not self.splits:
+            raise InputValueError(
+                f"{'a denoiser' if callable(self.prior) else 'starlet'} as the prior is for the "
+                "splitting; leave out algorithm and regularization"
             )
         if self.strength != 1 and self.regularization is not None:
             raise InputValueError("strength and regularization both say how far to go; pass one")
@@ -100,11 +118,59 @@ class Options:
             raise InputValueError(
                 f"{self.method} cannot honour regularization; use faflsqr or flsqr"
             )
-        if self.nonnegative and self.method == "faflsmr" and not self.splits:
+        if self.nonnegative and self.method == "faflsmr" and self.way == "krylov":
             raise InputValueError("faflsmr cannot honour nonnegative with this prior; use faflsqr")
 
     @property
+    def way(self) -> str:
+        """The algorithm that runs. The other priors and a hybrid rule are Krylov solves."""
+        solves = self.prior in ("sparse", "none") or self.regularization is not None
+        return "krylov" if self.algorithm == "splitting" and solves else self.algorithm
+
+    @property
     def splits(self) -> bool:
-        """Whether the splitting is used. The other priors and a hybrid rule are Krylov solves."""
-        splitting = self.algorithm == "splitting"
-        return splitting and self.prior not in ("sparse", "none") and self.regularization is None
+        """Whether that is the splitting."""
+        return self.way == "splitting"
+
+    @property
+    def stacks(self) -> bool:
+        """Whether channels and frames can be restored together."""
+        return self.splits and self.prior != "starlet"
+
+    @property
+    def step_limit(self) -> float:
+        """`max_iterations`, or infinity."""
+        return math.inf if self.max_iterations is None else self.max_iterations
+
+    def settled(self, ndim: int, *, of_sky_or_cells: bool) -> Options:
+        """Return the options for an image with `ndim` blurred axes, and with a prior."""
+        if self.resolution is not None and len(self.resolution) not in (1, ndim):
+            raise InputValueError(
+                f"resolution (--resolution) has {len(self.resolution)} numbers; pass one, or one "
+                f"for each of the {ndim} blurred axes"
+            )
+        default = "starlet" if of_sky_or_cells and self.splits else "wavelet"
+        default = "none" if self.way == "richardson-lucy" else default
+        return replace(self, prior=default if self.prior is None else self.prior)
+
+    def beam(self, fwhm: tuple[float, ...]) -> tuple[float, ...]:
+        """Return the FWHM of the restoring beam along each axis, for a PSF with `fwhm`."""
+        if self.resolution is not None:
+            return tuple(self.resolution * len(fwhm))[: len(fwhm)]
+        return tuple(width / 2 * (self.prior == "starlet") for width in fwhm)
+
+
+def _widths(given: Any) -> tuple[float, ...]:
+    """Read `resolution`, which may be a text such as "3,1.5,1.5"."""
+    limit = LIMITS["resolution"]
+    try:
+        parts = given.split(",") if isinstance(given, str) else np.ravel(given).tolist()
+        widths = tuple(map(float, parts))
+    except (TypeError, ValueError):
+        widths = ()
+    if not widths or isinstance(given, bool) or not all(map(limit.admits, widths)):
+        raise InputValueError(
+            f"resolution (--resolution) is {given!r}; pass a FWHM in pixels from {limit}, or one "
+            "for each axis"
+        )
+    return widths

@@ -19,8 +19,8 @@ from ..psfs import preparation, sources
 from ..psfs.kernel import Kernel
 from ..psfs.positions import positions_of
 from ..psfs.sources import Source
-from ..psfs.stacked_kernel import StackedKernel
 from . import psf_finding
+from .options import Options
 from .subject import Subject
 from .tiling.layout import Layout
 
@@ -166,9 +166,10 @@ def kernels_for(
             center = None if source.finder != "auto" else "middle"
             for psf, note, error, points in found:
                 kernel = preparation.prepare(psf, layout.frame_shape, center, 0)
-                if points is not None:
-                    kernel = StackedKernel(kernel.psfs, kernel.center, kernel.nodes, points=points)
-                kernels.append(replace(kernel, error=error))
+                kernel = replace(kernel, error=error, points=points)
+                if source.finder == "widefield":  # Its cone has more planes than the stack.
+                    kernel = replace(kernel, light=1 / kernel.share_within(layout.frame_shape))
+                kernels.append(kernel)
                 notes.append(note)
         else:
             kernels.append(_prepared(source, subject, options))
@@ -176,6 +177,17 @@ def kernels_for(
     if subject.alpha is not None:
         kernels.insert(subject.alpha, None)
     return kernels, "; ".join(dict.fromkeys(notes))
+
+
+def is_of_sky_or_cells(given: Sequence[Source]) -> bool:
+    """Say whether the kind of PSF declares the image to be a telescope's or a microscope's."""
+    return any(source.finder in ("points", "widefield", "confocal") for source in given)
+
+
+def beam_used(kernels: Sequence[Kernel | None], options: Options) -> Any:
+    """Return the FWHM of the restoring beam along each axis; or a list of them for the channels."""
+    beams = [options.beam(kernel.fwhm) for kernel in kernels if kernel]
+    return beams[0] if len(set(beams)) == 1 else beams
 
 
 def as_used(kernels: Sequence[Kernel | None]) -> Any:

@@ -36,6 +36,8 @@ class Subject:
     #: is to be deblurred, the value of white.
     linear: bool = False
     white: float | None = None
+    #: Like `pixels`, and each one's standard deviation, or a multiple of that.
+    errors: Any = None
 
     @property
     def channels(self) -> list[int]:

@@ -16,6 +16,8 @@ from ..operators.field import Field
 BRIGHT_SHARE = 2e-3
 #: For `Kernel.widths`: the shares of the light that lie outside a PSF's core, and its body.
 CORE, BODY = 0.25, 0.1
+#: That of a Gaussian.
+FWHM_PER_SIGMA = 2.3548
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,10 @@ class Kernel:
     nodes: tuple[np.ndarray, ...]
     #: For one that was estimated, the least misfit to allow for, as a share of the contrast.
     error: float = 0.0
+    #: The light that a point of 1 in the result stands for: the sum that the PSF was scaled to.
+    light: float = 1.0
+    #: For one that was stacked from stars or beads, their places in the image: a row for each.
+    points: np.ndarray | None = dataclasses.field(default=None, repr=False)
     #: What others have worked out from it, and keep for the next tile or frame.
     memo: dict[object, Any] = dataclasses.field(default_factory=dict, repr=False)
 
@@ -48,6 +54,27 @@ class Kernel:
     def values(self) -> np.ndarray:
         """The PSF; of a field, the mean."""
         return np.asarray(self._listed.mean(axis=0))
+
+    @cached_property
+    def fwhm(self) -> tuple[float, ...]:
+        """The full width at half maximum along each axis, through the peak of `values`."""
+        peak: Any = np.unravel_index(self.values.argmax(), self.values.shape)
+        lines = (self.values[*peak[:a], :, *peak[a + 1 :]] for a in range(len(peak)))
+        return tuple(_fwhm(line) if len(line) > 1 else 0.0 for line in lines)
+
+    def share_within(self, shape: Sequence[int]) -> float:
+        """Return the share of its light that a point in the middle of `shape` leaves within it."""
+        spans = zip(self.center, shape, strict=True)
+        return float(
+            self.values[*(slice(max(c - n // 2, 0), c + n - n // 2) for c, n in spans)].sum()
+        )
+
+    def mean_share_within(self, shape: Sequence[int]) -> float:
+        """Return the mean of that share over all the points of `shape`."""
+        kept = self.values
+        for c, n in zip(self.center, shape, strict=True):
+            kept = np.tensordot(np.maximum(1 - abs(np.arange(len(kept)) - c) / n, 0), kept, 1)
+        return float(kept)
 
     def sharpest(self) -> np.ndarray:
         """Return the sharpest PSF that any part of the image has."""
@@ -102,8 +129,14 @@ class Kernel:
         """Return the PSF or the `Field` that has this effect, centred at `shape // 2`."""
         ends = [(c, k - 1 - c) for c, k in zip(self.center, self.values.shape, strict=True)]
         widths = [(max(after - before, 0), max(before - after - 1, 0)) for before, after in ends]
-        psfs = np.pad(self.psfs, [(0, 0)] * len(ends) + widths)
+        psfs = self.light * np.pad(self.psfs, [(0, 0)] * len(ends) + widths)
         return Field(psfs, self.nodes) if self.varies else psfs[(0,) * len(ends)]
+
+
+def _fwhm(line: np.ndarray, zoom: int = 64) -> float:
+    """Return how far a `line` is above half of its peak, with sinc interpolation."""
+    fine = np.fft.irfft(np.fft.rfft(line, 2 * len(line) + 1), zoom * (2 * len(line) + 1))
+    return round(float(np.clip(zoom * (fine / fine.max() - 0.5) + 0.5, 0, 1).sum()) / zoom, 3)
 
 
 def profile(values: np.ndarray, axis: int) -> np.ndarray:

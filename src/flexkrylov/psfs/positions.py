@@ -124,7 +124,7 @@ def _read(path: Path) -> Positions:
 
 def _table(path: Path) -> tuple[list[text.Row], list[str]]:
     """Return the rows that have numbers, and the line above them that names coordinates."""
-    content = text._decoded(path.read_bytes(), "replace").translate(text.TYPOGRAPHY)
+    content = text.decoded(path.read_bytes(), "replace").translate(text.TYPOGRAPHY)
     # Python prints a pair in brackets. A header may be a comment, as NumPy saves it.
     lines = [re.sub("[()]", " ", line).strip(" ") for line in content.splitlines()]
     listed = [
@@ -133,11 +133,11 @@ def _table(path: Path) -> tuple[list[text.Row], list[str]]:
         if re.search(r"\d", text.COMMENT.sub("", line)) and not line.startswith(("%", "//"))
     ]
     plain = [line for _, line in listed if not re.search("[a-df-zA-DF-Z]", line)]
-    delimiter = text._delimiter(plain or [line for _, line in listed[len(listed) // 2 :]])
+    delimiter = text.delimiter_of(plain or [line for _, line in listed[len(listed) // 2 :]])
     rows, header, first = list[text.Row](), list[str](), dict(listed)
     for n, line in enumerate(lines, 1):
         names = _names(line, delimiter)
-        cells = text._cells(first.get(n, ""), delimiter)
+        cells = text.cells_of(first.get(n, ""), delimiter)
         if _columns(names) and not any(map(numerals.is_number, names)):
             if unit := LENGTH.search(line):
                 raise FileError(path, f"gives positions in {unit[1]}; convert them to pixels")
@@ -163,7 +163,7 @@ def _names(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None or delimiter not in line:
         line = re.sub(r"[,;]|\b(px|pix|pixels?)\b", " ", line)
         delimiter = None
-    return text._cells(line, delimiter)
+    return text.cells_of(line, delimiter)
 
 
 def _numbered_names(lines: list[str]) -> list[str]:

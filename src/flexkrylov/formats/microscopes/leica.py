@@ -44,6 +44,7 @@ def _read(request: Request) -> Picture:
             a: (step, "s") if a == "T" else (1e6 * step, "µm") for a, step in steps.items() if step
         },
         description=image.name,
+        instrument=True,
         number=number,
         numbers=tuple(range(len(images))),
         **_channels(image.xml_element, sizes.get("C", 1)),

@@ -52,6 +52,7 @@ def _read(request: Request) -> Picture:
             )
             for c in channels
         ),
+        instrument=True,
         number=number,
         numbers=numbers,
     )

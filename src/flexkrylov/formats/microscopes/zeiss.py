@@ -91,6 +91,7 @@ def _read(request: Request) -> Picture:
         "".join(sizes),
         "rgb" if "S" in sizes else "grey",
         3 if sizes.get("S") == 4 else None,
+        instrument=True,
         number=number,
         numbers=tuple(range(len(images))),
         **_described(ElementTree.fromstring(file.metadata() or "<none/>"), "".join(sizes)),

@@ -64,6 +64,7 @@ def described(
     elif not file.is_ome:
         found["description"] = as_text(page.description)
     found |= {"xmp": upright_xmp(page.tags.valueof(XMP_TAG)), "exif": exif.read(file, page)}
+    found["instrument"] = "ome" in native or "imagej" in native or file.is_lsm
     return replace(picture, **found, native={"tiff": native})
 
 

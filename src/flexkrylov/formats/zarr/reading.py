@@ -97,6 +97,7 @@ def read(request: Request) -> Picture:
         axes if known else "",
         bottom_up=None,
         nodata=_nodata(array),
+        instrument=bool(multiscales(layout.group or {})),
         number=number,
         numbers=tuple(range(len(members))),
         native={"zarr": layout, "has attributes": bool(own or layout.companions)},

@@ -44,8 +44,8 @@ class Defects(NamedTuple):
     mended: np.ndarray
 
 
-def find(image: Array, channel: Channel) -> Defects:
-    """Return the defects of `image`."""
+def find(image: Array, channel: Channel, relative: Array = None) -> Defects:
+    """Return the defects of `image`, whose noise has the model's variance times `relative`."""
     found, noise = Defects(np.zeros(0, int), np.zeros(0), np.zeros(0)), channel.noise
     if image.ndim < 2 or min(image.shape[-2:]) <= SIGMAS:
         return found
@@ -63,6 +63,7 @@ def find(image: Array, channel: Channel) -> Defects:
         residuals, spreads = _sharpness(windows)
         spreads = np.maximum(spreads, noise.measured)  # Rounding may have made them 0.
         explained = SIGMAS * np.maximum(np.sqrt(noise.variance(middle)), least)
+        explained *= 1 if relative is None else np.sqrt(arrays.gather(relative, places))
         ratios = (residuals / (explained + _limits(channel)[:, None] * spreads)).max(axis=0)
         doubts = np.clip(0.5 + 3 * (np.nan_to_num(ratios) - 1), 0, 1)
         # The rim of a clipped area is sharp for another reason.

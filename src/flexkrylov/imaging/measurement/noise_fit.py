@@ -83,7 +83,7 @@ def measure(patches: Patches, bands: Bands) -> NoiseFit:
     relative = scaled.power / (base + gain * scaled.light + flat * scaled.square)[:, None]
     factor = _correlation(relative, weights, bands)
     explained = _halved_at(scaled.power[:, -1] / (factor * possible), OUTLIER**2)
-    flat = factor * flat + (RESAMPLING_ERROR * (1 - 1 / factor)) ** 2
+    flat = min(factor * flat, MAX_FLAT_ERROR**2) + (RESAMPLING_ERROR * (1 - 1 / factor)) ** 2
     return NoiseFit(factor * base * unit, factor * gain * root, math.sqrt(flat), explained)
 
 

@@ -7,6 +7,9 @@ from dataclasses import dataclass, replace
 
 from ...backend.arrays import Array
 
+#: No map of errors makes a pixel more than this many times as exact as a typical one.
+MOST_EXACT = 30
+
 
 @dataclass(frozen=True)
 class NoiseModel:
@@ -29,6 +32,8 @@ class NoiseModel:
     #: A pixel at `white` or above is only a lower bound, and one within `soft` below it partly so.
     white: float = math.inf
     soft: float = 0.0
+    #: The typical value of a map of errors, or 0. See `relative_variance`.
+    stated: float = 0.0
 
     @property
     def is_understated(self) -> bool:
@@ -55,3 +60,8 @@ class NoiseModel:
         """Return how surely `value` has been clipped, from 0 to 1."""
         height = (value - self.white) / self.soft + 1
         return (abs(height) - abs(height - 1) + 1) / 2
+
+
+def relative_variance(errors: Array, stated: float) -> Array:
+    """Return what a map of `errors`, typically `stated`, multiplies the noise's variance by."""
+    return (errors / stated) ** 2 * (1 - 1 / MOST_EXACT**2) + 1 / MOST_EXACT**2

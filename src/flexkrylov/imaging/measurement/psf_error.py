@@ -21,7 +21,7 @@ from ...psfs.kernel import BODY, Kernel
 from ..options import Options
 from . import smoothness, turns
 from .patch_spectra import MIN_PASSED, laplacian, power_on
-from .sampling import Box
+from .sampling import Box, Plane
 from .survey import Channel, Survey
 
 #: The side of the excerpt, by the number of axes. An image up to a third larger is taken whole.
@@ -55,9 +55,9 @@ class Trial(NamedTuple):
 class Excerpt(NamedTuple):
     """The part `box` of each channel of a frame, and the function that fits a scene to one."""
 
-    images: list[np.ndarray]
+    planes: list[Plane]
     box: Box
-    fit: Callable[[np.ndarray, Channel], Trial]
+    fit: Callable[[Plane, Channel], Trial]
 
 
 def middle(shape: tuple[int, ...], kernels: Sequence[Kernel]) -> Box:
@@ -77,7 +77,7 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
     # Colours with one PSF have the same error, which green shows best.
     alike = found.color and all(c.kernel is channels[1].kernel for c in channels)
     tried = [1] * 3 if alike else range(len(channels))
-    outcomes = {i: _tried(part.images[i], local[i], part) for i in set(tried)}
+    outcomes = {i: _tried(part.planes[i], local[i], part) for i in set(tried)}
     for i, channel in enumerate(channels):
         assumed, seen = outcomes[tried[i]]
         # The larger an error, the more of it the fit has hidden.
@@ -96,9 +96,10 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
     return replace(found, channels=tuple(channels))
 
 
-def _tried(image: np.ndarray, channel: Channel, part: Excerpt) -> tuple[float, Channel]:
+def _tried(plane: Plane, channel: Channel, part: Excerpt) -> tuple[float, Channel]:
     """Return the error that is assumed, and `channel` with what the trial has shown."""
-    kernel, shape, noise = channel.kernel, image.shape, channel.noise.as_measured(channel.level)
+    image, kernel, noise = plane.image, channel.kernel, channel.noise.as_measured(channel.level)
+    shape = image.shape
     frequency, widths = np.sqrt(sum(laplacian(shape))), kernel.widths(BODY)
     bands = [(frequency > low) & (frequency < high) for low, high in itertools.pairwise(EDGES)]
     # Unless each side holds the PSF a few times, the margins could explain anything.
@@ -110,7 +111,7 @@ def _tried(image: np.ndarray, channel: Channel, part: Excerpt) -> tuple[float, C
     contrast = channel.contrast * max(1, float(np.mean(np.square(steps, dtype=float))))
     allowance = max((ACCURACY * contrast) ** 2 - noise.measured**2, 0)
     mild = replace(noise, base=noise.base + allowance)
-    trial = part.fit(image, replace(channel, contrast=contrast, noise=mild))
+    trial = part.fit(plane, replace(channel, contrast=contrast, noise=mild))
 
     sines = (np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape)
     window = functools.reduce(np.multiply.outer, sines)

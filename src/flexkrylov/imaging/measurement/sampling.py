@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,15 @@ DETAIL_WIDTHS = (0.8, 4)
 #: So many of a piece's brightest slices are kept, to find where the sensor clips.
 BRIGHTEST = 64
 #: The columns of a patch's row of numbers. Its power in each of the `Bands` follows them.
-KNOWN, LEVEL, BACKGROUND, DARKEST, CLIPPED, SKEW, ACTIVITY, VARIANCE, SHARED = range(9)
+KNOWN, LEVEL, BACKGROUND, DARKEST, CLIPPED, SKEW, STATED, ACTIVITY, VARIANCE, SHARED = range(10)
 POWER = SHARED + 1
+
+
+class Plane(NamedTuple):
+    """One channel of a piece, with NaN where it is left out; and its map of errors, or None."""
+
+    image: Array
+    errors: Array
 
 
 @dataclass(frozen=True)
@@ -70,12 +77,12 @@ def patch_boxes(shape: tuple[int, ...]) -> list[Box]:
 
 
 def sample(
-    channels: Sequence[Array], boxes: dict[int, Box], bands: Sequence[Bands]
+    channels: Sequence[Plane], boxes: dict[int, Box], bands: Sequence[Bands]
 ) -> list[Sample]:
     """Sample the channels of a piece, with patches at `boxes`."""
-    xp, samples = arrays.namespace(channels[0]), []
+    xp, samples = arrays.namespace(channels[0].image), []
     previous = None
-    for piece, its_bands in zip(channels, bands, strict=True):
+    for (piece, errors), its_bands in zip(channels, bands, strict=True):
         low, maxima = _extremes(piece, piece)
         if holes := not math.isfinite(maxima[-1] - low):
             known = xp.isfinite(piece)
@@ -86,13 +93,27 @@ def sample(
         if boxes:
             # Squares of the pixels themselves might not fit their dtype.
             unit = 2.0 ** math.frexp(high - low if low < high else 1.0)[1]
-            patches = gathered(piece, list(boxes.values()))
+            patches, stated = gathered(piece, list(boxes.values())), np.zeros(len(boxes))
+            if errors is not None:
+                patches, stated = _typical(patches, gathered(errors, list(boxes.values())))
+                holes = True
             table, previous = _summed_up(patches, its_bands, previous, unit, holes=holes)
             table[:, ACTIVITY:] *= unit**2
+            table[:, STATED] = stated
             rows = dict(zip(boxes, table, strict=True))
         negatives = int(xp.count_nonzero(piece < 0)) if low < 0 else 0
         samples.append(Sample(low, high, maxima, negatives, rows))
     return samples
+
+
+def _typical(patches: Array, errors: Array) -> tuple[Array, np.ndarray]:
+    """Return `patches` without the pixels whose `errors` stand out, and the median of each's."""
+    xp, count = arrays.namespace(patches), patches.shape[0]
+    unknown = xp.full_like(patches, math.nan)
+    rows = arrays.to_host(xp.where(xp.isfinite(patches), errors, unknown)).reshape(count, -1)
+    medians = np.nan_to_num(np.sort(rows)[range(count), np.isfinite(rows).sum(axis=1) // 2])
+    limits = arrays.to_like(4 * medians.reshape(-1, *[1] * (patches.ndim - 1)), patches)
+    return xp.where((errors > limits) & (limits > 0), unknown, patches), medians
 
 
 def _extremes(for_low: Array, for_high: Array) -> tuple[float, np.ndarray]:

@@ -12,7 +12,7 @@ import numpy as np
 from ...psfs.kernel import Kernel
 from ..options import Options
 from . import noise_fit, sampling
-from .noise_model import NoiseModel
+from .noise_model import NoiseModel, relative_variance
 from .patch_spectra import Bands
 from .quantiles import quantile
 from .sampling import Sample
@@ -38,6 +38,10 @@ class Channel:
     """One channel of the image. All figures are in the units of its pixels."""
 
     kernel: Kernel
+    #: That of the whole image's kernel, which a tile's part of a field need not have.
+    fwhm: tuple[float, ...]
+    #: The share of a point's light that falls within the frame, in the mean over its points.
+    share_seen: float
     noise: NoiseModel
     #: The RMS difference between neighbouring pixels of the sharp image.
     contrast: float
@@ -59,6 +63,11 @@ class Channel:
     falloff: tuple[float, ...] = (1.0,) * len(OCTAVES)
     #: How the PSF must be turned or mirrored to explain the image much better, if at all.
     better_turn: str = ""
+
+    @property
+    def offset(self) -> float:
+        """The level of no light. Noise takes the darkest blocks up to about σ below it."""
+        return min(self.background, self.noise.dark + math.sqrt(self.noise.base))
 
 
 @dataclass(frozen=True)
@@ -133,21 +142,25 @@ def _channel(
     square = light**2 + table[:, sampling.VARIANCE]
     spoilt = 1 - table[:, sampling.KNOWN] + table[:, sampling.CLIPPED]
     showing = 1 / (1 + (spoilt / SPOILT) ** 4)
-    patches = noise_fit.Patches(table[:, sampling.POWER :], light, square, showing / showing.max())
-    fit = noise_fit.measure(patches, bands)
+    errors = table[:, sampling.STATED]
+    stated = quantile(errors, 0.5, known * (errors > 0) + 1e-30)
+    relative = relative_variance(errors, stated) if stated else np.ones_like(errors)
+    power = table[:, sampling.POWER :] / relative[:, None]
+    fit = noise_fit.measure(noise_fit.Patches(power, light, square, showing / showing.max()), bands)
 
-    variances = fit.base + fit.gain * light + fit.flat_error**2 * square
+    variances = relative * (fit.base + fit.gain * light + fit.flat_error**2 * square)
     activity = table[:, sampling.ACTIVITY] - variances * bands.contrast.sum()
     weights = known * (fit.explained + 1e-9)
     evidence = weights * np.maximum(activity, 0)
     darker = weights * (table[:, sampling.BACKGROUND] <= background + 1e-6 * (high - low))
 
     rounding = max(raster.eps * (max(abs(level), high - low) or 1.0) * 16, 1e-150)
+    options = replace(options, noise=stated) if options.noise_is_mapped else options
     noise = _noise(fit, dark, level, math.hypot(raster.step / math.sqrt(12), rounding), options)
     white = _white(samples, low) if options.saturation is None else float(options.saturation)
     ripple = white - raster.rough_white if raster.rough_white < white < math.inf else 0.0
     noise = replace(noise, white=white, soft=max(ripple, noise.measured, rounding))
-    noise = replace(noise, base=max(noise.base, rounding**2))
+    noise = replace(noise, base=max(noise.base, rounding**2), stated=stated)
 
     nonnegative = options.nonnegative
     if nonnegative is None:
@@ -157,6 +170,8 @@ def _channel(
     contrast = math.sqrt(max(np.average(activity, weights=weights), (noise.measured / 4) ** 2))
     return Channel(
         kernel=kernel,
+        fwhm=kernel.fwhm,
+        share_seen=kernel.mean_share_within(raster.shape),
         noise=noise,
         contrast=contrast,
         typical_contrast=min(math.sqrt(max(quantile(activity, 0.5, weights), 0)), contrast),

@@ -16,6 +16,7 @@ from ...backend import arrays
 from ...backend.arrays import Array
 from ..measurement.patch_spectra import laplacian, power_on
 from ..measurement.sampling import gathered
+from ..options import Options
 from .observation import Observation
 
 #: A block spans the last two axes, with this side; or the only one. A tile gives so many.
@@ -30,6 +31,9 @@ SPECKLE = 0.05
 PASSED = 0.045
 #: Quiet parts that have become this many times as rough have been harmed.
 TOO_ROUGH = 4
+#: A result with this many times the light of its image calls for an explanation, if the frame
+#: holds less than the second share of a point's light.
+MORE_LIGHT, MOSTLY_SEEN = 1.1, 0.8
 
 
 class Verdict(NamedTuple):
@@ -41,22 +45,39 @@ class Verdict(NamedTuple):
     speckle: float = 0.0
     allowed: float = SPECKLE
 
-    @property
-    def warning(self) -> str:
-        """What the user must be told, if anything."""
+    def warning(self, options: Options) -> str:
+        """Return what the user must be told, if anything."""
+        gentler = "lower strength (--strength 0.5)"
+        if options.way == "richardson-lucy":
+            gentler = "take fewer steps (--max-iterations 10) or the default algorithm"
         if not self.roughening <= TOO_ROUGH:
             return (
                 f"the image's quiet parts have come out {self.roughening:.1f} times as rough, "
-                "which is more likely noise or ringing than detail; lower strength "
-                "(--strength 0.5), leave out any noise that you gave, or check the PSF"
+                f"which is more likely noise or ringing than detail; {gentler}, leave out any "
+                "noise that you gave, or check the PSF"
             )
         if self.speckle > self.allowed:
+            other = "for a sky or for cells, take the prior starlet (--prior starlet); or "
             return (
                 f"the image's bright, smooth parts have come out speckled, by {self.speckle:.0%} "
-                "of their light, so the PSF or the pixels are less exact than they seem; raise "
-                "psf_error (--psf-error 0.05) or lower strength (--strength 0.5)"
+                "of their light, so the PSF or the pixels are less exact than they seem; "
+                + other * (options.prior == "wavelet")
+                + "raise psf_error (--psf-error 0.05) or " * options.splits
+                + gentler
             )
         return ""
+
+
+def light_warning(light: np.ndarray, share_seen: float) -> str:
+    """Return what the user must be told of a result that has more light than its image."""
+    before, after = light
+    if not after > MORE_LIGHT * before > 0:
+        return ""
+    return (
+        f"the result has {after / before:.2f} times the image's light: the PSF is taken to sum to "
+        f"1, but only {share_seen:.0%} of it falls within the image, and the rest has been "
+        "restored too; crop the PSF, or allow for that factor when you compare intensities"
+    )
 
 
 def blocks(o: Observation, result: Array) -> np.ndarray:
@@ -112,7 +133,7 @@ def verdict(every: Sequence[np.ndarray]) -> Verdict:
         (x / np.maximum(light, 1 / SPECKLE))[bright] for x in (curvature, *grains)
     )
     # Where the image curves, as it does at points and edges, the scene has a grain of its own.
-    speckle = np.mean(np.minimum(grain, 6 * SPECKLE))
+    speckle = np.mean(np.minimum(grain, 6 * SPECKLE) * np.minimum(SPECKLE * light[bright], 1))
     allowed = max(SPECKLE, 2 * given.mean(), SPECKLE * (bent.mean() / CALM) ** 4)
     # The quiet blocks need not be the same ones: a shake smears a regular pattern into a calm one.
     roughening = np.quantile(after, SHARE) / max(np.quantile(before, SHARE), 1)

@@ -47,6 +47,8 @@ class Convergence:
     border: int = 0
     #: For `check`: of some blocks, what they were like before and after.
     blocks: list[np.ndarray] = field(default_factory=list)
+    #: The light of the image and of the result, if the PSF reaches far beyond the frame.
+    light: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
 
 def merged(records: list[Convergence]) -> Convergence:
@@ -62,4 +64,5 @@ def merged(records: list[Convergence]) -> Convergence:
         sum(convergence.defects for convergence in records),
         sum(convergence.border for convergence in records),
         [blocks for convergence in records for blocks in convergence.blocks],
+        np.sum([convergence.light for convergence in records], axis=0),
     )

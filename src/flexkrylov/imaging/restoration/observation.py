@@ -17,7 +17,9 @@ from ...backend.subsets import Subset
 from ...backend.vectors import at_least, at_most
 from ...psfs.kernel import CORE
 from ..measurement import defects
+from ..measurement.noise_model import MOST_EXACT, relative_variance
 from ..measurement.patch_spectra import power_on
+from ..measurement.sampling import Plane
 from ..measurement.survey import Channel
 from .constants import WAVELET
 from .scene import Scene
@@ -42,8 +44,9 @@ class Observation:
     scene: Scene
     #: The error of a typical pixel: its noise, and the part of the PSF's error that is even.
     sigma: float
-    #: On the scene's grid.
+    #: On the scene's grid; and the factor that a map of errors gives to its noise.
     variance: Array
+    relative: Array
     trust: Array
     #: How surely each pixel is only a lower bound, from 0 to 1.
     clipped: Array
@@ -51,13 +54,22 @@ class Observation:
     defects: np.ndarray
 
     @classmethod
-    def of(cls, image: Array, channel: Channel, scene: Scene) -> Observation:
-        """Return the observation of `image`, which is NaN where it is left out."""
-        xp, noise, trust, clipped = arrays.namespace(image), channel.noise, None, None
+    def of(cls, plane: Plane, channel: Channel, scene: Scene) -> Observation:
+        """Return the observation of a `plane`."""
+        (image, errors), noise, trust, clipped = plane, channel.noise, None, None
+        xp, relative = arrays.namespace(image), None
         if not math.isfinite(float(xp.sum(image))):
             trust = arrays.cast(xp.isfinite(image), image.dtype)
             image = _filled(image, trust, scene, channel.level)
-        sigma, (places, doubts, mended) = _sigma(channel), defects.find(image, channel)
+        if noise.stated:  # The map's smooth part goes into `variance`, and its spikes into `trust`.
+            known = xp.isfinite(plane.image)
+            each = xp.where(known, relative_variance(errors, noise.stated), xp.ones_like(image))
+            relative = 1 / at_least(scene.smoothed(scene.mirrored(1 / each), 1), 1 / MOST_EXACT**2)
+            spikes = at_most(MAX_TRUST * scene.crop(relative) / each, 1.0)
+            image = _filled(image, at_most(MAX_TRUST * spikes, 1.0), scene, channel.level)
+            trust, errors = spikes if trust is None else trust * spikes, each
+        sigma = _sigma(channel)
+        places, doubts, mended = defects.find(image, channel, errors if noise.stated else None)
         if len(places):  # V rises by the square of what a pixel has been moved by.
             at = Subset.at(places, scene.shape, image)
             moves = at.spread(arrays.to_like(mended, image) - at.take(image))
@@ -67,15 +79,15 @@ class Observation:
             )
         if noise.white - noise.soft < channel.high and xp.any(image > noise.white - noise.soft):
             clipped = noise.clipped(image) * (1 if trust is None else trust)
-        variance = _variance(image, channel, scene, sigma)
-        return cls(image, channel, scene, sigma, variance, trust, clipped, places[doubts > 0.5])
+        variance, found = _variance(image, channel, scene, sigma, relative), places[doubts > 0.5]
+        return cls(image, channel, scene, sigma, variance, relative, trust, clipped, found)
 
     def without(self, light: Array) -> Observation:
         """Return the observation with `light` taken off, which is known only roughly."""
         trust = 1 / (1 + at_least(WAVELET.source_error / self.sigma * light - 1, 0.0) ** 2)
         trust = trust if self.trust is None else trust * self.trust
         data = _filled(self.data - light, at_most(16 * trust, 1.0), self.scene, self.channel.level)
-        variance = _variance(data, self.channel, self.scene, self.sigma)
+        variance = _variance(data, self.channel, self.scene, self.sigma, self.relative)
         return replace(self, data=data, trust=trust, variance=variance)
 
 
@@ -89,20 +101,22 @@ def _sigma(channel: Channel) -> float:
     return math.hypot(max(amplified, 1e-6) * math.sqrt(noise.variance(channel.level)), even)
 
 
-def _variance(data: Array, channel: Channel, scene: Scene, sigma: float) -> Array:
+def _variance(data: Array, channel: Channel, scene: Scene, sigma: float, relative: Array) -> Array:
     """Return V / σ² on the grid, before any pixel is left out."""
     noise, error = channel.noise, WAVELET.local_error * channel.noise.psf_error / sigma
     typical = noise.variance(channel.level, sigma)
     growth = noise.variance(channel.high, sigma) - noise.variance(channel.low, sigma)
     if max(growth, (error * (channel.high - channel.low) / 2) ** 2) < NEGLIGIBLE:
-        return None
+        return relative
     # A weight that follows a pixel's own noise takes light away, so few photons are pooled.
     light = scene.smoothed(scene.extended(data), min(math.hypot(1, 2 * noise.gain / sigma), 4))
     width = max(1, *channel.kernel.widths(CORE))
     # Squares would span more than the digits of an FFT.
     detail = scene.smoothed(abs(light - scene.smoothed(light, width)), width / 2)
     change = (noise.variance(light, sigma) - typical) * max(1 - NEGLIGIBLE / (growth or 1.0), 0)
-    return at_least(1 + change, 1 / MAX_TRUST) + at_least((error * detail) ** 2 - NEGLIGIBLE, 0.0)
+    of_noise = at_least(1 + change, 1 / MAX_TRUST)
+    of_noise = of_noise if relative is None else of_noise * relative
+    return of_noise + at_least((error * detail) ** 2 - NEGLIGIBLE, 0.0)
 
 
 def _filled(image: Array, known: Array, scene: Scene, level: float) -> Array:

@@ -11,10 +11,10 @@ import numpy as np
 
 from ...backend import arrays, pool
 from ...backend.arrays import Array
+from ...backend.compiler import stencils
 from ...backend.compiler.fusion import fused
 from ...backend.convolution import apply_transfer, transfer_function
 from ...backend.fft import corner, fast_size
-from ...operators.mirror import Mirror
 from ...operators.varying import Axis, VaryingBlur
 from ...psfs.kernel import Kernel
 from ..measurement.patch_spectra import laplacian
@@ -74,17 +74,24 @@ class Scene:
                 x = arrays.assign(x, margin, values)
         return x
 
+    def mirrored(self, image: Array) -> Array:
+        """Return `image` on the grid, with its mirror images in the margins."""
+        xp, kernel = arrays.namespace(image), self.kernel
+        x = arrays.assign(pool.empty_like(self.grid, image), corner(self.shape), image)
+        for axis, (n, size) in enumerate(zip(self.shape, self.grid, strict=True)):
+            if size > n:
+                # The margin lies before the image as far as the PSF reaches that way.
+                before = (size - n) // 2 + kernel.values.shape[axis] // 2 - kernel.center[axis]
+                places = ((np.arange(n, size) + before) % size - before) % (2 * n)
+                places = arrays.indices_like(np.minimum(places, 2 * n - 1 - places), image)
+                margin = (*[slice(None)] * axis, slice(n, size), ...)
+                x = arrays.assign(x, margin, xp.take(x, places, axis=axis))
+        return x
+
     def with_boundary(self, x: Array) -> Array:
         """Return `x` with the margins that a zero or a reflective boundary states."""
-        if self.boundary == "zero":
-            return self.padded(self.crop(x))
-        if self.boundary != "reflective":
-            return x
-        margins = np.subtract(self.grid, self.shape)
-        before = margins // 2 + np.array(self.kernel.values.shape) // 2 - self.kernel.center
-        mirror = Mirror(self.shape, before.tolist(), (margins - before).tolist())
-        shifts, axes = tuple((-before).tolist()), tuple(range(x.ndim))
-        return arrays.namespace(x).roll(mirror.extend(self.crop(x)), shifts, axis=axes)
+        stated = {"zero": self.padded, "reflective": self.mirrored}.get(self.boundary)
+        return x if stated is None else stated(self.crop(x))
 
     def otf(self, like: Array, scale: float | None = None) -> Array:
         """Return the PSF's spectrum on the grid times `scale`: by default 1 / its points."""
@@ -123,13 +130,8 @@ class Scene:
 
     def dilated(self, x: Array, reach: Sequence[int]) -> Array:
         """Return the maximum of `x`, which is on the grid, within `reach` along each axis."""
-        xp = arrays.namespace(x)
-        for axis, wanted in enumerate(reach):
-            covered = 0
-            while covered < wanted:
-                shift = min(2 * covered + 1, wanted - covered)
-                x = _largest(x, xp.roll(x, shift, axis=axis), xp.roll(x, -shift, axis=axis))
-                covered += shift
+        for axis, wanted in enumerate(r for r, n in zip(reach, x.shape, strict=True) if n > 1):
+            x = stencils.run(_largest, [x], [], axis, int(wanted)) if wanted else x
         return x
 
 
@@ -138,9 +140,13 @@ def flat(x: Array) -> Array:
     return arrays.namespace(x).reshape(x, (-1,))
 
 
-@fused
-def _largest(m: Any, a: Array, b: Array, c: Array) -> Array:
-    return m.maximum(a, m.maximum(b, c))
+def _largest(m: Any, inputs: list[Array], _: list[float], axis: int, reach: int) -> Array:
+    x, covered = inputs[0], 0
+    while covered < reach:  # Each stage triples the width.
+        (x,), shift = m.keep(x) if covered else (x,), min(2 * covered + 1, reach - covered)
+        before, after = (m.at(x, *stencils.along(axis, step)) for step in (-shift, shift))
+        x, covered = m.maximum(x, m.maximum(before, after)), covered + shift
+    return x
 
 
 @fused

@@ -12,26 +12,37 @@ import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
+from ...backend.compiler.stencils import rank
+from ...backend.vectors import scale
+from ...solvers.result import StopReason
 from ..measurement import gaps
 from ..measurement.psf_error import Trial
-from ..measurement.sampling import Box
+from ..measurement.sampling import Box, Plane
 from ..measurement.survey import Channel, Survey
 from ..options import Options
-from . import check, flicker, sources
+from . import check, flicker, richardson_lucy, sources
+from .beam import under_beam
 from .convergence import Convergence, Progress, merged
 from .krylov import solve
 from .observation import Observation
 from .scene import Scene, scene_shape
 from .splitting import passes
+from .starlet import passes as starlet
 
 #: Groups share a stack if their SNRs are within this factor.
 ALIKE = 1.3
+#: By the algorithm, what restores a channel that is in no stack.
+ONE_BY_ONE = {
+    "splitting": starlet.restore,
+    "krylov": solve.restore,
+    "richardson-lucy": richardson_lucy.restore,
+}
 
 
 class Tile(NamedTuple):
     """The channels of a tile, with the survey of its frame."""
 
-    images: Sequence[Array]
+    planes: Sequence[Plane]
     found: Survey
     #: The part in which pixels that are left out are counted.
     counted: Box
@@ -41,17 +52,21 @@ class _Channel:
     """One channel of a tile: its observation, and what was taken out of the image to make it."""
 
     def __init__(self, tile: Tile, number: int, options: Options) -> None:
-        image, channel = tile.images[number], tile.found.channels[number]
+        (image, errors), channel = tile.planes[number], tile.found.channels[number]
         shape, kernels = tuple(image.shape), [c.kernel for c in tile.found.channels]
         grid = scene_shape(shape, kernels, options.boundary)
-        self._given, self._counted = image, tile.counted
+        self._given, self._counted, self._options = image, tile.counted, options
         self._gap = gaps.find(image, channel.kernel)
         image = gaps.left_out(image, self._gap)
         image = flicker.steadied(image, channel.kernel) if options.steady else image
-        o = Observation.of(image, channel, Scene(shape, grid, options.boundary, channel.kernel))
+        channel = starlet.inexact(channel, rank(shape)) if options.prior == "starlet" else channel
+        o = Observation.of(
+            Plane(image, errors), channel, Scene(shape, grid, options.boundary, channel.kernel)
+        )
         #: Those of the solver's steps that were taken for the sources.
         self.residuals: list[float] = []
-        self._sources = sources.above_white(o, options, self.residuals)
+        apart = options.stacks or options.way == "krylov"  # The others let D follow the scene.
+        self._sources = sources.above_white(o, options, self.residuals) if apart else None
         self.observation = o if self._sources is None else o.without(self._sources.light)
 
     def finished(self, result: Array, shared: Convergence) -> tuple[Array, Convergence]:
@@ -60,9 +75,18 @@ class _Channel:
         spans = zip(np.unravel_index(o.defects, result.shape), self._counted, strict=True)
         inside = np.all([(span.start <= i) & (i < span.stop) for i, span in spans], axis=0)
         record = Convergence(self.residuals + shared.residuals, shared.reason, int(inside.sum()))
-        record.blocks = [check.blocks(o, result)]
-        if self._sources is not None:
-            result = self._sources.put_on(result)
+        beam = self._options.beam(o.channel.fwhm), o.scene.boundary
+        if self._sources is None:
+            checked = result = under_beam(result, *beam)
+        else:
+            checked, result = result, under_beam(self._sources.put_on(result), *beam)
+        record.blocks = [check.blocks(o, checked)]
+        offset = o.channel.offset if self._options.background is None else self._options.background
+        if o.channel.kernel.light != 1:
+            result = offset + (result - offset) / o.channel.kernel.light
+        elif o.channel.share_seen < check.MOSTLY_SEEN:
+            sums = (xp.sum(x[self._counted] - offset) for x in (o.data, result))
+            record.light = np.array(arrays.numbers(*sums))
         if self._gap is not None:
             record.border = int(xp.count_nonzero(self._gap[self._counted]))
             result = xp.where(self._gap, self._given, result)
@@ -80,7 +104,7 @@ def restore(
 
     With a `card`, tiles that are on the host are restored there, in as few stacks as can be.
     """
-    channels = [[_Channel(t, n, options) for n in range(len(t.images))] for t in tiles]
+    channels = [[_Channel(t, n, options) for n in range(len(t.planes))] for t in tiles]
     groups = [
         [some[n] for n in numbers]
         for tile, some in zip(tiles, channels, strict=True)
@@ -97,11 +121,14 @@ def restore(
         if options.max_iterations is not None:
             taken = max(len(channel.residuals) for channel in members)
             rest = replace(options, max_iterations=options.max_iterations - taken)
-        if options.splits:
+        if options.splits and _has_nothing_to_undo(members, options):
+            results = [scale(1.0, channel.observation.data) for channel in members]
+            record = Convergence(reason=StopReason.COMPLETED)
+        elif options.stacks:
             observations = [[channel.observation for channel in group] for group in stack]
             results, record = passes.restore(observations, rest, report, card)
         else:
-            result, record = solve.restore(members[0].observation, rest, report)
+            result, record = ONE_BY_ONE[options.way](members[0].observation, rest, report)
             results = [result]
         finished |= {c: c.finished(x, record) for c, x in zip(members, results, strict=True)}
     return [
@@ -110,11 +137,11 @@ def restore(
     ]
 
 
-def trial(image: np.ndarray, channel: Channel, *, steady: bool) -> Trial:
-    """Restore `image` quickly, for the measurement of the PSF's error."""
+def trial(plane: Plane, channel: Channel, *, steady: bool) -> Trial:
+    """Restore a `plane` quickly, for the measurement of the PSF's error."""
     # With no lower bound, which makes the fit slow to converge and says nothing about the PSF.
-    options = Options(nonnegative=False, steady=steady)
-    o = _Channel(Tile([image], Survey((channel,), False), ()), 0, options).observation
+    options = Options(prior="wavelet", nonnegative=False, steady=steady)
+    o = _Channel(Tile([plane], Survey((channel,), False), ()), 0, options).observation
     residual = passes.tried(o, options) / o.sigma
     if o.variance is not None:
         residual /= np.sqrt(o.scene.crop(o.variance))
@@ -122,10 +149,16 @@ def trial(image: np.ndarray, channel: Channel, *, steady: bool) -> Trial:
     return Trial(o.data, residual, known if o.clipped is None else known * (1 - o.clipped))
 
 
+def _has_nothing_to_undo(members: Sequence[_Channel], options: Options) -> bool:
+    """Say whether there is no blur, and no noise has been given to remove."""
+    is_sharp = all(member.observation.channel.kernel.psfs.size == 1 for member in members)
+    return is_sharp and options.noise is None and not options.noise_is_mapped
+
+
 def _together(found: Survey, options: Options) -> list[list[int]]:
     """Return the numbers of the channels in each group."""
     numbers = list(range(len(found.channels)))
-    return [numbers] if options.splits and found.color else [[n] for n in numbers]
+    return [numbers] if options.stacks and found.color else [[n] for n in numbers]
 
 
 def _alike(groups: Sequence[_Group]) -> list[list[_Group]]:

@@ -9,7 +9,7 @@ import bisect
 import itertools
 import operator
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -27,7 +27,7 @@ from .layout import Frame, Layout
 from .outcome import summary
 from .plan import Plan, piece_at, plan_for
 from .tiles import Box, Index, Tiling, blend, extent, within
-from .worker import Piece, Worker, precision
+from .worker import Piece, Planes, Worker, precision
 
 Key = tuple[Any, ...]
 
@@ -43,7 +43,12 @@ class _Tasks:
         self.tasks[key] = (function, *inputs)
         return key
 
-    def reader(self, array: Any) -> Callable[[Box], Key | None]:
+    def planes_reader(self, *planes: Any) -> Callable[[Box], Key]:
+        """Return the function that adds the tasks which read a box as `Planes`."""
+        readers = [self._reader(x) for x in planes]
+        return lambda box: self.add("planes", Planes, *(read(box) for read in readers))
+
+    def _reader(self, array: Any) -> Callable[[Box], Key | None]:
         """Return the function that adds the task which reads a box of a Dask `array`."""
         if array is None:
             return lambda box: None
@@ -74,24 +79,24 @@ def graph(job: Job, progress: Progress | None = None) -> tuple[Array, Any]:
     card = cards.least_memory("cuda" if device is None and arrays.is_cupy(meta) else device)[0]
     plan = plan_for(job, card, 1 / thread_count())
     job, tiling = plan.job, plan.tiling
-    mask = None if job.mask is None else da.asarray(job.mask)
-    inputs, first, second = [x for x in (job.source, mask) if x is not None], _Tasks(), _Tasks()
-    surveys = _surveys(plan, first, [first.reader(x) for x in (job.source, mask)])
+    beside = [None if x is None else da.asarray(x) for x in (job.mask, job.errors)]
+    inputs, first, second = [x for x in (job.source, *beside) if x is not None], _Tasks(), _Tasks()
+    surveys = _surveys(plan, first, first.planes_reader(job.source, *beside))
     last = first.add("surveys", len, surveys)
     done = Delayed(
         last, HighLevelGraph.from_collections(first.name, first.tasks, inputs), layer=first.name
     )
     # A frame in tiles is read again after the surveys, or Dask would hold all of it until then.
     source = bind(job.source, done) if len(tiling) > 1 else job.source
-    readers = [second.reader(x) for x in (source, mask)]
+    read = second.planes_reader(source, *beside)
     threads = thread_count() if len(tiling) * len(job.frames) == 1 else 1
     cells, records = {}, []
     meter = progress and Meter(len(tiling) * len(job.frames), progress)
     for frame, found in zip(job.frames, surveys, strict=True):
         tiles = {}
         for index in tiling:
-            pieces = (read(frame.key(tiling.window(index))) for read in readers)
-            piece = second.add("piece", partial(piece_at, tiling, index, frame), found, *pieces)
+            planes = read(frame.key(tiling.window(index)))
+            piece = second.add("piece", partial(piece_at, tiling, index, frame), found, planes)
             restore = partial(_restore, job.worker, tiling, index, threads)
             tiles[index] = second.add("restore", restore, piece)
             if meter:
@@ -102,7 +107,7 @@ def graph(job: Job, progress: Progress | None = None) -> tuple[Array, Any]:
     starts = [sorted(set(axis)) for axis in zip(*cells, strict=True)]
     for corner, task in cells.items():
         second.tasks[second.name, *map(bisect.bisect_left, starts, corner)] = task
-    summed = second.add("summary", summary, surveys, records)
+    summed = second.add("summary", partial(summary, options=job.worker.options), surveys, records)
     whole = HighLevelGraph.from_collections(second.name, second.tasks, [*inputs, source, done])
     chunks = tuple(
         tuple(np.diff([*axis, n]).tolist()) for axis, n in zip(starts, source.shape, strict=True)
@@ -111,12 +116,12 @@ def graph(job: Job, progress: Progress | None = None) -> tuple[Array, Any]:
     return result, Delayed(summed, whole, layer=second.name)
 
 
-def _surveys(plan: Plan, tasks: _Tasks, readers: Sequence[Callable[[Box], Any]]) -> list[Key]:
+def _surveys(plan: Plan, tasks: _Tasks, read: Callable[[Box], Key]) -> list[Key]:
     """Add the tasks that measure each frame."""
     job, pieces, worker, surveys = plan.job, list(plan.survey_boxes()), plan.job.worker, []
 
     def on(box: Box, function: Callable[..., Any], frame: Frame) -> Key:
-        return tasks.add("sample", function, *(read(frame.key(box)) for read in readers))
+        return tasks.add("sample", function, read(frame.key(box)))
 
     for frame in job.frames:
         samples = [on(box, partial(worker.sample, frame, boxes=p), frame) for box, p in pieces]
@@ -143,7 +148,7 @@ def _assembled(box: Box, corners: list[list[int]], chunks: list[Array]) -> Array
 def _restore(
     worker: Worker, tiling: Tiling, index: Index, threads: int, piece: Piece
 ) -> tuple[dict[Index, Array], Convergence]:
-    pixels, layout = piece.pixels, piece.frame.layout
+    (pixels, mask, errors), layout = piece.planes, piece.frame.layout
     # Pixels that are on a card stay there, but they too wait for their turn.
     device = "cuda" if arrays.is_cupy(pixels) and worker.device is None else worker.device
     with thread_limit(threads), cards.one_to_itself(device), devices.current(pixels):
@@ -156,7 +161,9 @@ def _restore(
         if result is None:  # A job of its own cuts the tile smaller, for the memory that there is.
             devices.release_memory()
             part = Layout(pixels.shape, layout.spatial, layout.channel)
-            job = Job(pixels, part, piece.frame.kernels, worker, piece.mask, survey=piece.found)
+            job = Job(
+                pixels, part, piece.frame.kernels, worker, mask, survey=piece.found, errors=errors
+            )
             record = run(job, sink := ArraySink(pixels, precision(worker.dtype))).convergence
             result = sink.array
         return tiling.shares(index, result, layout.spatial), record

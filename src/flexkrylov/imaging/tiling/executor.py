@@ -22,7 +22,7 @@ from .layout import Frame
 from .outcome import Outcome, summary
 from .plan import Plan, piece_at, plan_for
 from .tiles import Box, Index, blend
-from .worker import Piece
+from .worker import Piece, Planes
 
 
 class ArraySink:
@@ -94,7 +94,11 @@ class _Execution:
         for frame in job.frames:
             for key in () if frame.kernels else (frame.key(tiling.cell(index)) for index in tiling):
                 self._sink[key] = job.source[key]
-        return Outcome(*summary(self._surveys, self._records), len(tiling), job.worker.device)
+        return Outcome(
+            *summary(self._surveys, self._records, job.worker.options),
+            len(tiling),
+            job.worker.device,
+        )
 
     def _report(self, share: float) -> None:
         self._progress((len(self._records) + share) / self._count)
@@ -115,18 +119,16 @@ class _Execution:
         """Measure each frame, and yield its tiles."""
         job, tiling, worker = self._plan.job, self._plan.tiling, self._plan.job.worker
 
-        def read(frame: Frame, box: Box) -> tuple[Array, Array]:
-            pixels, mask = job.read(frame, box)
-            if on_host:
-                return arrays.to_host(pixels), None if mask is None else arrays.to_host(mask)
-            return pixels, mask
+        def read(frame: Frame, box: Box) -> Planes:
+            planes = job.read(frame, box)
+            return Planes(*(arrays.to_host(x) if on_host and x is not None else x for x in planes))
 
         for frame in self._frames:
             if (found := job.survey) is None:
                 boxes = self._plan.survey_boxes()
-                samples = [worker.sample(frame, *read(frame, box), some) for box, some in boxes]
-                excerpt = worker.excerpt(frame, *read(frame, job.excerpt))
+                samples = [worker.sample(frame, read(frame, box), some) for box, some in boxes]
+                excerpt = worker.excerpt(frame, read(frame, job.excerpt))
                 found = worker.conclude(frame, job.excerpt, samples, excerpt)
             self._surveys.append(found)
             for index in tiling:
-                yield piece_at(tiling, index, frame, found, *read(frame, tiling.window(index)))
+                yield piece_at(tiling, index, frame, found, read(frame, tiling.window(index)))

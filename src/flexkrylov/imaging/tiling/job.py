@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ...backend.arrays import Array
 from ...forking import cached_property
 from ...psfs.kernel import Kernel
 from ..measurement import psf_error
 from ..measurement.survey import Survey
 from .layout import Frame, Layout
 from .tiles import Box
-from .worker import Worker
+from .worker import Planes, Worker
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,8 @@ class Job:
     max_memory: int | None = None
     #: The measurements of its one frame, if they have been made.
     survey: Survey | None = None
+    #: Like `source`, and each pixel's standard deviation.
+    errors: Any = None
 
     @cached_property
     def frames(self) -> list[Frame]:
@@ -49,7 +50,9 @@ class Job:
         """The part of a frame on which the PSF is tried."""
         return psf_error.middle(self.layout.frame_shape, self.blurs)
 
-    def read(self, frame: Frame, box: Box) -> tuple[Array, Array]:
-        """Return a piece of the source, and of the mask or else None."""
+    def read(self, frame: Frame, box: Box) -> Planes:
+        """Return a piece of the source, with those of the mask and of the errors."""
         key = frame.key(box)
-        return self.source[key], None if self.mask is None else self.mask[key]
+        return Planes(
+            *(None if x is None else x[key] for x in (self.source, self.mask, self.errors))
+        )

@@ -11,7 +11,6 @@ import numpy as np
 
 from ... import notices
 from ...backend import devices
-from ...backend.arrays import Array
 from ..measurement import sampling
 from ..measurement.survey import Survey
 from ..restoration.krylov import solve
@@ -19,7 +18,7 @@ from .job import Job
 from .layout import Frame
 from .sizing import OnePieceError, Sizer, TooLittleMemoryError
 from .tiles import Box, Index, Tiling, extent, within
-from .worker import Piece, precision
+from .worker import Piece, Planes, precision
 
 #: The share of a device's free memory that is planned with.
 FREE_SHARE = 0.75
@@ -49,7 +48,7 @@ class Plan:
         """How many frames can share their launches on the GPU."""
         job, options = self.job, self.job.worker.options
         small = len(self.tiling) == 1 and math.prod(self.tiling.shape) <= SMALL_FRAME
-        plain = options.splits and options.boundary == "unknown" and not _sizer(job).varies
+        plain = options.stacks and options.boundary == "unknown" and not _sizer(job).varies
         if self.card is None or not (small and plain) or callable(options.prior):
             return 1
         budget = min(FREE_SHARE * self.card, job.max_memory or math.inf)
@@ -68,12 +67,10 @@ class Plan:
             yield box, mine
 
 
-def piece_at(
-    tiling: Tiling, index: Index, frame: Frame, found: Survey, pixels: Array, mask: Array
-) -> Piece:
-    """Return the tile at `index`, whose `pixels` and `mask` have been read."""
+def piece_at(tiling: Tiling, index: Index, frame: Frame, found: Survey, planes: Planes) -> Piece:
+    """Return the tile at `index`, whose `planes` have been read."""
     window = tiling.window(index)
-    return Piece(frame, found.within(window), pixels, mask, within(tiling.cell(index), window))
+    return Piece(frame, found.within(window), planes, within(tiling.cell(index), window))
 
 
 def plan_for(job: Job, card: int | None, share: float = 1.0) -> Plan:
@@ -102,7 +99,7 @@ def _sizer(job: Job) -> Sizer:
 def _within(job: Job, card: int | None, budget: int) -> Plan:
     """Cut the image smaller, and only where that cannot be done take a window."""
     options, on_host = job.worker.options, card is None
-    full = not options.splits and options.regularization is None and not solve.window(options)
+    full = options.way == "krylov" and options.regularization is None and not solve.window(options)
     *candidates, last = [job] + [
         replace(job, worker=replace(job.worker, options=replace(options, window=window)))
         for window in (WINDOWS if full else ())

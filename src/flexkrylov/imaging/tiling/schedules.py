@@ -49,8 +49,9 @@ def overlapped(
     from ...backend.gpu import transfers
 
     def uploaded(piece: Piece) -> Piece:
-        fits = piece.pixels.itemsize <= 8  # CuPy has no long double.
-        return piece._replace(pixels=transfers.upload(piece.pixels)) if fits else piece
+        if (pixels := piece.planes.pixels).itemsize > 8:  # CuPy has no long double.
+            return piece
+        return piece._replace(planes=piece.planes._replace(pixels=transfers.upload(pixels)))
 
     def store(key: Box, cell: Array) -> None:
         sink[key] = cell if _takes_any_device(sink) else transfers.download(cell)

@@ -85,13 +85,14 @@ class Sizer:
         halo = (
             np.max([kernel.widths(FAINT_SHARE) for kernel in kernels], axis=0) + HALOS[len(shape)]
         )
+        halo += np.ceil(options.resolution or 0).astype(int)
         self._whole = Tiling(shape, (1,) * len(shape), tuple(halo.tolist()))
         self._options, self._channels, self._itemsize = options, channels, itemsize
 
     def bytes_for(self, tiling: Tiling, *, on_host: bool) -> int:
         """Return the peak memory of the work on one tile, and of the fades that wait."""
         count = ARRAYS + ARRAYS_PER_CHANNEL * (self._channels - 1)
-        if not self._options.splits:
+        if self._options.way == "krylov":
             count += solve.stored_vectors(self._options) * (1 if on_host else 2)
         else:  # Up to three channels are in a stack.
             count = max(count, STACK_ARRAYS * (3 if self._channels == 3 else 1))

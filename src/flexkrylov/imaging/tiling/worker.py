@@ -12,8 +12,9 @@ import numpy as np
 
 from ...backend import arrays, devices, pool, srgb
 from ...backend.arrays import Array
+from ...errors import InputValueError
 from ..measurement import gaps, psf_error, sampling, survey
-from ..measurement.sampling import Sample
+from ..measurement.sampling import Plane, Sample
 from ..measurement.survey import Survey
 from ..options import Options
 from ..restoration import tile
@@ -34,13 +35,20 @@ def precision(dtype: np.dtype) -> np.dtype:
     )
 
 
+class Planes(NamedTuple):
+    """A part of a frame as it was read. The last two may be None."""
+
+    pixels: Array
+    mask: Array
+    errors: Array
+
+
 class Piece(NamedTuple):
     """A tile of a frame, with the frame's survey."""
 
     frame: Frame
     found: Survey
-    pixels: Array
-    mask: Array
+    planes: Planes
     #: The part in which pixels that are left out are counted, which no other tile counts.
     counted: Box
 
@@ -59,24 +67,28 @@ class Worker:
     #: The step to which a lossy file has rounded the picture; that of integers is 1.
     step: float = 1.0
 
-    def sample(
-        self, frame: Frame, piece: Array, mask: Array, boxes: dict[int, Box]
-    ) -> list[Sample]:
-        """Sample each channel of `piece`."""
+    def sample(self, frame: Frame, planes: Planes, boxes: dict[int, Box]) -> list[Sample]:
+        """Sample each channel of a piece."""
         bands = [survey.bands_for(kernel, frame.layout.frame_shape) for kernel in frame.kernels]
-        return sampling.sample(self._measurable(frame, piece, mask), boxes, bands)
+        return sampling.sample(self._measurable(frame, planes), boxes, bands)
 
-    def excerpt(self, frame: Frame, piece: Array, mask: Array) -> list[np.ndarray]:
-        """Return the channels of `piece` on the host."""
-        return [arrays.to_host(image) for image in self._measurable(frame, piece, mask)]
+    def excerpt(self, frame: Frame, planes: Planes) -> list[Plane]:
+        """Return the channels of a piece on the host."""
+        return [
+            Plane(*(None if x is None else arrays.to_host(x) for x in plane))
+            for plane in self._measurable(frame, planes)
+        ]
 
-    def _measurable(self, frame: Frame, piece: Array, mask: Array) -> list[Array]:
-        """Return the channels of `piece`, with NaN in their gaps too."""
-        pairs = zip(self._channels(frame, piece, mask, piece), frame.kernels, strict=True)
-        return [gaps.left_out(image, gaps.find(image, kernel)) for image, kernel in pairs]
+    def _measurable(self, frame: Frame, planes: Planes) -> list[Plane]:
+        """Return the channels of a piece, with NaN in their gaps too."""
+        pairs = zip(self._channels(frame, planes, planes.pixels), frame.kernels, strict=True)
+        return [
+            Plane(gaps.left_out(image, gaps.find(image, kernel)), errors)
+            for (image, errors), kernel in pairs
+        ]
 
     def conclude(
-        self, frame: Frame, box: Box, samples: Sequence[Sequence[Sample]], excerpt: list[np.ndarray]
+        self, frame: Frame, box: Box, samples: Sequence[Sequence[Sample]], excerpt: list[Plane]
     ) -> Survey:
         """Sum up the samples of a frame's pieces, and try the PSF on the `excerpt` at `box`."""
         step = self.step if self.dtype.kind in "iu" else 0.0
@@ -106,10 +118,10 @@ class Worker:
 
         If it `stays`, it is left where the work was done.
         """
-        frame, pixels, options = piece.frame, piece.pixels, self._options_in_light()
+        frame, pixels, options = piece.frame, piece.planes.pixels, self._options_in_light()
         with pool.recycling(), np.errstate(over="ignore", under="ignore"):
-            images = self._channels(frame, pixels, piece.mask, self.like(pixels))
-            one = tile.Tile(images, piece.found, piece.counted)
+            planes = self._channels(frame, piece.planes, self.like(pixels))
+            one = tile.Tile(planes, piece.found, piece.counted)
             ((images, record),) = tile.restore([one], options, progress)
         result = self._joined(frame, images)
         return result if stays else arrays.to_like(result, pixels, self._precision(pixels)), record
@@ -119,7 +131,7 @@ class Worker:
     ) -> list[tuple[Array, Convergence]]:
         """Restore whole frames, which are and stay on the host, in stacks on the `card`."""
         tiles = [
-            tile.Tile(self._channels(p.frame, p.pixels, p.mask, p.pixels), p.found, p.counted)
+            tile.Tile(self._channels(p.frame, p.planes, p.planes.pixels), p.found, p.counted)
             for p in pieces
         ]
         like = arrays.namespace(card).empty(0, dtype=self._precision(card))
@@ -142,21 +154,31 @@ class Worker:
     def _precision(self, like: Array) -> object:
         return getattr(arrays.namespace(like), precision(self.dtype).name)
 
-    def _channels(self, frame: Frame, piece: Array, mask: Array, like: Array) -> list[Array]:
-        """Return the channels of `piece` as the solvers want them, with NaN where it is masked."""
-        xp, dtype = arrays.namespace(like), self._precision(like)
+    def _channels(self, frame: Frame, planes: Planes, like: Array) -> list[Plane]:
+        """Return the channels of a piece as the solvers want them, with NaN where it is masked."""
+        xp, dtype, (piece, mask, errors) = arrays.namespace(like), self._precision(like), planes
         if arrays.is_cupy(like) and arrays.is_numpy(piece) and piece.itemsize < 4:
             narrow = np.ascontiguousarray(piece, self.dtype.newbyteorder("="))
             piece = xp.asarray(narrow)  # It is widened on the card.
-        images = [
-            arrays.contiguous(arrays.to_like(image, like, dtype)) for image in frame.split(piece)
-        ]
+
+        def split(x: Array, dtype: object = dtype) -> list[Array]:
+            return [arrays.contiguous(arrays.to_like(y, like, dtype)) for y in frame.split(x)]
+
+        def without(holes: Sequence[Array]) -> list[Array]:
+            pairs = zip(images, holes, strict=True)
+            return [xp.where(hole, xp.full_like(x, math.nan), x) for x, hole in pairs]
+
+        images = split(piece)
         if self.options.linear_light:
             images = [srgb.to_linear(image, self.white) for image in images]
-        if mask is None or (arrays.is_numpy(mask) and not mask.any()):
-            return images
-        holes = (arrays.to_like(part, like, xp.bool) for part in frame.split(mask))
-        return [
-            xp.where(hole, xp.full_like(x, math.nan), x)
-            for x, hole in zip(images, holes, strict=True)
-        ]
+        if mask is not None and not (arrays.is_numpy(mask) and not mask.any()):
+            images = without(split(mask, xp.bool))
+        if errors is None:
+            return [Plane(image, None) for image in images]
+        maps = split(errors)
+        if any(xp.any((x < 0) & xp.isfinite(image)) for x, image in zip(maps, images, strict=True)):
+            raise InputValueError(
+                "noise (--noise) has negative values; pass each pixel's standard deviation, and "
+                "NaN where there is no data"
+            )
+        return list(map(Plane, without([~xp.isfinite(x) for x in maps]), maps))

@@ -29,14 +29,11 @@ def restore(
 ) -> tuple[list[Array], Convergence]:
     """Restore `groups` as one stack, on the `card` if any; return their images in order."""
     record = Convergence(reason=StopReason.COMPLETED)
-    if options.noise is None and all(o.channel.kernel.psfs.size == 1 for g in groups for o in g):
-        return [scale(1.0, o.data) for group in groups for o in group], record  # No blur to undo.
     stack = Stack.of(groups, options, card)
-    limit = math.inf if options.max_iterations is None else options.max_iterations
     z, step = _passes(stack, QUALITIES[options.quality], options, progress)
     record.residuals = step.residuals
     understated = any(o.channel.noise.is_understated for o in stack.members)
-    if len(step.residuals) == limit:  # Later passes made their divisions alone.
+    if len(step.residuals) == options.step_limit:  # Later passes made their divisions alone.
         record.reason = StopReason.MAX_ITERATIONS
     elif understated and step.residual_size(z) > UNEXPLAINED:
         record.reason = StopReason.STALLED
@@ -59,11 +56,10 @@ def _passes(
     kind = VaryingStep if any(o.channel.kernel.varies for o in stack.members) else Completion
     scene, step, own = stack.scene, kind(stack, quality, options.method), options.prior
     prior: Prior = Denoising(own, stack) if callable(own) else FrameShrinkage(stack)
-    limit = math.inf if options.max_iterations is None else options.max_iterations
     step.start(z := stack.data)
     for this in passes(quality, stack.snr, stack.sharpness):
         progress(this.done)
-        x, floor = step.solve(this, limit - len(step.residuals)), stack.floor
+        x, floor = step.solve(this, options.step_limit - len(step.residuals)), stack.floor
         x = prior(x, this, step.excess)
         if not this.left and not isinstance(floor, float):
             x = with_light_kept(x, floor, stack.members[0])

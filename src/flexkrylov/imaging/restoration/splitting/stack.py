@@ -131,6 +131,8 @@ def _weights(o: Observation) -> Array:
     """
     parts = [] if o.trust is None else [o.trust]
     variance = None if o.variance is None else o.scene.crop(o.variance)
+    if o.relative is not None:
+        variance = variance / o.scene.crop(o.relative) ** 0.5
     if variance is not None and (gain := o.channel.noise.gain / o.sigma):
         variance = variance / (1 + gain * at_least((o.data - o.channel.level) / o.sigma, 0.0))
     if variance is not None and arrays.namespace(variance).any(variance > EVEN_ENOUGH):

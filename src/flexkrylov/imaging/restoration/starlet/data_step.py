@@ -1,0 +1,185 @@
+"""The data step where D is local.
+
+With W = 1 / √V,
+
+    x = argmin Σ (b − A x)² / V + Σ (x − z)² / D = z + √D s,
+
+where s minimises ‖W A √D s − W (b − A z)‖² + ‖s‖². That is the solver's problem. No step of it fits
+the data worse than z does, so it can be stopped at any. For an even t = D / V its normal matrix has
+the spectrum t |H|² + 1. The preconditioner is the inverse of that for a typical t: scaled down at
+each point that has a larger t, and blended into 1 at the others.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from ....backend import arrays
+from ....backend.arrays import Array
+from ....backend.compiler.fusion import fused
+from ....backend.convolution import apply_transfer
+from ....backend.vectors import multiply, norm
+from ....operators.protocol import Products
+from ....psfs.kernel import Kernel
+from ....regularizers.starlet import Gaps, binomial
+from ....solvers.recurrence import Precondition
+from ..constants import STARLET
+from ..observation import Observation
+from ..scene import flat
+from ..solving import iterates
+from .schedule import levels_for
+
+#: The height in σ that an empty sky is given, so that it gets its share of the light.
+PEDESTAL = 1.0
+
+
+class LocalStep:
+    """The data steps of one channel, whose `data` are in units of its σ."""
+
+    def __init__(self, o: Observation, data: Array, method: str) -> None:
+        xp, scene, kernel = arrays.namespace(data), o.scene, o.channel.kernel
+        self._scene, self._A, self._method = scene, scene.operator(data), method
+        self._data, self._clipped, self._gaps = data, o.clipped, levels_for(o.channel.fwhm)[0]
+        self._trust = o.trust
+        weights = xp.ones_like(data) if o.trust is None else o.trust
+        self._noise_norm = math.sqrt(max(float(xp.sum(weights)), 1))
+        self._weights = weights if o.variance is None else weights / scene.crop(o.variance)
+        self._W, self._power = xp.sqrt(self._weights), _power(scene.otf(data, 1.0))
+        # The diagonal of Aᵀ W² A, over the mean of |H|², is the 1 / V that a point is seen with.
+        squares = kernel.values**2
+        squared = replace(scene, kernel=Kernel.of(squares / squares.sum(), kernel.center))
+        self._seen = squared.operator(data).adjoint(self._weights)
+        #: The |H|² at which the preconditioner is exact for any t.
+        self._matched = min(STARLET.matched * float(squares.sum()), 1)
+        #: After each of the solver's steps, the RMS of b − A x as a multiple of the noise.
+        self.residuals: list[float] = []
+
+    def solve(self, z: Array, D: Array, steps: int) -> Array:
+        """Return x after up to `steps` steps."""
+        xp, A, scene = arrays.namespace(z), self._A, self._scene
+        size, count, blurred = math.prod(scene.grid), math.prod(scene.shape), A.forward(z)
+        W, spread = self._roots_at(blurred), _root(D)
+
+        def matvec(s: Array) -> Array:
+            image = A.forward(multiply(xp.reshape(s, scene.grid), spread))
+            return arrays.joined([flat(multiply(image, W)), s])
+
+        def rmatvec(u: Array) -> Array:
+            pull = A.adjoint(multiply(xp.reshape(u[:count], scene.shape), W))
+            return _plus_product(u[count:], flat(pull), flat(spread))
+
+        problem, s = Products((count + size, size), matvec, rmatvec), None
+        b = arrays.joined([flat(_whitened(self._data, blurred, W)), arrays.zeros(size, z)])
+        solves = iterates(self._method, problem, b, self._preconditioner(D), steps)
+        del b, blurred
+        for solver in solves:
+            s = xp.reshape(solver.x, scene.grid)
+            self.residuals.append(norm(solver.residual[:count]) / self._noise_norm)
+        return z if s is None else _plus_product(z, s, spread)
+
+    def with_light_kept(self, x: Array, floor: Array, levels: Sequence[Gaps]) -> Array:
+        """Return `x` with the light that it lacks, or without what it has too much.
+
+        The fit is weighted and ends early, so it leaves some of either. With G the smoothing of
+        `levels`, and h the height above the `floor`, this adds h G((b − A x) / G h). As in a step
+        of Richardson-Lucy, that has the residual's sum, and goes where the light is.
+        """
+
+        def smoothed(y: Array) -> Array:
+            return functools.reduce(lambda y, gaps: binomial(y, gaps, 2), levels, y)
+
+        scene, blurred, height = self._scene, self._A.forward(x), _height(x, floor)
+        parts = self._trust, self._clipped
+        trust, clipped = (
+            default if y is None else y for y, default in zip(parts, (1.0, 0.0), strict=True)
+        )
+        shares = _shares(self._data, blurred, scene.crop(smoothed(height)), trust, clipped)
+        return _scaled_by(x, height, smoothed(scene.padded(shares)))
+
+    def _roots_at(self, blurred: Array) -> Array:
+        """Return W. A clipped pixel counts only while the model, `blurred`, is below it."""
+        if self._clipped is None:
+            return self._W
+        return _unless_reached(self._weights, self._clipped, self._data, blurred)
+
+    def _preconditioner(self, D: Array) -> Precondition:
+        xp, grid = arrays.namespace(D), self._scene.grid
+        # A scaling that is as rough as D would be amplified by the filter.
+        roots = _root_of_product(self._seen, binomial(D, self._gaps, 2))
+        typical = STARLET.typical * float(xp.mean(self._scene.crop(roots))) ** 2 + 1e-6
+        scales, own = _blend(roots, typical, self._matched)
+        inverse = _inverse(self._power, typical, 1 / math.prod(grid))
+
+        def precondition(v: Array) -> Array:
+            v = xp.reshape(v, grid)
+            filtered = apply_transfer(multiply(v, scales), inverse, grid, grid)
+            return flat(_two_products(filtered, scales, v, own))
+
+        return precondition
+
+
+@fused
+def _power(m: Any, H: Array) -> Array:
+    return m.abs2(H)
+
+
+@fused
+def _unless_reached(m: Any, weights: Array, clipped: Array, b: Array, Ax: Array) -> Array:
+    return m.sqrt(weights * (1 - clipped / (1 + m.abs2(m.maximum(b - Ax, 0.0)) * weights)))
+
+
+@fused
+def _whitened(_: Any, b: Array, Ax: Array, W: Array) -> Array:
+    return (b - Ax) * W
+
+
+@fused
+def _height(m: Any, x: Array, floor: Array) -> Array:
+    return m.maximum(x - floor, 0.0) + PEDESTAL
+
+
+@fused
+def _shares(m: Any, b: Array, Ax: Array, height: Array, trust: Array, clipped: Array) -> Array:
+    return trust * (b - Ax - clipped * m.minimum(b - Ax, 0.0)) / height
+
+
+@fused
+def _scaled_by(m: Any, x: Array, height: Array, share: Array) -> Array:
+    return x + height * m.maximum(share, -0.5)
+
+
+@fused
+def _root(m: Any, x: Array) -> Array:
+    return m.sqrt(x)
+
+
+@fused
+def _root_of_product(m: Any, a: Array, b: Array) -> Array:
+    return m.sqrt(abs(a * b))
+
+
+@fused
+def _blend(m: Any, root: Array, typical: float, matched: float) -> tuple[Array, Array]:
+    """Return S and a, for which S² / (typical |H|² + 1) + a is 1 / (t |H|² + 1) where matched."""
+    inverse = 1 / (matched * root * root + 1)
+    own = m.maximum(1 - root * root / typical, 0.0) * inverse
+    return m.sqrt(m.maximum(m.minimum((typical * matched + 1) * inverse, 1 - own), 0.0)), own
+
+
+@fused
+def _inverse(_: Any, power: Array, typical: float, scale: float) -> Array:
+    return scale / (typical * power + 1)
+
+
+@fused
+def _plus_product(_: Any, x: Array, a: Array, b: Array) -> Array:
+    return x + a * b
+
+
+@fused
+def _two_products(_: Any, a: Array, b: Array, c: Array, d: Array) -> Array:
+    return a * b + c * d

@@ -1,0 +1,110 @@
+"""The loop of the splitting."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ....backend.arrays import Array
+from ....backend.compiler.fusion import fused
+from ....backend.compiler.stencils import rank
+from ....backend.vectors import at_least
+from ....regularizers.starlet import Gaps, binomial, shrink_starlet
+from ....solvers.result import StopReason
+from ...measurement.patch_spectra import frequencies, power_on
+from ...measurement.survey import Channel
+from ...options import Options
+from ..constants import STARLET
+from ..convergence import UNEXPLAINED, Convergence, Progress
+from ..observation import Observation
+from .background import Background, floor_of
+from .data_step import LocalStep
+from .schedule import Pass, constant, levels_for, passes
+
+
+def inexact(channel: Channel, ndim: int) -> Channel:
+    """Return `channel` with the relative error that every instrument has, seen or not."""
+    error = math.hypot(channel.noise.flat_error, constant("error", ndim))
+    return replace(channel, noise=replace(channel.noise, flat_error=error))
+
+
+def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array, Convergence]:
+    """Restore one channel; return the image and how it went."""
+    scene, unit, levels = o.scene, o.sigma / options.strength, levels_for(o.channel.fwhm)
+    # Only a zero boundary needs the true zero. Any other offset would cost digits.
+    zero = 0.0 if scene.boundary == "zero" else o.channel.noise.dark
+    data, V = _scaled(o.data, zero, 1 / unit), 1.0 if o.variance is None else o.variance
+    relative = 1.0 if o.relative is None else o.relative
+    step, noise = LocalStep(o, data, options.method), _BandNoise(o, levels)
+    z = last = binomial(scene.extended(data), levels[0])
+    background = Background.of(o, z, (zero, unit), options)
+    shares = [constant(name, rank(scene.shape)) for name in ("glow", "change", "momentum")]
+    limit = options.step_limit
+    for this in passes(options.quality, rank(scene.shape)):
+        progress(this.done)
+        floor = floor_of(background, this.slope, STARLET.depth)
+        if len(step.residuals) == limit:
+            break
+        energy, x = _energy(z, last, background.level, floor, background.dark, *shares)
+        D = _prior_variance(binomial(energy, levels[0]), z, floor, V, relative, *this.freedom)
+        del energy
+        x = step.solve(x, D, int(min(this.steps, limit - len(step.residuals))))
+        x = shrink_starlet(x, D, levels, noise(this), this.shares)
+        last, z = z, scene.with_boundary(at_least(x, floor))
+    z = at_least(step.with_light_kept(z, floor, levels[:-1]), background.least)
+    record = Convergence(step.residuals, StopReason.COMPLETED)
+    if len(step.residuals) == limit:
+        record.reason = StopReason.MAX_ITERATIONS
+    elif o.channel.noise.is_understated and min(step.residuals, default=0) > UNEXPLAINED:
+        record.reason = StopReason.STALLED
+    return _scaled(scene.crop(z), -zero / unit, unit), record
+
+
+@fused
+def _scaled(_: Any, x: Array, zero: float, factor: float) -> Array:
+    return (x - zero) * factor
+
+
+@fused
+def _energy(
+    m: Any, z: Array, last: Array, level: Array, floor: Array, dark: float, *shares: float
+) -> tuple[Array, Array]:
+    """Return the square of what D follows; and the point further on, where the data step starts."""
+    glow, change, momentum = shares
+    light = m.abs2(m.maximum(z - level, 0.0)) + glow * m.abs2(m.maximum(z - dark, 0.0))
+    return light + change * m.abs2(z - last), m.maximum(z + momentum * (z - last), floor)
+
+
+@fused
+def _prior_variance(
+    m: Any, energy: Array, z: Array, floor: Array, V: Array, relative: Array, *terms: float
+) -> Array:
+    """Return D. Near the bound it is small, so no step is wasted on what is cut off."""
+    even, bright, brighter, hold, free, most = terms
+    unheld = even * relative + bright * m.sqrt(energy * relative) + brighter * energy
+    return 1 / (1 / unheld + hold / m.abs2(m.maximum(z - floor, 0.0) + free) + 1 / (most * V))
+
+
+class _BandNoise:
+    """The variance of the noise that a data step lets into each band, where D / V is typical."""
+
+    def __init__(self, o: Observation, levels: Sequence[Gaps]) -> None:
+        grid = tuple(8 * max(gap, 1) for gap in levels[-1])
+        self._power = power_on(o.channel.kernel.values, grid).ravel()
+        scales = [np.ones(len(self._power))]
+        for gaps in levels:
+            waves = zip(gaps, frequencies(grid), o.scene.shape, strict=True)
+            filters = (np.cos(np.pi * gap * f * (n > 1)) ** 4 for gap, f, n in waves)
+            scales.append(scales[-1] * functools.reduce(np.multiply.outer, filters).ravel())
+        self._responses = np.diff(scales, axis=0) ** 2 / len(self._power)
+
+    def __call__(self, this: Pass) -> list[float]:
+        passed = STARLET.passed * this.freedom.even * self._power
+        let_in = self._responses @ (passed / (passed + 1) ** 2) + 1e-12
+        noises = this.threshold * let_in**STARLET.band_power
+        return [float(noise) * this.level**j for j, noise in enumerate(noises)]

@@ -1,0 +1,82 @@
+"""The scales that follow from the PSF's width, and the passes of each quality."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ....regularizers.starlet import Gaps, Weighing
+from ..constants import STARLET
+
+#: The most steps of the solver in each pass.
+QUALITIES = {"fast": (1, 1, 1), "balanced": (3, 3, 3, 2, 2, 1, 1), "best": (4,) * 12}
+
+
+class Freedom(NamedTuple):
+    """The terms of D in one pass. `Starlet` explains them, and those of `Pass`."""
+
+    even: float
+    bright: float
+    brighter: float
+    hold: float
+    free: float
+    most: float
+
+
+class Pass(NamedTuple):
+    """A data step, and the shrinkage that follows it."""
+
+    freedom: Freedom
+    steps: int
+    threshold: float
+    level: float
+    shares: Weighing
+    slope: float
+    #: The share of the passes that come before it.
+    done: float
+
+
+def constant(name: str, ndim: int, share: float = 0.0) -> float:
+    """Return one of `STARLET` for `ndim` axes, when this `share` of the passes has been made."""
+    table = vars(STARLET)
+    first, last = (table.get(f"{end}_{name}") or table[name] for end in ("first", "last"))
+    factor = table.get(f"{('signal', 'image', 'volume')[ndim - 1]}_{name}", 1)
+    return float(first * (last / first) ** share * factor)
+
+
+def passes(quality: str, ndim: int) -> Iterator[Pass]:
+    """Yield the passes for a scene with `ndim` axes."""
+    c, count = STARLET, len(QUALITIES[quality])
+    pace = count / 6
+    local = pace**-c.local_pace
+    for done, steps in enumerate(QUALITIES[quality]):
+        now = functools.partial(constant, ndim=ndim, share=done / (count - 1))
+        yield Pass(
+            freedom=Freedom(
+                even=now("even") * pace**-c.even_pace,
+                bright=now("bright") * local,
+                brighter=now("brighter") * local,
+                hold=now("hold") * pace**c.hold_pace,
+                free=c.free,
+                most=now("most") * local,
+            ),
+            steps=steps,
+            threshold=now("threshold") * pace**c.threshold_pace,
+            level=now("level"),
+            shares=Weighing(now("dark"), now("parent")),
+            slope=now("slope"),
+            done=done / count,
+        )
+
+
+def levels_for(fwhm: Sequence[float]) -> list[Gaps]:
+    """Return the gaps of each level, up to twice the PSF's width, or once in a volume.
+
+    An axis along which the PSF spans half as many voxels joins one level later.
+    """
+    octaves = [math.log2(max(width, 1)) for width in fwhm]
+    count = max(round(max(octaves)) + 2 - (sum(width > 0 for width in fwhm) > 2), 3)
+    delays = [round(max(octaves) - octave) for octave in octaves]
+    return [tuple(2**level >> delay for delay in delays) for level in range(count)]

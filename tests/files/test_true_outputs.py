@@ -149,7 +149,7 @@ def test_optics_in_a_makers_words(info):
 def test_the_bands_of_a_cube_are_no_volume(named):
     fits.writeto("in.fits", np.stack([BLURRED, 0 * BLURRED + 5]), fits.Header({"CTYPE3": "FREQ"}))
     fits.writeto("psf.fits", np.stack([PSF] * 2), fits.Header(named))
-    fk.deblur_file("in.fits", "psf.fits", "out.fits")
+    fk.deblur_file("in.fits", "psf.fits", "out.fits", prior="wavelet")
     assert is_sharper(fits.getdata("out.fits")[0])
 
 

@@ -105,7 +105,7 @@ def test_a_bayer_mosaic_keeps_its_colours():
     truth, blurred = observed((96, 96), psf, 0.002)
     filters = np.tile([[1.0, 0.5], [0.5, 0.2]], (48, 48))
     fits.writeto("in.fits", blurred * filters, fits.Header({"BAYERPAT": "RGGB"}))
-    fk.deblur_file("in.fits", psf, "out.fits")
+    fk.deblur_file("in.fits", psf, "out.fits", prior="wavelet")
     assert fits.getval("out.fits", "BAYERPAT") == "RGGB"
     assert psnr(fits.getdata("out.fits") / filters, truth) > psnr(blurred, truth) + 1
 
@@ -118,9 +118,9 @@ def test_a_finer_psf_is_resampled(stated):
         tifffile.imwrite(name, np.float32(pixels), imagej=True, **extras if stated else {})
     if stated:
         with pytest.warns(fk.DeblurWarning, match="resampled"):
-            fk.deblur_file("in.tif", "psf.tif", "out.npy")
+            fk.deblur_file("in.tif", "psf.tif", "out.npy", prior="wavelet")
     else:
-        fk.deblur_file("in.tif", "psf.tif", "out.npy", psf_scale=3)
+        fk.deblur_file("in.tif", "psf.tif", "out.npy", psf_scale=3, prior="wavelet")
     assert psnr(np.load("out.npy"), truth) > psnr(blurred, truth) + 4
 
 

@@ -127,7 +127,7 @@ def test_a_pyramid_is_made_again_in_pieces(monkeypatch, name, axes, options):
     write_pyramid(name, image, axes, photometric="rgb" if options else "minisblack", **options)
     monkeypatch.setattr(segments, "MAX_WHOLE_BYTES", 0)
     assert np.array_equal(fk.read_image(name).pixels, image)
-    fk.deblur_file(name, PSF, output := name.replace("in", "out"), tile=100)
+    fk.deblur_file(name, PSF, output := name.replace("in", "out"), tile=100, prior="wavelet")
     with tifffile.TiffFile(name) as before, tifffile.TiffFile(output) as after:
         levels, given = ([f.pages.first, *f.pages.first.pages] for f in (after, before))
         assert [x.shape for x in levels] == [x.shape for x in given]

@@ -11,6 +11,8 @@ from cases import generator
 
 SHAPES = {1: (600,), 2: (72, 80), 3: (14, 24, 28)}
 every_kind = pytest.mark.parametrize("kind", generator.FITTED)
+#: Under a cone that is longer than the volume, the result does gain light, and says so.
+pytestmark = pytest.mark.filterwarnings("ignore:the result has .* times the image's light")
 
 
 @functools.cache

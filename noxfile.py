@@ -143,7 +143,7 @@ def gpu(session: nox.Session, cuda: str) -> None:
 @nox.session
 def bench(session: nox.Session) -> None:
     """Measure picture, time and memory against the peers; takes --quick or --docs."""
-    session.install("-e", ".[test,mpi]", "mpich", "diplib", "numba", "psfmodels")
+    session.install("-e", ".[test,mpi]", "mpich", "diplib", "numba", "psfmodels", "RedLionfish")
     session.run("python", "bench/run.py", "bench", *session.posargs)
 
 

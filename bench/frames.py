@@ -53,7 +53,7 @@ def main(record: Record) -> None:
         frame = case(name)
         low = min(frame.blurred.min(), 0)
         lifted = scenes.Case(frame.truth, frame.blurred - low, frame.psf, 0.0)
-        results = frame.deblurred(), peers.richardson_lucy(lifted, 20) + low
+        results = frame.deblurred(prior="starlet"), peers.richardson_lucy(lifted, 20) + low
         found = (figures(frame.blurred, result) for result in results)
         rows.append([name, *("{:.2f}; {:.2f}; {:.0%}".format(*some) for some in found)])
     record.table(

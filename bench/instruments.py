@@ -22,6 +22,8 @@ OFFSET = 100
 #: The NA, the immersion's index, the sample's, and the depth in µm.
 LENSES = ((0.75, 1, 1, 0), (1.4, 1.515, 1.515, 0), (1.3, 1.515, 1.47, 3), (1.4, 1.515, 1.33, 8))
 
+deblur = functools.partial(fk.deblur, prior="starlet")
+
 
 def _apertures(image: np.ndarray, places: np.ndarray) -> np.ndarray:
     disk = np.hypot(*np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1]) <= RADIUS
@@ -34,20 +36,20 @@ def light_of_simulated_stars() -> np.ndarray:
     peaks, stars = np.resize(PEAKS, places.shape[1]), np.zeros((580, 580))
     stars[*places] = peaks * sky**0.5 / psf.max()
     image = np.random.default_rng(1).poisson(sky + scipy.signal.fftconvolve(stars, psf, "same"))
-    kept = _apertures(fk.deblur(np.float32(image), psf).image - sky, places) / stars[*places]
+    kept = _apertures(deblur(np.float32(image), psf).image - sky, places) / stars[*places]
     return np.array([np.median(kept[peaks == peak]) for peak in PEAKS])
 
 
 def light_of_added_stars(folder: Path) -> np.ndarray:
     """Return the same for stars that are added to empty places of a real frame."""
     frame, psf = (np.float32(fits.getdata(folder / f"eso085{x}.fits")) for x in ("", "_psf"))
-    before, psf = fk.deblur(frame, psf), psf / psf.sum()
+    before, psf = deblur(frame, psf), psf / psf.sum()
     places = np.mgrid[20 : len(frame) - 20 : 26, 20 : frame.shape[1] - 20 : 26].reshape(2, -1)
     nearby = scipy.ndimage.maximum_filter(scipy.ndimage.gaussian_filter(frame, 1), 2 * RADIUS + 5)
     places = places[:, nearby[*places] < np.median(frame) + 3 * before.noise]
     peaks, stars = np.resize(PEAKS[:-1], places.shape[1]), np.zeros_like(frame)
     stars[*places] = peaks * before.noise / psf.max()
-    after = fk.deblur(frame + scipy.signal.fftconvolve(stars, psf, "same"), psf).image
+    after = deblur(frame + scipy.signal.fftconvolve(stars, psf, "same"), psf).image
     kept = _apertures(after - frame, places) / stars[*places]
     return np.array([np.median(kept[peaks == peak]) for peak in PEAKS[:-1]])
 
@@ -60,7 +62,8 @@ def volume(photons: float, side: int) -> list[float]:
     counts = np.float32(np.random.default_rng(0).poisson(photons * clean.blurred) + OFFSET)
     case = scenes.Case(clean.truth, (counts - OFFSET) / photons, psf, 0)
     ours = [
-        (fk.deblur(counts, psf, quality=q).image - OFFSET) / photons for q in ("balanced", "best")
+        (deblur(counts, psf, quality=q, resolution=0).image - OFFSET) / photons
+        for q in ("balanced", "best")
     ]
     return [
         case.psnr(case.blurred),

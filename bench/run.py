@@ -12,6 +12,8 @@ from record import Record
 BENCH = (
     "pictures",
     "quality.net",
+    "quality.starlet",
+    "quality.crops",
     "wide",
     "algorithms",
     "levin",
@@ -22,6 +24,7 @@ BENCH = (
     "solvers",
     "minimization",
     "speed",
+    "lucy",
     "earlier",
     "half",
     "own_parts",

@@ -1,16 +1,14 @@
-"""Fit the constants of the wavelet prior: `PYTHONPATH=bench python -m quality.fit [ROUNDS]`.
+"""Fit the constants of a prior: `PYTHONPATH=bench python -m quality.fit PRIOR [ROUNDS]`.
 
 It lowers the mean logarithm of the squared error by Gauss-Newton steps, each on fresh draws of the
-generator's fitted kinds, with the Jacobian from finite differences of `deblur` itself. A case that
-is behind an earlier release counts several times. A third of the cases have a flaw of real data,
-and with `FLEXKRYLOV_DATA` some of Levin's captures join them. After each round it prints the table.
+fitted kinds, with the Jacobian from finite differences of `deblur` itself. A case that is behind
+its peer counts several times. After each round it prints the table.
 """
 
 from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, replace
 from functools import partial
@@ -21,63 +19,35 @@ import numpy as np
 import flexkrylov as fk
 from flexkrylov.backend.compiler.dispatch import compile_from
 from flexkrylov.backend.threads import thread_limit
-from flexkrylov.imaging.restoration.constants import WAVELET
+from flexkrylov.imaging.restoration.constants import STARLET, WAVELET
 from flexkrylov.imaging.tiling.worker import Worker
 
-import levin
-import scenes
-from . import commits
-from cases import generator
-from cases.generator import Drawn
+from .fitted import Aim, starlet_aims, wavelet_aims
 
-NAMES = list(asdict(WAVELET))
-#: The constants move in their logarithms, in units of these steps.
-STEPS = np.array(
-    [
-        {"momentum": 0.025, "skew": 0.025, "pace": 0.3}.get(name.split("_")[-1], 0.12)
-        for name in NAMES
-    ]
-)
-#: Smaller than the benchmark's, by the number of axes.
-SHAPES = {1: (1000,), 2: (100, 108), 3: (16, 32, 32)}
-#: A case that is this many dB behind counts twice, and none counts more than the second figure.
-BEHIND, MOST = 0.4, 6
+#: Each prior's table, the aims of a round, and the usual step of a constant's logarithm.
+PRIORS = {"wavelet": (WAVELET, wavelet_aims, 0.12), "starlet": (STARLET, starlet_aims, 0.3)}
+#: The steps of other constants over that, by the last word of their names.
+STEPS = {"momentum": 0.2, "skew": 0.2, "power": 0.6, "level": 0.5, "pace": 1.5}
 #: How much of the curvature is remembered from round to round, and the least there is.
 MEMORY, RIDGE = 0.85, 0.004
 
 
-def cases_of(number: int) -> list[Drawn]:
-    """Return the cases of a round."""
-    kinds = [*generator.FITTED, "spectra", "steps"]
-    cases = []
-    for i, name in enumerate(kinds):
-        seed = 100 + 2 * number + (i >= len(generator.FITTED))
-        case = generator.draw(name, seed, SHAPES[len(generator.KINDS[name].shape)])
-        if case.psf.ndim == 3 and (i + number) % 2:  # Volumes take long, so they take turns.
-            continue
-        cases.append(generator.flawed(case, seed // 2) if (i + number) % 3 == 0 else case)
-    # The most common use: a photograph with some noise, at each quality.
-    draws = (
-        generator.draw("photographs", 20_000 + 100 * number + n, SHAPES[2]) for n in range(100)
-    )
-    noisy = (case for case in draws if 0.005 < case.noise < 0.025)
-    qualities = ("fast", "fast", "balanced", "balanced", "balanced", "best", "best")
-    return cases + [replace(case, quality=q) for q, case in zip(qualities, noisy, strict=False)]
+def _steps(prior: str) -> dict[str, float]:
+    table, _, step = PRIORS[prior]
+    return {name: step * STEPS.get(name.split("_")[-1], 1) for name in asdict(table)}
 
 
-def _terms(
-    case: Drawn, error: Callable[[np.ndarray], np.ndarray], logs: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Return the squared error, and the gradient and the curvature of its logarithm."""
-    conclude, found = Worker.conclude, []
+def _terms(aim: Aim, prior: str, logs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the lead over the peer, and the weighted gradient and curvature of the log error."""
+    conclude, found, case, steps = Worker.conclude, [], aim.case, _steps(prior)
 
     def measured_once(*arguments: object) -> object:
         found[:] = found or [conclude(*arguments)]
         return found[0]
 
-    def residual(logs: np.ndarray) -> np.ndarray:
-        vars(WAVELET).update(zip(NAMES, np.exp(logs).tolist(), strict=True))
-        return np.ravel(error(fk.deblur(case.image, case.psf, **case.keywords).image))
+    def restored(logs: np.ndarray) -> np.ndarray:
+        vars(PRIORS[prior][0]).update(zip(steps, np.exp(logs).tolist(), strict=True))
+        return fk.deblur(case.image, case.psf, **case.keywords).image
 
     def matters(name: str) -> bool:
         return {
@@ -89,62 +59,36 @@ def _terms(
         }.get(name.split("_")[0], True)
 
     warnings.simplefilter("ignore", fk.DeblurWarning)
-    signs = np.random.default_rng(case.image.view(np.uint32).flat[:4]).choice([-1, 1], len(NAMES))
+    signs = np.random.default_rng(case.image.view(np.uint32).flat[:4]).choice([-1, 1], len(steps))
     with thread_limit(1), compile_from(2000), mock.patch.object(Worker, "conclude", measured_once):
-        r = residual(logs)
-        J = np.zeros((len(NAMES), r.size))
-        for i in (i for i, name in enumerate(NAMES) if matters(name)):
-            J[i] = signs[i] * (residual(logs + signs[i] * STEPS * np.eye(len(NAMES))[i]) - r)
-    return float(np.mean(r * r)), J @ r / (r @ r), J @ J.T / (r @ r)
+        r = np.ravel(aim.error(result := restored(logs)))
+        J = np.zeros((len(steps), r.size))
+        for i, (name, step) in enumerate(steps.items()):
+            if matters(name):
+                moved = restored(logs + signs[i] * step * np.eye(len(steps))[i])
+                J[i] = signs[i] * (np.ravel(aim.error(moved)) - r)
+        lead = aim.lead(result)
+    share = aim.weight(lead) / (r @ r)
+    return lead, share * J @ r, share * J @ J.T
 
 
-def _aligned_error(capture: dict[str, np.ndarray], which: int, image: np.ndarray) -> np.ndarray:
-    return levin.errors(image, capture["sharp"], capture["shift"])[which]
-
-
-def captures_of(number: int) -> list[tuple[Drawn, Callable[[np.ndarray], np.ndarray]]]:
-    """Return one of Levin's captures if they are at hand, with its error at the best shift."""
-    if (folder := scenes.outside_data("levin")) is None:
-        return []
-    paths = sorted(folder.glob("*.npz"))
-    f = dict(np.load(paths[5 * number % len(paths)]))
-    case = Drawn("Levin", f["sharp"], np.float32(f["captured"]), f["psf"])
-    errors = levin.errors(fk.deblur(case.image, case.psf).image, f["sharp"], f["shift"])
-    return [(case, partial(_aligned_error, f, int(np.argmin([np.mean(e**2) for e in errors]))))]
-
-
-def main(rounds: int, first: int = 0) -> None:
+def main(prior: str, rounds: int = 24, first: int = 0) -> None:
     """Take `rounds` steps."""
-    logs, curvature = np.log(list(asdict(WAVELET).values())), np.zeros((len(NAMES),) * 2)
+    (table, aims_of, _), steps = PRIORS[prior], _steps(prior)
+    logs, curvature = np.log(list(asdict(table).values())), np.zeros((len(steps),) * 2)
     with ProcessPoolExecutor() as pool:
-        for number in range(first, first + rounds):
-            cases = cases_of(number)
-            earlier = zip(*(commits.results_of(c, cases) for c in commits.RELEASES), strict=True)
-            pairs = [*((case, case.error) for case in cases), *captures_of(number)]
-            pairs.sort(key=lambda pair: -pair[0].image.size * pair[0].psf.ndim ** 2)
-            best = {
-                case: min(np.mean(error(x) ** 2) for x in (case.image, *results))
-                for case, results in zip(cases, earlier, strict=True)
-                for error in [case.error]
-            }
-            found = pool.map(partial(_terms, logs=logs), *zip(*pairs, strict=True))
-            gradient, curvature, leads = np.zeros(len(NAMES)), MEMORY * curvature, []
-            for (case, _), (square, slope, bend) in zip(pairs, found, strict=True):
-                leads.append(10 * np.log10(best.get(case, square) / square))
-                weight = min(2 ** (-leads[-1] / BEHIND), MOST - 1) + 0.15 + 2 * (case not in best)
-                gradient, curvature = gradient + weight * slope, curvature + weight * bend
-            step = -np.linalg.solve(
-                curvature + RIDGE * (number - first + 3) * np.eye(len(NAMES)), gradient
-            )
-            logs += STEPS * step / max(1, abs(step).max() / 2)
-            table = replace(
-                WAVELET, **{n: float(f"{x:.3g}") for n, x in zip(NAMES, np.exp(logs), strict=True)}
-            )
-            print(
-                f"round {number}: lead {np.mean(leads):+.2f}, least {min(leads):+.2f}; {table}",
-                flush=True,
-            )
+        for done in range(rounds):
+            aims = sorted(aims_of(first + done), key=lambda aim: -aim.case.image.size)
+            found = pool.map(partial(_terms, prior=prior, logs=logs), aims)
+            leads, slopes, bends = zip(*found, strict=True)
+            curvature = MEMORY * curvature + sum(bends)
+            ridge = RIDGE * (done + 3) * np.eye(len(steps))
+            step = -np.linalg.solve(curvature + ridge, sum(slopes))
+            logs += np.array(list(steps.values())) * step / max(1, abs(step).max() / 2)
+            values = (float(f"{x:.3g}") for x in np.exp(logs))
+            table = replace(table, **dict(zip(steps, values, strict=True)))
+            print(f"lead {np.mean(leads):+.2f}, least {min(leads):+.2f}; {table}", flush=True)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:] or [24]))
+    main(sys.argv[1], *map(int, sys.argv[2:]))

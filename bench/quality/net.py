@@ -40,6 +40,7 @@ def _scored(case: Drawn, *earlier: np.ndarray) -> Score:
     mask.flat[0] = True
     with thread_limit(1), warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "the result has .* light")  # It is true of small volumes.
         gain = case.gain(fk.deblur(case.image, case.psf, **case.keywords).image)
         masked = case.gain(fk.deblur(case.image, case.psf, mask=mask, **case.keywords).image)
     return Score(gain, gain - max(map(case.gain, earlier)), abs(masked - gain), bool(said))

@@ -50,7 +50,7 @@ def iterates(
 def richardson_lucy(image: Array, psf: np.ndarray, steps: int = STEPS) -> Array:
     """Return the iteration's result with nothing measured or checked, as a peer to time against."""
     kernel, shape = Kernel.of(psf, tuple(k // 2 for k in psf.shape)), tuple(image.shape)
-    scene = Scene(shape, scene_shape(shape, [kernel], "unknown"), "unknown", kernel)
+    scene = Scene(shape, scene_shape(shape, [kernel], "unknown", tight=True), "unknown", kernel)
     x, _ = next(itertools.islice(iterates(scene, at_least(image, 0.0)), steps, None))
     return scene.crop(x)
 

@@ -24,16 +24,20 @@ GAP = 8
 
 
 def scene_shape(
-    shape: tuple[int, ...], kernels: Sequence[Kernel], boundary: str
+    shape: tuple[int, ...], kernels: Sequence[Kernel], boundary: str, *, tight: bool = False
 ) -> tuple[int, ...]:
-    """Return the periodic grid on which an image of `shape` is restored."""
+    """Return the periodic grid on which an image of `shape` is restored.
+
+    A `tight` one, for a method that divides no spectra, has a gap only beside a narrow PSF.
+    """
     if boundary == "periodic":
         return shape
     reach = np.max(
         [k.reach(shape) if boundary == "unknown" else k.values.shape for k in kernels], 0
     )
-    axes = zip(shape, reach.tolist(), strict=True)
-    return tuple(fast_size(n + k - 1 + GAP) if n > 1 else 1 for n, k in axes)
+    margins = np.maximum(reach - 1, GAP) if tight else reach - 1 + GAP
+    axes = zip(shape, margins.tolist(), strict=True)
+    return tuple(fast_size(n + margin) if n > 1 else 1 for n, margin in axes)
 
 
 class SceneBlur(NamedTuple):

@@ -54,7 +54,9 @@ class _Channel:
     def __init__(self, tile: Tile, number: int, options: Options) -> None:
         (image, errors), channel = tile.planes[number], tile.found.channels[number]
         shape, kernels = tuple(image.shape), [c.kernel for c in tile.found.channels]
-        grid = scene_shape(shape, kernels, options.boundary)
+        # The starlet prior and Richardson-Lucy let D follow the scene, up to any source's height.
+        apart = options.stacks or options.way == "krylov"
+        grid = scene_shape(shape, kernels, options.boundary, tight=not apart)
         self._given, self._counted, self._options = image, tile.counted, options
         self._gap = gaps.find(image, channel.kernel)
         image = gaps.left_out(image, self._gap)
@@ -65,7 +67,6 @@ class _Channel:
         )
         #: Those of the solver's steps that were taken for the sources.
         self.residuals: list[float] = []
-        apart = options.stacks or options.way == "krylov"  # The others let D follow the scene.
         self._sources = sources.above_white(o, options, self.residuals) if apart else None
         self.observation = o if self._sources is None else o.without(self._sources.light)
 

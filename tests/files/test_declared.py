@@ -124,3 +124,16 @@ def test_a_bad_map_costs_no_file(run, tmp_path, errors, output, words):
 def test_errors_in_other_units_are_not_used_in_silence(tmp_path):
     with pytest.warns(fk.DeblurWarning, match="check the map's units"):
         with_plane(tmp_path, "ERR", 100 * ERRORS)
+
+
+def test_errors_of_another_shape_are_not_ignored_in_silence(tmp_path):
+    with pytest.warns(fk.DeblurWarning, match="not the image's"):
+        with_plane(tmp_path, "ERR", ERRORS[1:])
+
+
+def test_an_error_of_zero_marks_missing_data(tmp_path):
+    hole = np.zeros(IMAGE.shape, bool)
+    hole[30:34, 30:34] = True
+    result = with_plane(tmp_path, "ERR", np.where(hole, 0, ERRORS))[1]
+    expected = fk.deblur(PATCHY, PSF, prior="starlet", noise=ERRORS, mask=hole).image
+    assert difference(result, expected) < 1e-4

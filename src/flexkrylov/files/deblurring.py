@@ -122,7 +122,9 @@ def deblur_one(
             from . import report
 
             first = every.index(images[0])
-            view = report.Excerpts.of(images[0].subject, images[0].kernels, sinks[first])
+            view = report.Excerpts.of(
+                images[0].subject, images[0].kernels, sinks[first], images[0].options
+            )
     if f.report:
         try:
             report.save(Path(f.report), view, outcomes[0], images[0].options, force=f.force)

@@ -155,18 +155,22 @@ def with_errors(
     """Return `subject` with the map that `noise` is or names; with no `noise`, the file's own."""
     if is_noise_file(noise):
         given = stack.enter_context(reading.open_one(noise, max_pixels))
+        if given.errors is not None and not given.errors_are_relative:  # Not its image is meant.
+            given = replace(given, pixels=given.errors)
         return replace(subject, errors=_plane_in(given, Path(noise), subject, errors_for))
     if is_map(noise):
         return replace(subject, errors=arrays.to_host(errors_for(noise, subject.layout)))
     if noise is not None or picture.errors is None:
         return subject
-    if (picture.errors < 0).any():
-        notices.warn(
-            "the file's plane of errors or variances has negative values, so it is not used, and "
-            "the noise is estimated; mend that plane, or pass noise (--noise)"
-        )
-        return subject
-    return replace(subject, errors=picture.errors)
+    fits = picture.errors.shape == subject.layout.shape
+    if fits and not (picture.errors < 0).any():
+        return replace(subject, errors=picture.errors)
+    fault = "negative values" if fits else f"the shape {picture.errors.shape}, not the image's"
+    notices.warn(
+        f"the file's plane of errors or variances has {fault}, so it is not used, and the noise "
+        "is estimated; mend that plane, or pass noise (--noise)"
+    )
+    return subject
 
 
 def is_noise_file(noise: Any) -> bool:

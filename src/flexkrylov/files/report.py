@@ -18,6 +18,7 @@ from ..checks import import_extra
 from ..errors import FileError, InputValueError
 from ..formats.atomic import Inputs, check_target, checked_writes, replacing
 from ..imaging.options import Options
+from ..imaging.restoration.beam import under_beam
 from ..imaging.restoration.check import verdict
 from ..imaging.subject import Subject
 from ..imaging.tiling.outcome import Outcome
@@ -72,7 +73,9 @@ class Excerpts:
     points: np.ndarray
 
     @classmethod
-    def of(cls, subject: Subject, kernels: Sequence[Kernel | None], result: Any) -> Excerpts:
+    def of(
+        cls, subject: Subject, kernels: Sequence[Kernel | None], result: Any, options: Options
+    ) -> Excerpts:
         """Read the view from `subject` and from its `result`."""
         frames = [frame for frame in subject.layout.frames(kernels) if frame.kernels]
         frame, shape = frames[len(frames) // 2], subject.layout.frame_shape
@@ -92,7 +95,7 @@ class Excerpts:
 
         before, after = read(box := middle(MAX_SIDES[len(shape)]))
         residual = [
-            b - (Blur(k.within(box).as_used(), x.shape, "reflective") @ x.ravel()).reshape(x.shape)
+            _residual(b, x, k.within(box), options.beam(k.fwhm))
             for b, x, k in zip(before, after, frame.kernels, strict=True)
         ]
         boxes: list[Box] = []
@@ -144,6 +147,17 @@ def _overview(subject: Subject, channel: int, kernel: Kernel) -> Overview:
     whole = tuple(slice(0, step * n) for n in image.shape)
     points = (_marks([kernel], whole, subject.bottom_up) + 0.5) / step - 0.5
     return Overview(image[:: -1 if subject.bottom_up else 1, :, None], points)
+
+
+def _residual(
+    image: np.ndarray, result: np.ndarray, kernel: Kernel, beam: tuple[float, ...]
+) -> np.ndarray:
+    """Return b − A x, under the `beam` as `result` is. A PSF that was scaled leaves the offset."""
+    known, offset = np.isfinite(image), np.nanquantile(result, 0.05)
+    boundary = "reflective" if kernel.light == 1 else "zero"
+    blurred = offset + Blur(kernel.as_used(), result.shape, boundary) @ (result - offset)
+    smoothed = under_beam(np.where(known, image, blurred), beam, "unknown")
+    return np.where(known, smoothed - blurred, np.nan)
 
 
 def _marks(kernels: Sequence[Kernel], box: Box, bottom_up: bool | None) -> np.ndarray:

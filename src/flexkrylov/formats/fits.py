@@ -152,24 +152,34 @@ def _beside(units: Any, index: int, images: int) -> list[Any]:
     """Return the planes that describe the pixels of the image at `index`."""
     image = units[index]
     mine = (unit for unit in units if unit is not image and (images == 1 or unit.ver == image.ver))
-    return [u for u in mine if u.name in COMPANIONS and u.is_image and u.shape == image.shape]
+    return [unit for unit in mine if unit.name in COMPANIONS and unit.is_image]
 
 
 def _errors(beside: Sequence[Any], known: np.ndarray) -> dict[str, Any]:
     """Return the fields of a `Picture` that state the errors of the `known` pixels, if any do."""
     for unit in (unit for name in ERRORS for unit in beside if unit.name == name):
+        if unit.shape != known.shape:
+            if unit.shape and all(unit.shape):  # Hubble's may have no values, only a header.
+                return {"errors": unit.data}  # Whoever would use it is told.
+            continue
         values = np.where(known, unit.data, np.nan).astype(np.float32)
         if np.fmin.reduce(values, None) < np.fmax.reduce(values, None):  # Else it is a filler.
             power = UNCERTAINTIES.get(unit.header.get("UTYPE"), ERRORS[unit.name])
             with np.errstate(divide="ignore"):
                 errors = np.copysign(abs(values) ** power, values)
+            if np.mean(errors == 0) < 0.5:  # Then that is how the file marks missing data.
+                errors[errors == 0] = np.nan
             # A weight may be an inverse variance, or as well an exposure time.
             return {"errors": errors, "errors_are_relative": unit.name in ("WHT", "WEIGHT")}
     return {}
 
 
 def _mask(pixels: np.ndarray, beside: Sequence[Any], header: dict[str, str]) -> np.ndarray | None:
-    flagged = (BAD[unit.name](unit.data) for unit in beside if unit.name in BAD)
+    flagged = (
+        BAD[unit.name](unit.data)
+        for unit in beside
+        if unit.name in BAD and unit.shape == pixels.shape
+    )
     masks = [bad for bad in flagged if not bad.all()]  # Else the plane was never filled in.
     if pixels.dtype.kind in "iu" and "BLANK" in header:  # astropy makes NaN of it only in floats.
         masks.append(pixels == float(header["BLANK"]) + float(header.get("BZERO", 0)))
@@ -201,6 +211,11 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[np.ndarray]]:
                 header[name] = line.encode("unicode_escape").decode()
         if picture.beam:
             header.update(_beam_cards(header, picture.beam))
+            if "/BEAM" in str(header.get("BUNIT", "")).upper():
+                notices.warn(
+                    f"the values stay in {header['BUNIT']} of the input's beam, but BMAJ and BMIN "
+                    "now state the restoring beam; take fluxes with the input's beam"
+                )
         data = np.moveaxis(pixels, picture.axes.index("S"), 0) if "S" in picture.axes else pixels
         if path.suffix.lower() == ".fz":  # With no quantisation, which would lose digits.
             units[index] = fits.CompImageHDU(

@@ -182,3 +182,13 @@ def test_a_star_that_barely_clips_stays_finite(peak, rng):
     truth[50, 44] += peak / psf.max()
     image = np.float32(rng.poisson(ndimage.convolve(truth, psf)).clip(0, 6e4))
     assert 6e4 < fk.deblur(image, psf).image.max() < 1.5 * truth.max()
+
+
+def test_a_large_lamp_has_no_hole():
+    case = generator.draw("lamps", 2008)
+    assert fk.deblur(case.image, case.psf).image[case.truth > 1].min() > 0.5
+
+
+def test_chance_in_a_few_frequencies_is_no_error_of_the_psf():
+    case = generator.draw("pulses", 1017)
+    assert case.gain(fk.deblur(case.image, case.psf).image) > 9

@@ -73,3 +73,13 @@ def test_a_map_is_cut_with_the_image():
 def test_a_bad_map_is_named(errors, words):
     with pytest.raises(fk.InputError, match=words):
         fk.deblur(observed((40, 40), PSF)[1], PSF, noise=errors)
+
+
+@pytest.mark.parametrize("prior", ["wavelet", "starlet"])
+def test_an_error_of_zero_does_not_make_a_pixel_exact(prior):
+    stars = np.zeros((96, 96))
+    stars[12::24, 12::24] = 4000
+    counts = 1.0 * np.random.default_rng(0).poisson(3 + ndimage.convolve(stars, PSF))
+    result = fk.deblur(counts, PSF, prior=prior, noise=np.sqrt(counts)).image
+    assert result[12::24, 12::24].min() > 1.5 * counts.max()
+    assert result.sum() == pytest.approx(counts.sum(), rel=0.05)

@@ -217,3 +217,12 @@ def test_a_given_psf_that_adds_light_says_how_much():
         result = fk.deblur(image, fk.psfs.microscope((29, 41, 41), **optics), prior="starlet")
     stated = float(str(said[-1].message).split()[3])
     assert stated == pytest.approx((result.image - 100).sum() / (image - 100).sum(), rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:the PSF may not be")
+def test_a_bleed_trail_does_not_blur_the_other_stars():
+    psf, stars = fk.psfs.gaussian(1.7), np.zeros((128, 128))
+    stars[20, 20], stars[65, 95] = 5e3, 1e6
+    image = np.random.default_rng(0).normal(100 + ndimage.convolve(stars, psf), 3).clip(max=4095)
+    image[45:85, 95:97] = 4095
+    assert fk.deblur(image, psf, prior="starlet").image[20, 20] > 1.5 * image[20, 20]

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from ...backend import arrays
 from ...backend.arrays import Array
 
 #: No map of errors makes a pixel more than this many times as exact as a typical one.
-MOST_EXACT = 30
+MOST_EXACT = 15
 
 
 @dataclass(frozen=True)
@@ -63,5 +64,10 @@ class NoiseModel:
 
 
 def relative_variance(errors: Array, stated: float) -> Array:
-    """Return what a map of `errors`, typically `stated`, multiplies the noise's variance by."""
-    return (errors / stated) ** 2 * (1 - 1 / MOST_EXACT**2) + 1 / MOST_EXACT**2
+    """Return what a map of `errors`, typically `stated`, multiplies the noise's variance by.
+
+    No pixel is exact, so an error of 0 states nothing, and counts as the typical one.
+    """
+    xp = arrays.namespace(errors)
+    ratio = xp.where(errors > 0, errors / stated, xp.ones_like(errors))
+    return ratio**2 * (1 - 1 / MOST_EXACT**2) + 1 / MOST_EXACT**2

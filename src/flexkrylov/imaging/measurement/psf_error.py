@@ -123,9 +123,9 @@ def _tried(plane: Plane, channel: Channel, part: Excerpt) -> tuple[float, Channe
         empty = band / (1 + (passed / max(np.quantile(passed[band], MIN_PASSED), EMPTY)) ** 4)
         share = float(np.average((HALF_SHOWN / (passed + HALF_SHOWN)) ** 2, weights=empty))
         # An exact PSF leaves up to half the trial's variance there, and the noise its own. The mean
-        # of a few powers has a long tail, so it is their RMS that is given six standard errors.
+        # of a few powers has a long tail, which the last term allows for.
         excess = (np.average(power, weights=empty) - 0.5) * variance
-        excess -= noise.measured**2 * ((1 + 3 / math.sqrt(empty.sum())) ** 2 - 0.5)
+        excess -= noise.measured**2 * (0.5 + 4 / math.sqrt(empty.sum()) + 12 / empty.sum())
         misfit = max(misfit, math.sqrt(max(excess, 0) / max(share, LEAST_SHOWN)) / channel.contrast)
         shown += max(share, LEAST_SHOWN) / len(bands)
 

@@ -110,7 +110,9 @@ def _typical(patches: Array, errors: Array) -> tuple[Array, np.ndarray]:
     """Return `patches` without the pixels whose `errors` stand out, and the median of each's."""
     xp, count = arrays.namespace(patches), patches.shape[0]
     unknown = xp.full_like(patches, math.nan)
-    rows = arrays.to_host(xp.where(xp.isfinite(patches), errors, unknown)).reshape(count, -1)
+    rows = arrays.to_host(xp.where(xp.isfinite(patches) & (errors > 0), errors, unknown)).reshape(
+        count, -1
+    )
     medians = np.nan_to_num(np.sort(rows)[range(count), np.isfinite(rows).sum(axis=1) // 2])
     limits = arrays.to_like(4 * medians.reshape(-1, *[1] * (patches.ndim - 1)), patches)
     return xp.where((errors > limits) & (limits > 0), unknown, patches), medians

@@ -78,6 +78,9 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
         before, peak = peak, float(xp.max(x * room))
         if peak + left * max(peak - before, 0) < 2:  # At this pace, no source will show.
             break
+    # No pixel shows the middle of a large lamp, so nothing has raised it to its rim.
+    closed = -scene.dilated(-scene.dilated(x, [3] * x.ndim), [3] * x.ndim)
+    x = at_least(x, at_most(closed, 3.0) * _ramp(A.adjoint(o.clipped), 1 - EDGE, EDGE))
     # It is a source from twice the range on, and reaches as far as it is above white.
     source = scene.dilated(room * _ramp(x, 2, 1), [2] * x.ndim)
     share = scene.crop(likely * source * room * _ramp(x, 1 - EDGE, 2 * EDGE))

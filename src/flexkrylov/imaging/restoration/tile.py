@@ -61,7 +61,11 @@ class _Channel:
         self._gap = gaps.find(image, channel.kernel)
         image = gaps.left_out(image, self._gap)
         image = flicker.steadied(image, channel.kernel) if options.steady else image
-        channel = starlet.inexact(channel, rank(shape)) if options.prior == "starlet" else channel
+        channel = (
+            starlet.inexact(channel, rank(shape), options)
+            if options.prior == "starlet"
+            else channel
+        )
         o = Observation.of(
             Plane(image, errors), channel, Scene(shape, grid, options.boundary, channel.kernel)
         )

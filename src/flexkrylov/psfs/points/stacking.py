@@ -94,7 +94,8 @@ def _nearby(x: np.ndarray) -> np.ndarray:
 def _centroid(cut: np.ndarray, window: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """Return about how far the point lies from the middle. The window about halves its pull."""
     light = cut * window
-    return np.asarray(1.6 * np.tensordot(light, offsets, cut.ndim) / max(light.sum(), 1e-30))
+    pull = np.tensordot(light, offsets, cut.ndim) / max(light.sum(), 1e-30)
+    return np.asarray(np.clip(1.6 * pull, -TAPS, TAPS))  # Mere noise has no centroid.
 
 
 def _shifted(cuts: np.ndarray, shifts: np.ndarray) -> np.ndarray:

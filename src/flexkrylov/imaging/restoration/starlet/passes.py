@@ -26,11 +26,16 @@ from .background import Background, floor_of
 from .data_step import LocalStep
 from .schedule import Pass, constant, levels_for, passes
 
+#: A larger misfit is that of a few places, such as a bleed trail, and must not blur all the rest.
+MOST_PSF_ERROR = 0.03
 
-def inexact(channel: Channel, ndim: int) -> Channel:
+
+def inexact(channel: Channel, ndim: int, options: Options) -> Channel:
     """Return `channel` with the relative error that every instrument has, seen or not."""
     error = math.hypot(channel.noise.flat_error, constant("error", ndim))
-    return replace(channel, noise=replace(channel.noise, flat_error=error))
+    most = MOST_PSF_ERROR if options.psf_error is None else math.inf
+    noise = replace(channel.noise, flat_error=error, psf_error=min(channel.noise.psf_error, most))
+    return replace(channel, noise=noise)
 
 
 def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array, Convergence]:

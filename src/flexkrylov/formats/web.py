@@ -19,8 +19,8 @@ from .photos import as_rows, check_photo, photo, pillow_keywords, without_cmyk
 from .picture import Draft, Format, Picture, Request
 from .statements import Stated
 
-#: Lossy WebP does not tell its rounding. Of the steps that were tried, this did well at the qualities
-#: 50, 75 and 90 alike.
+#: Lossy WebP does not tell its rounding. Of the steps that were tried, this did well at the
+#: qualities 50, 75 and 90 alike.
 LOSSY_STEP = 16.0
 MAX_SIDES = {".webp": 16383, ".gif": 65535}
 

@@ -146,7 +146,7 @@ class Starlet:
     first_threshold: float = 27.8
     last_threshold: float = 17.6
     signal_threshold: float = 3.73
-    volume_threshold: float = 0.782
+    volume_threshold: float = 0.95
     band_power: float = 0.953
     passed: float = 3.04
     first_level: float = 0.265
@@ -165,6 +165,8 @@ class Starlet:
     last_slope: float = 2.0
     haze: float = 4.72
     depth: float = 0.17
+    #: The haze at the darkest level, over the spread of the dark parts times the wings' share.
+    veil: float = 4.0
 
     # The powers of the number of passes, over 6, that `hold` and `threshold` grow with, and that
     # the even and the other terms of D fall with.

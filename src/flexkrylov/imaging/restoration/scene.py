@@ -16,7 +16,7 @@ from ...backend.compiler.fusion import fused
 from ...backend.convolution import apply_transfer, transfer_function
 from ...backend.fft import corner, fast_size
 from ...operators.varying import Axis, VaryingBlur
-from ...psfs.kernel import Kernel
+from ...psfs.kernel import BODY, Kernel
 from ..measurement.patch_spectra import laplacian
 
 #: Pixels added to what the PSF reaches, to keep opposite edges of the periodic scene apart.
@@ -28,14 +28,15 @@ def scene_shape(
 ) -> tuple[int, ...]:
     """Return the periodic grid on which an image of `shape` is restored.
 
-    A `tight` one, for a method that divides no spectra, has a gap only beside a narrow PSF.
+    A `tight` one, for a method that divides no spectra, counts the PSF's faint wings as gap.
     """
     if boundary == "periodic":
         return shape
     reach = np.max(
         [k.reach(shape) if boundary == "unknown" else k.values.shape for k in kernels], 0
     )
-    margins = np.maximum(reach - 1, GAP) if tight else reach - 1 + GAP
+    bodies = np.max([k.widths(BODY) for k in kernels], 0)
+    margins = np.maximum(reach - 1, bodies + GAP) if tight else reach - 1 + GAP
     axes = zip(shape, margins.tolist(), strict=True)
     return tuple(fast_size(n + margin) if n > 1 else 1 for n, margin in axes)
 

@@ -3,7 +3,7 @@
 The background is a morphological opening: what is left when all that is as narrow as a point is
 taken off. Where it is flat, the scene cannot go below it, so a star gets no dark ring. The bound
 gives way where it slopes, and as far as the PSF's wings may have put it there: but only down to the
-darkest level of the image. Below that it goes only in a dip, which the blur has made shallower.
+darkest level of the image, less its haze. Below that it goes only in a dip, which the blur has made shallower.
 """
 
 from __future__ import annotations
@@ -52,13 +52,18 @@ class Background(NamedTuple):
         wings = 1 - channel.kernel.share_within([2 * r + 1 for r in reach])
         zero, unit = units
         least = 0.0 if channel.nonnegative else -math.inf
+        # Where no part is free of haze, the darkest parts differ as much as the others do.
+        dark = channel.noise.dark
+        spread = max(channel.background - dark, 0)
+        dark -= STARLET.veil * wings * spread**2 / (max(channel.level - dark, spread) + o.sigma)
         if options.background is not None:
+            dark = options.background
             least = max(least, options.background - o.sigma / 2)
         return cls(
             level=level,
             rise=highest + scene.dilated(-level, reach),
             dip=-(scene.dilated(-highest, reach) + level),
-            dark=(channel.noise.dark - zero) / unit,
+            dark=(dark - zero) / unit,
             haze=STARLET.haze * wings,
             clearance=UNBOUNDED if options.nonnegative is False else 0.0,
             least=(least - zero) / unit,

@@ -18,6 +18,7 @@ from skimage import data
 
 import flexkrylov as fk
 
+from cases.exposures import expose
 from lens import soft_corners, through
 from scenes import cells
 
@@ -63,11 +64,16 @@ side_by_side(
     "qualities.jpg", {"input": blurred[face]} | {q: r.image[face] for q, r in results.items()}, 255
 )
 
-stars, seeing = fk.problems.star_field(160, seed=1), fk.psfs.moffat(4)
-seen = observe(np.pad(stars, len(seeing) // 2), seeing, noise=0.002)
-side_by_side(
-    "stars.jpg", {"input": seen, "deblurred": fk.deblur(seen, seeing).image, "true": stars}, 0.4
-)
+sky = expose("clusters", 3)
+lucy = fk.deblur(sky.image, sky.psf, algorithm="richardson-lucy", background=sky.image.min())
+skies = {
+    "input": sky.image,
+    "Richardson-Lucy, 25 steps": lucy.image,
+    "starlet": fk.deblur(sky.image, sky.psf, **sky.keywords).image,
+    "true, under the beam": sky.truth,
+}
+stretched = {name: sky.stretched(x) + 0.4 for name, x in skies.items()}
+side_by_side("stars.jpg", stretched, stretched["true, under the beam"].max())
 
 (scratch := HERE.parent / "build").mkdir(exist_ok=True)
 report = IMAGES / "report.jpg"
@@ -87,7 +93,8 @@ specimen = cells((52, 136, 136), 5)
 stack = RNG.poisson(2000 * scipy.signal.fftconvolve(specimen, haze, "valid")).astype(np.uint16)
 volumes = {
     "input": stack,
-    "deblurred": fk.deblur(stack, haze).image,
+    "Richardson-Lucy, 25 steps": fk.deblur(stack, haze, algorithm="richardson-lucy").image,
+    "starlet": fk.deblur(stack, haze, prior="starlet").image,
     "true": 2000 * specimen[10:-10, 20:-20, 20:-20],
 }
 side_by_side("cells.jpg", {name: x[16] for name, x in volumes.items()}, 1200)

@@ -3,7 +3,8 @@
 The background is a morphological opening: what is left when all that is as narrow as a point is
 taken off. Where it is flat, the scene cannot go below it, so a star gets no dark ring. The bound
 gives way where it slopes, and as far as the PSF's wings may have put it there: but only down to the
-darkest level of the image, less its haze. Below that it goes only in a dip, which the blur has made shallower.
+darkest level of the image, less its haze. Below that it goes only in a dip, which the blur has
+made shallower.
 """
 
 from __future__ import annotations

@@ -61,6 +61,18 @@ def multiply(_: Any, x: Array, y: Array) -> Array:
 
 
 @fused
+def plus_product(_: Any, x: Array, a: Array, b: Array) -> Array:
+    """Return x + a b, element by element."""
+    return x + a * b
+
+
+@fused
+def squared_magnitudes(m: Any, z: Array) -> Array:
+    """Return |z|², which is real."""
+    return m.abs2(z)
+
+
+@fused
 def at_least(m: Any, x: Array, floor: Array) -> Array:
     """Return max(x, floor). The `clip` of the standard is boolean indexing on CuPy."""
     return m.maximum(x, floor)

@@ -67,7 +67,7 @@ def _read(request: Request) -> Picture:
         header = {**_cards(units[0].header), **_cards(unit.header)}
         beside = _beside(units, index, len(science))
         pixels, mask = unit.data, _mask(unit.data, beside, header)
-        errors = _errors(beside, np.isfinite(pixels) & (True if mask is None else ~mask))
+        errors = _errors(pixels, beside, mask)
     # Three planes are how colour is stored, unless the third axis is something that has a name.
     color = pixels.shape[:-2] == (3,) and header.get("CTYPE3", "RGB").upper() in (
         "",
@@ -155,13 +155,14 @@ def _beside(units: Any, index: int, images: int) -> list[Any]:
     return [unit for unit in mine if unit.name in COMPANIONS and unit.is_image]
 
 
-def _errors(beside: Sequence[Any], known: np.ndarray) -> dict[str, Any]:
-    """Return the fields of a `Picture` that state the errors of the `known` pixels, if any do."""
+def _errors(pixels: np.ndarray, beside: Sequence[Any], mask: np.ndarray | None) -> dict[str, Any]:
+    """Return the fields of a `Picture` that state the errors of the known `pixels`, if any do."""
     for unit in (unit for name in ERRORS for unit in beside if unit.name == name):
-        if unit.shape != known.shape:
+        if unit.shape != pixels.shape:
             if unit.shape and all(unit.shape):  # Hubble's may have no values, only a header.
                 return {"errors": unit.data}  # Whoever would use it is told.
             continue
+        known = np.isfinite(pixels) & (True if mask is None else ~mask)
         values = np.where(known, unit.data, np.nan).astype(np.float32)
         if np.fmin.reduce(values, None) < np.fmax.reduce(values, None):  # Else it is a filler.
             power = UNCERTAINTIES.get(unit.header.get("UTYPE"), ERRORS[unit.name])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,7 @@ BRIGHT_SHARE = 2e-3
 #: For `Kernel.widths`: the shares of the light that lie outside a PSF's core, and its body.
 CORE, BODY = 0.25, 0.1
 #: That of a Gaussian.
-FWHM_PER_SIGMA = 2.3548
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import numpy as np
 from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.compiler.fusion import fused
-from ...backend.vectors import at_least
+from ...backend.vectors import at_least, squared_magnitudes
 from .patch_spectra import Bands
 
 Box = tuple[slice, ...]
@@ -170,7 +170,7 @@ def _summed_up(
     limits = (x[:, None] for x in (level, top, bottom))
     centred, detail, energy, extreme = _parts(flat, *limits, window, 1 / unit)
     spectra = xp.fft.rfftn(xp.reshape(detail, patches.shape), axes=tuple(range(1, patches.ndim)))
-    power = _power(xp.reshape(spectra, (count, -1)))
+    power = squared_magnitudes(xp.reshape(spectra, (count, -1)))
     banded = xp.take(power, arrays.indices_like(bands.members.ravel(), power), axis=1)
     # The median of a band passes over the few frequencies that stripes fill.
     size = bands.members.shape[1]
@@ -213,11 +213,6 @@ def _parts(
         m.abs2(centred * window),
         m.where(m.minimum(top - x, x - bottom) > 0, 0 * x, 1.0),
     )
-
-
-@fused
-def _power(m: Any, z: Array) -> Array:
-    return m.abs2(z)
 
 
 @fused

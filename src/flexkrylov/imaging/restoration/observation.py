@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -89,6 +90,11 @@ class Observation:
         data = _filled(self.data - light, at_most(16 * trust, 1.0), self.scene, self.channel.level)
         variance = _variance(data, self.channel, self.scene, self.sigma, self.relative)
         return replace(self, data=data, trust=trust, variance=variance)
+
+
+def counted_residual(m: Any, b: Array, Ax: Array, trust: Array, clipped: Array) -> Array:
+    """Return trust (b − A x), in a fused formula. A clipped pixel only bounds A x from below."""
+    return trust * (b - Ax - clipped * m.minimum(b - Ax, 0.0))
 
 
 def _sigma(channel: Channel) -> float:

@@ -24,7 +24,7 @@ from ...psfs.kernel import Kernel
 from ...solvers.result import StopReason
 from ..options import Options
 from .convergence import Convergence, Progress
-from .observation import Observation
+from .observation import Observation, counted_residual
 from .scene import Scene, flat, scene_shape
 
 STEPS = 25
@@ -75,8 +75,8 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
 def _compared(
     m: Any, b: Array, Ax: Array, trust: Array, clipped: Array, tiny: float
 ) -> tuple[Array, Array]:
-    """Return m (b / A x − 1) and m (b − A x). A clipped pixel only bounds A x from below."""
-    residual = trust * (b - Ax - clipped * m.minimum(b - Ax, 0.0))
+    """Return m (b / A x − 1) and m (b − A x)."""
+    residual = counted_residual(m, b, Ax, trust, clipped)
     return residual / m.maximum(Ax, tiny), residual
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from ..kernel import FWHM_PER_SIGMA
 from ..view import View
 from .detection import Peak, cut_out
 
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 #: The fit sees this many widths to each side, and at most about this many pixels along an axis.
 REACH, MAX_SAMPLES = 1.8, 21
 #: It stops after this many steps, or when a step changes the shape by less than this share.

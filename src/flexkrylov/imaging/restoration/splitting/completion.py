@@ -27,7 +27,7 @@ from ....backend.compiler.fusion import fused
 from ....backend.convolution import apply_transfer
 from ....backend.fft import from_spectrum, pack, to_spectrum, unpack
 from ....backend.subsets import Subset
-from ....backend.vectors import combine, multiply
+from ....backend.vectors import combine, multiply, plus_product
 from ....operators.protocol import Products
 from ..constants import WAVELET
 from ..scene import flat
@@ -141,7 +141,7 @@ class Completion(DataStep):
 
         def rmatvec(u: Array) -> Array:
             pulls = arrays.joined([self._gathered(these, half(u), f) for these, _, _, f in parts])
-            return _plus_product(pulls, costs, u[rows:]) if charged else pulls
+            return plus_product(pulls, costs, u[rows:]) if charged else pulls
 
         free = pixels._replace(reach=_freedom(pixels.cost, HELD * damping))
 
@@ -161,11 +161,6 @@ class Completion(DataStep):
         self._complete(_sum(self._errors, found[:count]), damping)
         for these, span, *_ in parts[1:]:
             self._scene = _sum(self._scene, self._spectrum(these, found[span]))
-
-
-@fused
-def _plus_product(_: Any, x: Array, a: Array, b: Array) -> Array:
-    return x + a * b
 
 
 @fused

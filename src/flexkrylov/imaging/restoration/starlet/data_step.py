@@ -22,13 +22,13 @@ from ....backend import arrays
 from ....backend.arrays import Array
 from ....backend.compiler.fusion import fused
 from ....backend.convolution import apply_transfer
-from ....backend.vectors import multiply, norm
+from ....backend.vectors import multiply, norm, plus_product, squared_magnitudes
 from ....operators.protocol import Products
 from ....psfs.kernel import Kernel
 from ....regularizers.starlet import Gaps, binomial
 from ....solvers.recurrence import Precondition
 from ..constants import STARLET
-from ..observation import Observation
+from ..observation import Observation, counted_residual
 from ..scene import flat
 from ..solving import iterates
 from .schedule import levels_for
@@ -44,11 +44,11 @@ class LocalStep:
         xp, scene, kernel = arrays.namespace(data), o.scene, o.channel.kernel
         self._scene, self._A, self._method = scene, scene.operator(data), method
         self._data, self._clipped, self._gaps = data, o.clipped, levels_for(o.channel.fwhm)[0]
-        self._trust = o.trust
+        self._trust = 1.0 if o.trust is None else o.trust
         weights = xp.ones_like(data) if o.trust is None else o.trust
         self._noise_norm = math.sqrt(max(float(xp.sum(weights)), 1))
         self._weights = weights if o.variance is None else weights / scene.crop(o.variance)
-        self._W, self._power = xp.sqrt(self._weights), _power(scene.otf(data, 1.0))
+        self._W, self._power = xp.sqrt(self._weights), squared_magnitudes(scene.otf(data, 1.0))
         # The diagonal of Aᵀ W² A, over the mean of |H|², is the 1 / V that a point is seen with.
         squares = kernel.values**2
         squared = replace(scene, kernel=Kernel.of(squares / squares.sum(), kernel.center))
@@ -70,7 +70,7 @@ class LocalStep:
 
         def rmatvec(u: Array) -> Array:
             pull = A.adjoint(multiply(xp.reshape(u[:count], scene.shape), W))
-            return _plus_product(u[count:], flat(pull), flat(spread))
+            return plus_product(u[count:], flat(pull), flat(spread))
 
         problem, s = Products((count + size, size), matvec, rmatvec), None
         b = arrays.joined([flat(_whitened(self._data, blurred, W)), arrays.zeros(size, z)])
@@ -79,7 +79,7 @@ class LocalStep:
         for solver in solves:
             s = xp.reshape(solver.x, scene.grid)
             self.residuals.append(norm(solver.residual[:count]) / self._noise_norm)
-        return z if s is None else _plus_product(z, s, spread)
+        return z if s is None else plus_product(z, s, spread)
 
     def with_light_kept(self, x: Array, floor: Array, levels: Sequence[Gaps]) -> Array:
         """Return `x` with the light that it lacks, or without what it has too much.
@@ -93,11 +93,8 @@ class LocalStep:
             return functools.reduce(lambda y, gaps: binomial(y, gaps, 2), levels, y)
 
         scene, blurred, height = self._scene, self._A.forward(x), _height(x, floor)
-        parts = self._trust, self._clipped
-        trust, clipped = (
-            default if y is None else y for y, default in zip(parts, (1.0, 0.0), strict=True)
-        )
-        shares = _shares(self._data, blurred, scene.crop(smoothed(height)), trust, clipped)
+        clipped = 0.0 if self._clipped is None else self._clipped
+        shares = _shares(self._data, blurred, scene.crop(smoothed(height)), self._trust, clipped)
         return _scaled_by(x, height, smoothed(scene.padded(shares)))
 
     def _roots_at(self, blurred: Array) -> Array:
@@ -123,11 +120,6 @@ class LocalStep:
 
 
 @fused
-def _power(m: Any, H: Array) -> Array:
-    return m.abs2(H)
-
-
-@fused
 def _unless_reached(m: Any, weights: Array, clipped: Array, b: Array, Ax: Array) -> Array:
     return m.sqrt(weights * (1 - clipped / (1 + m.abs2(m.maximum(b - Ax, 0.0)) * weights)))
 
@@ -144,7 +136,7 @@ def _height(m: Any, x: Array, floor: Array) -> Array:
 
 @fused
 def _shares(m: Any, b: Array, Ax: Array, height: Array, trust: Array, clipped: Array) -> Array:
-    return trust * (b - Ax - clipped * m.minimum(b - Ax, 0.0)) / height
+    return counted_residual(m, b, Ax, trust, clipped) / height
 
 
 @fused
@@ -173,11 +165,6 @@ def _blend(m: Any, root: Array, typical: float, matched: float) -> tuple[Array, 
 @fused
 def _inverse(_: Any, power: Array, typical: float, scale: float) -> Array:
     return scale / (typical * power + 1)
-
-
-@fused
-def _plus_product(_: Any, x: Array, a: Array, b: Array) -> Array:
-    return x + a * b
 
 
 @fused

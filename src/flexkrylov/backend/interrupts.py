@@ -38,3 +38,24 @@ def deferred() -> Iterator[None]:
             signal.signal(number, handler)
         for number, frame in waiting.items():
             handlers[number](number, frame)
+
+
+@contextmanager
+def hidden_from_children() -> Iterator[None]:
+    """Block a terminal's signals in the threads and processes that this block starts.
+
+    A terminal signals all the processes of a job. This one alone is to hear it, and end the others.
+    """
+    if not hasattr(signal, "pthread_sigmask"):  # Windows.
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    numbers = signal.SIGINT, signal.SIGHUP, signal.SIGQUIT
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
+    try:
+        resource_tracker.ensure_running()  # Whenever it starts, it unblocks SIGINT.
+        signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -6,45 +6,21 @@ They import NumPy and the rest only inside `run`, so that `--help` answers at on
 from __future__ import annotations
 
 import argparse
-import signal
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
 from ..limits import LIMITS
-from . import bench, blur, console, deblur, devices, psf
+from . import bench, blur, console, deblur, devices, psf, signals
 
 COMMANDS = {"deblur": deblur, "psf": psf, "blur": blur, "devices": devices, "bench": bench}
 INTERRUPTED = 130
-#: What a closed terminal, `kill` or a cluster's scheduler sends.
-ENDING_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGUSR1", "SIGUSR2", "SIGBREAK")
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(console.BAD_INPUT, f"error: {message}; see {self.prog} --help\n")
-
-
-def _terminate(number: int, _: object) -> NoReturn:
-    raise SystemExit(128 + number)  # Unwinds, so that temporary files are removed.
-
-
-@contextmanager
-def _unwinding_on_signals() -> Iterator[None]:
-    """Catch the signals that would end the process at once. One that is ignored stays so."""
-    numbers = [getattr(signal, name) for name in ENDING_SIGNALS if hasattr(signal, name)]
-    if threading.current_thread() is not threading.main_thread():
-        numbers = []
-    numbers = [number for number in numbers if signal.getsignal(number) is signal.SIG_DFL]
-    try:
-        for number in numbers:
-            signal.signal(number, _terminate)
-        yield
-    finally:
-        for number in numbers:
-            signal.signal(number, signal.SIG_DFL)
+        console.say(f"error: {message}; see {self.prog} --help")
+        self.exit(console.BAD_INPUT)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -67,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     arguments = build_parser().parse_args(argv)
     try:
-        with _unwinding_on_signals(), console.warnings_as_lines():
+        with signals.ending_the_command(), console.warnings_as_lines():
             return int(COMMANDS[arguments.command].run(arguments))
     except KeyboardInterrupt:
         console.say("interrupted")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -84,7 +85,7 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         reports = {"": (found := _measured(arguments))}
         text = display.table(found)
-    (console.say if arguments.json else print)(text)
+    print(text, file=sys.stderr if arguments.json else sys.stdout)
     if arguments.json:
         print(json.dumps(found, indent=2))
     if arguments.plot:

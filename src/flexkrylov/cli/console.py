@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -31,10 +32,13 @@ REMEDIES = {
     "EMFILE": "raise the limit on open files",
 }
 _WHERE = "set FLEXKRYLOV_DEBUG=1 to see where"
+#: What a terminal obeys: control characters, line breaks, and changes of the writing's direction.
+_CONTROLS = r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
 
 
 def say(message: str) -> None:
-    """Print a line, above the progress bar if there is one."""
+    """Print a line, above the progress bar if there is one. A file's name in it stays text."""
+    message = re.sub(_CONTROLS, lambda match: ascii(match[0])[1:-1], message)
     with contextlib.suppress(OSError):  # The terminal has gone; the batch can still go on.
         if hasattr(sys.modules.get("tqdm"), "tqdm"):
             sys.modules["tqdm"].tqdm.write(message, file=sys.stderr)
@@ -46,10 +50,8 @@ def report_error(error: Exception, subject: object = "") -> int:
     """Print `error` on one line that names `subject`; return the exit code that it calls for."""
     if os.environ.get("FLEXKRYLOV_DEBUG"):
         raise error
-    message, bad_input = (
-        " ".join(str(error).split()),
-        isinstance(error, InputError | MissingExtraError),
-    )
+    bad_input = isinstance(error, InputError | MissingExtraError)
+    message = str(error) if bad_input else " ".join(str(error).split())
     if isinstance(error, MemoryError):
         message = "out of memory; close other programs, or pass a lower --max-memory"
     elif isinstance(error, OSError) and error.filename:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -149,7 +150,7 @@ def run(arguments: argparse.Namespace) -> int:
     from .. import deblur_files
 
     records: list[dict[str, Any]] = []
-    with console.progress_bar() as show:
+    with console.progress_bar() as show, ExitStack() as stack:
         outcomes = deblur_files(
             arguments.inputs,
             arguments.psf,
@@ -157,6 +158,7 @@ def run(arguments: argparse.Namespace) -> int:
             progress=show,
             **shared.keywords(arguments),
         )
+        stack.callback(outcomes.close)  # Its threads and workers end before the command does.
         _mention_the_card(arguments)
         for name, outcome in outcomes:
             if outcome is None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
@@ -30,6 +30,7 @@ from .opening import Name
 OVERLAPPED_BYTES = 8_000_000
 
 FileOutcome = DeblurredFile | Exception | None
+Outcomes = Generator[tuple[str, FileOutcome], None, None]
 
 
 def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> DeblurredFile | None:
@@ -81,7 +82,7 @@ def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> De
 
 def deblur_files(
     sources: Sequence[Name], psf: Any, destination: Name, **options: Any
-) -> Iterator[tuple[str, FileOutcome]]:
+) -> Outcomes:
     """Deblur several files into a folder, with the arguments of `deblur_file`.
 
     Names may have wildcards. A PSF that is to be found is found in each file.
@@ -115,7 +116,7 @@ class _Tally:
                 self._report(round(self._total / len(self._shares), 12))
 
 
-def _each(names: list[str], destination: Name, batch: Batch) -> Iterator[tuple[str, FileOutcome]]:
+def _each(names: list[str], destination: Name, batch: Batch) -> Outcomes:
     f, targets = batch.files, outputs.planned(names, destination)
     inputs = [reading.split_name(name)[0] for name in names]
     batch.protect(inputs)

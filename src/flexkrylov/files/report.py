@@ -223,7 +223,7 @@ def save_psf(
             _mark(row[0], overview.points, light.shape)
         elif stacked:
             row[0].set_axis_off()
-    figure.suptitle(origin, wrap=True)
+    figure.suptitle(origin.replace("$", r"\$"), wrap=True)  # It may name a file.
     _write(path, figure, force)
 
 

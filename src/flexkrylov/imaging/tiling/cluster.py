@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...backend import devices
+from ...backend import devices, interrupts
 from ...backend.gpu import cards
 from ...backend.threads import thread_count, thread_limit
 from ...checks import import_extra
@@ -38,15 +38,16 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
         )
     with ExitStack() as stack:
         if scheduler is None:
-            local = distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                memory_limit=0,  # The tiles are planned to fit.
-                silence_logs=logging.CRITICAL,
-            )
-            client = stack.enter_context(distributed.Client(stack.enter_context(local)))
+            with interrupts.deferred(), interrupts.hidden_from_children():
+                local = distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    memory_limit=0,  # The tiles are planned to fit.
+                    silence_logs=logging.CRITICAL,
+                )
+                client = stack.enter_context(distributed.Client(stack.enter_context(local)))
         else:
             try:
                 client = stack.enter_context(distributed.Client(scheduler, timeout=CONNECT_SECONDS))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import os
+import stat
 import sys
 import tempfile
 from pathlib import Path
@@ -26,17 +27,28 @@ def _digest(key: str, code: bytes) -> bytes:
     return hashlib.sha256(key.encode() + code).digest()
 
 
+def _without_waiting(path: str, flags: int) -> int:
+    """Open a file. A named pipe would otherwise wait for a writer."""
+    return os.open(path, flags | getattr(os, "O_NONBLOCK", 0))
+
+
+def _is_ours(status: os.stat_result) -> bool:
+    """Say whether this is a plain file that no other user can have written: it is executed."""
+    shared = os.name == "posix" and (status.st_uid not in (0, os.getuid()) or status.st_mode & 0o22)
+    return stat.S_ISREG(status.st_mode) and not shared
+
+
 def load(key: str) -> bytes | None:
     """Return the code that was stored under `key`, if it is whole and nobody else's."""
     if (place := folder()) is None:
         return None
     try:
-        with (place / key).open("rb") as file:
-            status, content = os.fstat(file.fileno()), file.read()
+        with open(place / key, "rb", opener=_without_waiting) as file:
+            if not _is_ours(os.fstat(file.fileno())):
+                return None
+            content = file.read()
     except OSError:
         return None
-    if os.name == "posix" and (status.st_uid not in (0, os.getuid()) or status.st_mode & 0o022):
-        return None  # It is about to be executed.
     code = content[DIGEST_BYTES:]
     return code if content[:DIGEST_BYTES] == _digest(key, code) else None
 

@@ -8,11 +8,12 @@ import pytest
 
 SCRIPT = """
 import numpy as np, llvmlite.binding as llvm
-from flexkrylov.backend.vectors import combine
+from flexkrylov.backend.vectors import combine, fused
 compiled, emit = [], llvm.TargetMachine.emit_object
 llvm.TargetMachine.emit_object = lambda *a: compiled.append(1) or emit(*a)
 x = np.arange(1e5)
 assert (combine(2.0, x, 3.0, x) == 5 * x).all()
+fused(lambda m, x: m.sqrt(abs(x)))(x)
 print(len(compiled))
 """
 
@@ -22,7 +23,7 @@ def compilations(cache):
         [sys.executable, "-W", "error", "-c", SCRIPT],
         {"FLEXKRYLOV_CACHE": str(cache)},
     )
-    return int(subprocess.check_output(command, env=os.environ | variables))
+    return int(subprocess.check_output(command, env=os.environ | variables, timeout=60))
 
 
 @pytest.mark.parametrize(
@@ -42,6 +43,23 @@ def test_code_that_others_may_write_is_not_run(tmp_path):
     for path in tmp_path.iterdir():
         path.chmod(0o666)
     assert compilations(tmp_path) == first
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses named pipes")
+def test_a_pipe_is_passed_over(tmp_path):
+    first = compilations(tmp_path)
+    for path in tmp_path.iterdir():
+        path.unlink()
+        os.mkfifo(path, 0o600)
+    assert compilations(tmp_path) == first
+
+
+def test_the_hash_seed_does_not_change_a_kernel(tmp_path, monkeypatch):
+    counts = []
+    for seed in "1234":
+        monkeypatch.setenv("PYTHONHASHSEED", seed)
+        counts.append(compilations(tmp_path))
+    assert counts[1:] == [0, 0, 0]
 
 
 def test_no_cache_and_one_that_cannot_be_written(tmp_path):

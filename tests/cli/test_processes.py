@@ -74,6 +74,51 @@ def test_an_interruption_harms_no_file(blurred, number, code):
     assert len(list(Path().iterdir())) == 2 + (number == "SIGKILL")
 
 
+#: Sends a signal from where Python drops the handler's exception, as the command starts its work.
+DROPPED = """
+import gc, signal, sys
+from flexkrylov import cli
+number, work = getattr(signal, sys.argv[1]), cli.deblur.run
+signal.signal(number, signal.SIG_DFL)
+def run(arguments):
+    if sys.argv[2] == "collector":
+        gc.callbacks.append(lambda *_: gc.callbacks.clear() or signal.raise_signal(number))
+        gc.collect()
+    else:
+        try:
+            signal.raise_signal(number)
+        except BaseException:
+            pass
+    return work(arguments)
+cli.deblur.run = run
+sys.exit(cli.main(sys.argv[3:]))
+"""
+
+
+@pytest.mark.parametrize("place", ["collector", "bare except"])
+@pytest.mark.parametrize(("number", "code"), [("SIGINT", 130), ("SIGTERM", 143)])
+def test_a_signal_whose_exception_is_dropped_still_ends_it(blurred, place, number, code):
+    command = [sys.executable, "-c", DROPPED, number, place, *DEBLUR, "-o", "out.npy"]
+    outcome = subprocess.run(command, capture_output=True, text=True)
+    assert (outcome.returncode, os.listdir()) == (code, ["in.npy"])
+    assert "Traceback" not in outcome.stderr
+
+
+@pytest.mark.slow
+def test_ctrl_c_reaches_the_workers_too(blurred):
+    with subprocess.Popen(
+        [*COMMAND, *DEBLUR, "-o", "out.zarr", "--workers", "1", "--tile", "20"],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        wait_for(lambda: list(Path().glob(".flexkrylov-*/out.zarr/c")))
+        os.killpg(process.pid, signal.SIGINT)
+        assert process.stderr.read() == "interrupted\n"
+    assert (process.returncode, os.listdir()) == (130, ["in.npy"])
+
+
 @pytest.mark.parametrize("kill", [False, True])
 @pytest.mark.slow
 def test_a_scheduler_gives_the_local_image(blurred, kill):

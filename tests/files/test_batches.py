@@ -2,15 +2,21 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
+import zarr
 from astropy.io import fits
+from PIL import Image
 
 import flexkrylov as fk
+from flexkrylov.backend import devices
 from flexkrylov.formats import atomic
 from flexkrylov.imaging.tiling.cluster import Cluster
 
@@ -43,6 +49,67 @@ def test_a_batch_resumes(run):
     assert Path("out/b.npy").read_bytes() == b"done"
     assert np.load("out/c.npy").shape == (40, 40)
     assert run("deblur", "a.npy", "--psf", "disk:1", "--skip-existing", "-o", ".").code == 2
+
+
+def write_pages(name, count):
+    with tifffile.TiffWriter(name) as file:
+        for n in range(count):
+            file.write((255 * IMAGE[: 30 + n, :30]).astype("u1"))
+
+
+@pytest.mark.parametrize("other", ["a-1.zarr", "A.zarr"])
+def test_two_inputs_never_share_an_output(run, monkeypatch, other):
+    monkeypatch.setattr(atomic, "ignores_case", lambda _: True)
+    Path("more").mkdir()
+    for name, count in ("a.zarr", 2), (f"more/{other}", 1):
+        for band in range(count):
+            zarr.create_array(name, name=f"band{band}", data=IMAGE[:30, :30])
+    outcome = run("deblur", "a.zarr", f"more/{other}", "--psf", "gaussian:1", "--force", *FLAGS)
+    assert (outcome.code, os.listdir("out")) == (2, [])
+    assert f"a.zarr and more/{other}" in outcome.err
+
+
+def test_a_report_is_not_one_of_the_outputs(run):
+    write_pages("in.tif", 2)
+    outcome = run("deblur", "in.tif", "--psf", "disk:1", "-o", "a.png", "--report", "a-1.png")
+    assert (outcome.code, os.listdir()) == (2, ["in.tif"])
+
+
+@pytest.mark.parametrize("missing", ["a.png", "a-1.png", "report.png"])
+def test_a_batch_resumes_within_a_file(run, missing):
+    write_pages("in.tif", 2)
+    names = {"a.png", "a-1.png", "report.png"}
+    for name in names - {missing}:
+        Path(name).write_bytes(b"done")
+    flags = "--psf", "gaussian:1", "-o", "a.png", "--report", "report.png", "--skip-existing"
+    assert run("deblur", "in.tif", *flags).code == 0
+    assert {name for name in names if Path(name).read_bytes().startswith(b"\x89PNG")} == {missing}
+    assert "skipped" in run("deblur", "in.tif", *flags).err
+
+
+@pytest.mark.parametrize("name", ["a\x1b[2J\nb.npy", "a\u202e\x9b.npy"])
+@pytest.mark.parametrize("flag", [(), ("--tile", "1", "--boundary", "zero"), ("--", "\x1b[2J")])
+@pytest.mark.skipif(os.name != "posix", reason="Windows allows no such name")
+def test_a_name_stays_text(run, name, flag):
+    np.save(name, IMAGE[:30, :30])
+    said = run("deblur", name, "--psf", "gaussian:1", "-o", "out/", *flag).err
+    assert "\\" in said
+    assert all(line.isprintable() and not line.startswith("b.") for line in said.split("\n"))
+
+
+@pytest.mark.parametrize("name", ["in.png", "in.fits", "out.avif", "out.jxl", "psf.txt", "psf.npy"])
+def test_what_cannot_be_cut_into_tiles_is_held_to_the_memory_limit(run, monkeypatch, name):
+    monkeypatch.setattr(devices, "resident_memory", lambda: 0)
+    large, names = np.ones((1000, 1000), "u1"), {"in": "in.npy", "out": "o.npy", "psf": "disk:1"}
+    np.save("in.npy", large)
+    save = {"png": lambda n, x: Image.fromarray(x).save(n), "fits": fits.writeto, "npy": np.save}
+    if not name.startswith("out"):
+        save.get(name[-4:].strip("."), partial(np.savetxt, fmt="%d"))(name, large)
+    names[name.partition(".")[0]] = name
+    flags = "--psf", names["psf"], "-o", names["out"], "--max-memory", "1.5MB"
+    outcome = run("deblur", names["in"], *flags)
+    assert outcome.code == 2
+    assert re.search(rf"{name}: \w+ing it takes about \d+ MB .* raise --max-memory", outcome.err)
 
 
 def test_a_rerun_looks_at_each_file_a_fixed_number_of_times(run, monkeypatch):

@@ -119,3 +119,31 @@ def test_row_numbers_with_no_header_are_taken_off(tmp_path, table):
     lines = (" ".join(map(str, [n, *row])) for n, row in enumerate(table.tolist()))
     (path := tmp_path / "psf.txt").write_text("\n".join(lines))
     np.testing.assert_array_equal(load_psfs([str(path)]), [table])
+
+
+def write_list(path, heading, stray=()):
+    y, x = np.indices((3, 4)).reshape(2, -1)
+    columns = {"x": x, "y": y, "value": 1 + x + 10 * y, "z": 1 + x + 10 * y, "n": range(12)}
+    table = np.column_stack([columns.get(name.lower(), x * y) for name in heading.split(",")])
+    np.savetxt(path, [*table, *stray], "%d", ",", header=heading, comments="")
+
+
+@pytest.mark.parametrize("heading", ["Value,X,Y", "y,value,x", "z,y,x", "n,x,y,value,error"])
+def test_a_list_is_read_by_its_headings(tmp_path, heading):
+    write_list(tmp_path / "psf.csv", heading)
+    (psf,) = load_psfs([tmp_path / "psf.csv"])
+    assert np.array_equal(psf, np.add.outer([0, 10, 20], [1, 2, 3, 4]))
+
+
+@pytest.mark.parametrize(
+    ("heading", "stray", "message"),
+    [
+        ("x,y,value", [(40000, 40000, 1)], "stray coordinate"),
+        ("x,y,value", [(0, 0, 1)], "a place twice"),
+        ("x,y,left,right", [], "call one of them value"),
+    ],
+)
+def test_a_list_that_is_no_psf_is_refused(tmp_path, heading, stray, message):
+    write_list(tmp_path / "psf.csv", heading, stray)
+    with pytest.raises(fk.InputError, match=f"psf.csv.*{message}"):
+        load_psfs([tmp_path / "psf.csv"])

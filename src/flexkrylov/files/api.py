@@ -17,7 +17,7 @@ from .. import notices
 from ..backend import interrupts
 from ..backend.threads import thread_count
 from ..errors import InputValueError
-from ..formats import atomic, reading
+from ..formats import atomic, memory, reading
 from ..imaging.restoration.convergence import Progress
 from ..imaging.tiling.cluster import Cluster, connect
 from . import outputs
@@ -80,9 +80,7 @@ def deblur_file(source: Name, psf: Any, destination: Name, **options: Any) -> De
     return outcome
 
 
-def deblur_files(
-    sources: Sequence[Name], psf: Any, destination: Name, **options: Any
-) -> Outcomes:
+def deblur_files(sources: Sequence[Name], psf: Any, destination: Name, **options: Any) -> Outcomes:
     """Deblur several files into a folder, with the arguments of `deblur_file`.
 
     Names may have wildcards. A PSF that is to be found is found in each file.
@@ -120,18 +118,20 @@ def _each(names: list[str], destination: Name, batch: Batch) -> Outcomes:
     f, targets = batch.files, outputs.planned(names, destination)
     inputs = [reading.split_name(name)[0] for name in names]
     batch.protect(inputs)
+    expected = [outputs.expected(*pair, f.image) for pair in zip(names, targets, strict=True)]
+    outputs.check_apart(zip(names, expected, strict=True))
     if f.report:
         from . import report
 
         if len(names) > 1:
             raise InputValueError("--report draws one image; pass one input, or leave it out")
-        done = f.skip_existing and os.path.lexists(targets[0])
-        report.check(Path(f.report), targets[0], force=f.force or done, keep=batch.keep)
+        for output in expected[0]:
+            report.check(Path(f.report), output, force=f.force or f.skip_existing, keep=batch.keep)
     batch.find_device()
     batch.count, tally = len(names), _Tally(len(names), f.progress)
 
     def attempt(n: int) -> tuple[str, FileOutcome]:
-        outcome = _attempt(batch, names[n], targets[n], partial(tally.update, n), cluster)
+        outcome = _attempt(batch, names[n], expected[n], partial(tally.update, n), cluster)
         tally.update(n, 1.0)
         return names[n], outcome
 
@@ -155,15 +155,15 @@ def _each(names: list[str], destination: Name, batch: Batch) -> Outcomes:
 
 
 def _attempt(
-    batch: Batch, name: str, target: Path, progress: Progress, cluster: Cluster | None
+    batch: Batch, name: str, expected: list[Path], progress: Progress, cluster: Cluster | None
 ) -> FileOutcome:
     """Deblur one file. Its error, like its result, has the warnings that it gave."""
-    f = batch.files
-    with notices.about(name) as messages:
+    f, target = batch.files, expected[0]
+    with notices.about(name) as messages, memory.limited(batch.own_memory):
         try:
             progress(0.0)
             atomic.check_target(target, force=f.force or f.skip_existing, keep=batch.keep)
-            if f.skip_existing and target.exists():
+            if batch.has_done(expected):
                 return None
             done = deblur_one(batch, name, target, progress, cluster)
         except Exception as error:
@@ -171,4 +171,4 @@ def _attempt(
             traceback.clear_frames(error.__traceback__)
             error.warnings = (*batch.warnings, *messages)  # type: ignore[attr-defined]
             return error
-    return replace(done, warnings=(*batch.warnings, *messages))
+    return done and replace(done, warnings=(*batch.warnings, *messages))

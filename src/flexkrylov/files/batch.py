@@ -13,7 +13,7 @@ import numpy as np
 from .. import checks, notices
 from ..backend import devices
 from ..errors import InputTypeError, InputValueError
-from ..formats import atomic, reading
+from ..formats import atomic, memory, reading
 from ..formats.picture import Picture
 from ..imaging import psf_choice
 from ..imaging.options import Options
@@ -79,7 +79,10 @@ class Batch:
         self.device = checks.choice("device", self.files.device or "cpu", devices.DEVICES)
         listed = self.choices.psf_points
         psf = DEFAULT if psf is None and listed is None else psf
-        with notices.about("") as self.warnings:  # Those of the PSF's file bear on every image.
+        #: The limit of this process. With a scheduler, `max_memory` is that of a worker's tile.
+        self.own_memory = None if self.files.scheduler else self.max_memory
+        # The warnings of the PSF's file bear on every image.
+        with notices.about("") as self.warnings, memory.limited(self.own_memory):
             self.sources = psf_choice.sources_of(psf, self.choices)
         names = [*(psf if isinstance(psf, list | tuple) else [psf]), self.files.mask]
         names += [self.files.noise] * is_noise_file(self.files.noise)
@@ -109,6 +112,11 @@ class Batch:
     def protect(self, images: Iterable[Path]) -> None:
         """Add the `images` to the files that must not be written over."""
         self.keep = atomic.Inputs([*images, *self._beside])
+
+    def has_done(self, outputs: Iterable[Path]) -> bool:
+        """Say whether an earlier run has left all of an input's `outputs`, and it is skipped."""
+        report = [self.files.report] if self.files.report else []
+        return self.files.skip_existing and all(map(os.path.exists, [*outputs, *report]))
 
     def find_device(self) -> None:
         """Settle the device. A scheduler's workers each find their own."""

@@ -32,7 +32,8 @@ def blur_file(source: Name, psf: Any, destination: Name, *, seed: int = 0, **opt
         batch.protect([path])
         images = with_psfs(batch, path, opened)
         drafts = [outputs.draft(target, image.picture, floating=f.floating) for image in images]
-        sinks = outputs.create(stack, target, drafts, force=f.force, keep=batch.keep)[1]
+        paths = outputs.files_for(target, [draft.picture for draft in drafts])
+        sinks = outputs.create(stack, paths, drafts, batch)
         for image, sink in zip(images, sinks, strict=True):
             picture, noise = image.picture, opening.noise_in_units(f.noise, image.picture) or 0.0
             for frame in image.subject.layout.frames(image.kernels):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import sys
 import time
 from collections.abc import Sequence
@@ -91,18 +92,23 @@ class DeblurredFile:
 
 def deblur_one(
     batch: Batch, name: Name, output: Path, progress: Progress, cluster: Cluster | None
-) -> DeblurredFile:
-    """Deblur the file `name` into `output`."""
+) -> DeblurredFile | None:
+    """Deblur the file `name` into `output`; None if that is skipped."""
     f, start = batch.files, time.perf_counter()
     with ExitStack() as stack:
         path, opened = images_in(stack, batch, name)
+        paths = outputs.files_for(output, [picture for picture, _ in opened])
+        if batch.has_done(paths):
+            return None
+        compiling = LIBRARY_BYTES * ("llvmlite" not in sys.modules)
         if batch.count * sum(math.prod(p.pixels.shape) for p, _ in opened) < SMALL_JOB:
             stack.enter_context(dispatch.compile_from(sys.maxsize))
+            compiling = 0
         writing.output_dtype(output, opened[0][0], floating=f.floating)  # Refused before the work.
         every = with_psfs(batch, path, opened)
         drafts = [outputs.draft(output, image.picture, floating=f.floating) for image in every]
-        held = sum(writing.bytes_held(output, *draft) for draft in drafts)
-        paths, sinks = outputs.create(stack, output, drafts, force=f.force, keep=batch.keep)
+        held = writing.bytes_held(output, drafts, compiling)
+        sinks = outputs.create(stack, paths, drafts, batch)
         images, outcomes = [image for image in every if any(image.kernels)], list[Outcome]()
         for image, sink in zip(every, sinks, strict=True):
 
@@ -125,7 +131,7 @@ def deblur_one(
             view = report.Excerpts.of(
                 images[0].subject, images[0].kernels, sinks[first], images[0].options
             )
-    if f.report:
+    if f.report and not (f.skip_existing and os.path.lexists(f.report)):
         try:
             report.save(Path(f.report), view, outcomes[0], images[0].options, force=f.force)
         except OSError as error:
@@ -135,7 +141,7 @@ def deblur_one(
     return DeblurredFile(
         input=Path(name),
         output=output,
-        outputs=paths,
+        outputs=tuple(paths),
         images=len(images),
         device=outcomes[-1].device or "cpu",
         noise=float(np.sqrt(np.mean([outcome.noise**2 for outcome in outcomes]))),
@@ -170,6 +176,7 @@ def _restore(
         options = mosaic.halved(options, len(subject.layout.spatial))
         subject, kernels = mosaic.planes(subject, kernels)
         target = mosaic.Woven(np.empty(subject.layout.shape, precision(picture.dtype)))
+        held += 4 * target.planes.nbytes  # They are woven, rounded and clipped in one piece.
     worker = Worker(options, picture.dtype, picture.limits[1], batch.device, picture.step)
     job = Job(
         subject.pixels,

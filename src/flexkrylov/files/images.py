@@ -11,7 +11,7 @@ import numpy as np
 from .. import notices
 from ..backend import devices
 from ..errors import FileError, InputError, InputValueError
-from ..formats import axes
+from ..formats import alpha, axes
 from ..formats.picture import Picture
 from ..imaging import psf_choice
 from ..imaging.options import Options
@@ -64,7 +64,13 @@ def with_psfs(batch: Batch, path: Path, opened: list[Opened]) -> list[Image]:
 
     One that the options do not fit, such as a volume's overview, is copied if they fit another.
     """
-    matches = [_matched(batch, picture, subject) for picture, subject in opened]
+    of_its_own = not all(picture.is_companion for picture, _ in opened)
+    matches = [
+        InputValueError("it is a label or a preview")
+        if picture.is_companion and of_its_own
+        else _matched(batch, picture, subject)
+        for picture, subject in opened
+    ]
     if isinstance(first := matches[0], InputError) and not any(
         isinstance(match, Image) for match in matches
     ):
@@ -98,6 +104,13 @@ def _matched(batch: Batch, picture: Picture, subject: Subject | InputError) -> I
         kernels, origin = psf_choice.kernels_for(batch.sources_for(picture), seen, batch.choices)
     except InputError as error:
         return error
+    # GDAL gives that label to the fourth band of any map of bytes.
+    if picture.geo and picture.alpha is not None and alpha.is_mostly_translucent(picture):
+        notices.warn(
+            f"band {picture.alpha + 1} is labelled as alpha, so it is only copied; if it is a "
+            f"picture, such as the near infrared, pass --axes {picture.axes.replace('S', 'C')}",
+            UserWarning,
+        )
     return Image(picture, subject, kernels, origin, options)
 
 

@@ -16,7 +16,7 @@ from .. import notices
 from ..backend import arrays, foreign
 from ..errors import FileError, InputError, InputValueError
 from ..formats import axes as file_axes
-from ..formats import reading
+from ..formats import memory, reading
 from ..formats.lazy import Lazy
 from ..formats.picture import Picture
 from ..imaging.arguments import errors_for, is_map, layout_of, mask_for
@@ -102,8 +102,8 @@ def subject_of(
     channel_axis: int | None = None,
 ) -> tuple[Picture, Subject]:
     """Return `picture` with letters for its axes, and as the subject of a PSF with `rank` axes."""
-    if axes is None and rank == 3 and picture.axes == "SYX" and "fits" in picture.native:
-        axes = "ZYX"
+    if axes is None and rank == 3 and picture.native.get("may be a volume"):
+        axes = picture.axes.replace("S", "Z")
     picture = file_axes.with_axes(path, picture, axes if isinstance(axes, str) else None)
     spatial, channel = file_axes.spatial_axes(picture), file_axes.channel_axis(picture)
     if channel_axis is not None or not isinstance(axes, str | None):
@@ -132,6 +132,7 @@ def subject_of(
         picture.optics,
         picture.bottom_up,
         "fits" in picture.native,
+        arcseconds=picture.arcseconds,
     )
 
 
@@ -163,7 +164,7 @@ def with_errors(
     if noise is not None or picture.errors is None:
         return subject
     fits = picture.errors.shape == subject.layout.shape
-    if fits and not (picture.errors < 0).any():
+    if fits and not (isinstance(picture.errors, np.ndarray) and (picture.errors < 0).any()):
         return replace(subject, errors=picture.errors)
     fault = "negative values" if fits else f"the shape {picture.errors.shape}, not the image's"
     notices.warn(
@@ -189,6 +190,8 @@ def _plane_in(
     turned = subject.is_upside_down_to(picture.bottom_up, follows) and "Y" in picture.axes
     if picture.pixels.shape == subject.layout.shape and not turned and picture.alpha is None:
         return picture.pixels
+    size = 3 * math.prod(picture.pixels.shape) * picture.dtype.itemsize
+    memory.require(path, size, "reading", "give it the image's own shape and order of rows")
     values = np.flip(picture.whole(), picture.axes.index("Y")) if turned else picture.whole()
     if picture.axes == "YXS" and (fitted is mask_for or values.shape != subject.layout.shape):
         values = abs(values[..., : 3 if picture.color == "rgb" else 1]).max(axis=2)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import glob
 import os
 import re
-from collections import Counter
-from collections.abc import Sequence
-from contextlib import ExitStack
+import unicodedata
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from ..errors import InputValueError
+from .. import notices
+from ..errors import FileError, InputValueError
 from ..formats import atomic, reading, registry, writing
 from ..formats.picture import Draft, Picture
+from .batch import Batch
 from .opening import Name
 
 
@@ -44,11 +47,43 @@ def planned(names: Sequence[str], destination: Name) -> list[Path]:
             )
         registry.to_write(target)
         return [target]
-    outputs = [target / registry.output_name(reading.split_name(name)[0]) for name in names]
-    if len(set(outputs)) < len(outputs):
-        ((twice, _),) = Counter(outputs).most_common(1)
-        raise InputValueError(f"{twice}: two inputs have this name; rename one, or run them apart")
-    return outputs
+    return [target / registry.output_name(reading.split_name(name)[0]) for name in names]
+
+
+def numbered(target: Path, numbers: Sequence[int]) -> list[Path]:
+    """Return the outputs of a file's images, in a format that holds one."""
+    stems = (re.sub(r"(?i)(\.ome)?$", rf"-{n}\1", target.stem, count=1) for n in numbers[1:])
+    return [target, *map(target.with_stem, stems)]
+
+
+def expected(name: str, target: Path, image: int | None) -> list[Path]:
+    """Return all the files that the input `name` may give, without decoding it."""
+    path, chosen = reading.split_name(name)
+    with suppress(FileError):  # A name of no format is told when that file has its turn.
+        if chosen is None and image is None and registry.to_write(target).several is not True:
+            return numbered(target, reading.image_numbers(path))
+    return [target]
+
+
+def check_apart(claims: Iterable[tuple[str, Sequence[Path]]]) -> None:
+    """Refuse a batch in which two inputs would write one file. Each comes with its outputs."""
+    owners: dict[Path, str] = {}
+    ignores_case = functools.cache(atomic.ignores_case)
+    folded: dict[Path, Path] = {}
+    for name, paths in claims:
+        for given in paths:
+            path = Path(os.path.realpath(given.parent), given.name)
+            first = folded.setdefault(
+                path.with_name(unicodedata.normalize("NFC", path.name).casefold()), path
+            )
+            if first != path and ignores_case(path.parent):
+                path = first
+            if path in owners:
+                raise InputValueError(
+                    f"{given}: two inputs have this name for an output, {owners[path]} and {name}; "
+                    "rename one, or run them apart"
+                )
+            owners[path] = name
 
 
 def draft(path: Path, picture: Picture, *, floating: bool) -> Draft:
@@ -56,18 +91,27 @@ def draft(path: Path, picture: Picture, *, floating: bool) -> Draft:
     return Draft(picture, writing.output_dtype(path, picture, floating=floating))
 
 
+def files_for(target: Path, pictures: Sequence[Picture]) -> list[Path]:
+    """Return the outputs of `pictures`: one, or numbered ones if its format holds one image."""
+    several = registry.to_write(target).several
+    if several(pictures[0]) if callable(several) else several:
+        return [target]
+    return numbered(target, [picture.number for picture in pictures])
+
+
 def create(
-    stack: ExitStack, path: Path, drafts: Sequence[Draft], *, force: bool, keep: atomic.Inputs
-) -> tuple[tuple[Path, ...], list[writing.Output]]:
-    """Begin the files for `drafts`: one, or numbered ones if its format holds one image."""
-    files = {path: drafts}
-    if not registry.to_write(path).several:
-        files = {path: drafts[:1]}
-        names = (
-            re.sub(r"(?i)(\.ome)?$", rf"-{d.picture.number}\1", path.stem, count=1) for d in drafts
+    stack: ExitStack, paths: Sequence[Path], drafts: Sequence[Draft], batch: Batch
+) -> list[writing.Output]:
+    """Begin the files for `drafts`. The first is put in place last."""
+    f, sinks = batch.files, []
+    for path in paths:
+        atomic.check_target(path, force=f.force or f.skip_existing, keep=batch.keep)
+    for path, some in zip(
+        paths, [drafts] if len(paths) == 1 else [[d] for d in drafts], strict=True
+    ):
+        if left := f.skip_existing and os.path.lexists(path):
+            notices.warn(f"{path}: exists, and is left as it is", UserWarning)
+        sinks += stack.enter_context(
+            writing.create_pictures(path, some, force=f.force, discard=left)
         )
-        files |= {path.with_stem(n): [d] for n, d in list(zip(names, drafts, strict=True))[1:]}
-    for name in files:
-        atomic.check_target(name, force=force, keep=keep)
-    created = (writing.create_pictures(name, some, force=force) for name, some in files.items())
-    return tuple(files), [sink for context in created for sink in stack.enter_context(context)]
+    return sinks

@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import stat
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -57,6 +58,15 @@ def _identity(path: Path) -> object:
     return (status.st_dev, status.st_ino) if status.st_ino else _real(path)
 
 
+def ignores_case(folder: Path) -> bool:
+    """Say whether a.png and A.png are one file in `folder`, as on Windows and macOS."""
+    with (
+        interrupts.deferred(),
+        tempfile.TemporaryDirectory(".part", ".flexkrylov-", folder) as name,
+    ):
+        return os.path.exists(folder / Path(name).name.upper())
+
+
 def check_target(path: Path, *, force: bool, keep: Inputs | None = None) -> None:
     """Refuse an output that cannot be written, or would harm another file or one in `keep`."""
     try:
@@ -92,8 +102,11 @@ def checked_writes(path: Path) -> Iterator[io.BytesIO]:
 
 
 @contextmanager
-def replacing(path: Path, *, force: bool) -> Iterator[Path]:
-    """Yield a temporary path, which becomes `path` if the block ends well and vanishes if not."""
+def replacing(path: Path, *, force: bool, discard: bool = False) -> Iterator[Path]:
+    """Yield a temporary path, which becomes `path` if the block ends well and vanishes if not.
+
+    With `discard` it vanishes either way.
+    """
     # In a folder of its own, so that the file has its real name. On Windows, what is made in a
     # private folder stays unreadable to others.
     folder = path.parent / f".flexkrylov-{os.urandom(6).hex()}.part"
@@ -101,6 +114,8 @@ def replacing(path: Path, *, force: bool) -> Iterator[Path]:
     try:
         folder.mkdir(0o700 if os.name == "posix" else 0o777)
         yield draft
+        if discard:
+            return
         for file in draft.rglob("*") if draft.is_dir() else [draft]:
             if file.is_file():
                 with file.open("r+b") as handle:  # A full disk may show only now.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +14,35 @@ LETTERS = "TZCYXS"
 #: Letters that can be a volume's depth, best first. I and Q are what tifffile calls a plain stack.
 DEPTH_LETTERS = "ZIQ"
 GUESSES = {1: "X", 2: "YX", 3: "ZYX", 4: "TZYX", 5: "TCZYX"}
+#: The words in the name of an axis that say what it is.
+WORDS = {
+    "X": "x[ctu]?|nx|r?lon|long|longitude|cols?|columns?|east|easting|xi|width",
+    "Y": "y[ctv]?|ny|r?lat|latitude|rows?|north|northing|eta",
+    "Z": "z[ct]?|nz|depth[tuvw]?|lev|levels?|planes?|slices?",
+    "T": "t|times?|timepoints?",
+    "C": "c|ch|chan|channels?|bands?|wave|wavelengths?",
+    "S": "s|samples?",
+}
+
+
+def named(names: Sequence[object]) -> str:
+    """Return the letters for axes of these names; none if they do not say which are Y and X.
+
+    Another axis is a plain stack, but the last holds the samples of a pixel.
+    """
+    letters: list[str] = []
+    for name in names:
+        words = re.findall("[a-z]+", str(name).lower())
+        meant = (a for a, known in WORDS.items() if any(re.fullmatch(known, w) for w in words))
+        letters.append(next((a for a in meant if a not in letters), "Q"))
+    if not set(letters) - {"Q"}:
+        return ""
+    for letter in "XY":  # Beside bands or times, the last axes that have no meaning are in space.
+        if letter not in letters and "Q" in letters:
+            letters[len(letters) - 1 - letters[::-1].index("Q")] = letter
+    if letters[-1] == "Q" and "S" not in letters:
+        letters[-1] = "S"
+    return "".join(letters) if "X" in letters else ""
 
 
 def with_axes(path: Path, picture: Picture, given: str | None = None) -> Picture:
@@ -38,12 +68,15 @@ def with_axes(path: Path, picture: Picture, given: str | None = None) -> Picture
         )
     if axes == picture.axes:
         return picture
+    if picture.geo and axes == picture.axes.replace("S", "C"):  # Bands, of which none is alpha.
+        return replace(picture, alpha=None)
     rgb = "S" in axes and shape[axes.index("S")] in (3, 4)
     return replace(
         picture,
         axes=axes,
         color="rgb" if rgb else "grey",
         alpha=None,
+        premultiplied=False,
         native={k: v for k, v in picture.native.items() if k != "tiff"},
         channel_names=picture.channel_names if axes.find("C") == picture.axes.find("C") else (),
     )

@@ -20,6 +20,8 @@ from .tiff import exif, structure
 #: Demosaicing spreads a sample's noise over its neighbours, out of sight of the noise estimate. To
 #: a deblurring it then counts as white noise this many times as large.
 SPREAD = 1.5
+#: The bytes that LibRaw takes for a pixel: 2 of the mosaic, 8 of its image, and 6 twice of ours.
+DEVELOPING, HALF_SIZE = 24, 8
 
 
 def _read(request: Request) -> Picture:
@@ -32,7 +34,8 @@ def _read(request: Request) -> Picture:
 
     def developed(**keywords: bool) -> np.ndarray:
         with request.path.open("rb") as file, rawpy.imread(file) as raw:
-            request.admit((raw.sizes.height, raw.sizes.width), streamed=False)
+            shape = raw.sizes.height, raw.sizes.width
+            request.admit(shape, math.prod(shape) * (HALF_SIZE if keywords else DEVELOPING))
             return np.asarray(raw.postprocess(**linear, **keywords))
 
     try:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import gzip
+import math
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,32 +17,14 @@ import numpy as np
 from .. import notices
 from ..checks import import_extra
 from ..errors import FileError
+from . import fits_planes
 from .picture import Draft, Format, Picture, Request
 from .statements import Stated
 
 #: These describe how the old values were stored.
 STALE_CARDS = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
-#: Extensions that describe an image's pixels, and are copied as they are.
-COMPANIONS = (
-    *("ERR", "ERROR", "UNCERT", "SIGMA", "VAR", "VARIANCE", "IVAR", "RMS", "WHT", "WEIGHT"),
-    *("INVVAR", "DQ", "MASK", "BPM", "FLAGS", "CTX", "CON", "EXP", "EXPOSURE", "PSF", "PSFIMAGE"),
-)
-#: By an extension's name, where it says that a pixel holds no data. The lowest bit of a DQ plane
-#: does so for Hubble and for Webb; its others are often mere remarks.
-BAD: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    **dict.fromkeys(("MASK", "BPM"), lambda x: x != 0),
-    **dict.fromkeys(("WHT", "WEIGHT", "IVAR", "INVVAR"), lambda x: ~(x > 0)),
-    **dict.fromkeys(("ERR", "ERROR", "VAR", "VARIANCE", "RMS", "SIGMA"), lambda x: ~np.isfinite(x)),
-    "DQ": lambda x: x % 2 == 1,
-}
-#: By an extension's name, the power of it that is a standard deviation; the best first.
-ERRORS = {
-    **dict.fromkeys(("ERR", "ERROR", "UNCERT", "SIGMA", "RMS"), 1.0),
-    **dict.fromkeys(("VAR", "VARIANCE"), 0.5),
-    **dict.fromkeys(("IVAR", "INVVAR", "WHT", "WEIGHT"), -0.5),
-}
-#: astropy's CCDData says in UTYPE what its UNCERT holds.
-UNCERTAINTIES = {"VarianceUncertainty": 0.5, "InverseVariance": -0.5}
+#: For each pixel, what it takes to turn a plane of errors or weights into deviations.
+ERROR_BYTES = 20
 #: The types of axis in the FITS standard that are not in space, and some usual others.
 TIMES = "TIME|UTC|TAI|TT|TDB|MJD|JD"
 NOT_IN_SPACE = f"{TIMES}|WAV|AWAV|FREQ|ENER|VRAD|VOPT|VELO|FELO|ZOPT|BETA|STOKES|LAMBDA|BAND|FILTER"
@@ -60,14 +43,16 @@ def _read(request: Request) -> Picture:
         if not images:
             raise FileError(request.path, "holds no image; pass a FITS file with an image HDU")
         science = [i for i in images if units[i].name == "SCI"]
-        science = science or [i for i in images if units[i].name not in COMPANIONS] or images
+        science = science or [i for i in images if not fits_planes.role(units[i])] or images
         index = _numbered(request, units).choose(science, images)
         unit = units[index]
-        request.admit(unit.shape, streamed=False)
         header = {**_cards(units[0].header), **_cards(unit.header)}
-        beside = _beside(units, index, len(science))
-        pixels, mask = unit.data, _mask(unit.data, beside, header)
-        errors = _errors(pixels, beside, mask)
+        beside = fits_planes.beside(units, index, science)
+        depth = sum(abs(x.header["BITPIX"]) / 4 for x in (unit, *beside))
+        request.admit(unit.shape, math.prod(unit.shape) * (depth + ERROR_BYTES * bool(beside)))
+        pixels, mask = unit.data, fits_planes.mask(unit.data, beside, header)
+        errors = fits_planes.errors(pixels, beside, mask)
+        arcseconds = _arcseconds(unit.header) or _arcseconds(units[0].header)
     # Three planes are how colour is stored, unless the third axis is something that has a name.
     color = pixels.shape[:-2] == (3,) and header.get("CTYPE3", "RGB").upper() in (
         "",
@@ -86,9 +71,11 @@ def _read(request: Request) -> Picture:
         instrument=True,
         number=index,
         numbers=tuple(science),
+        arcseconds=arcseconds,
         oversampling=_oversampling(header),
         native={
             "fits": units,
+            "may be a volume": color,
             "row order stated": "ROWORDER" in header,
             "has coordinates": "CTYPE1" in header,
         },
@@ -103,6 +90,23 @@ def _axes(header: dict[str, str], ndim: int) -> str:
         wanted = "Z" if in_space else "TC" if re.match(TIMES, kind) else "CT"
         axes = next((letter for letter in wanted if letter not in axes), "Q") + axes
     return axes
+
+
+def _arcseconds(header: Any) -> tuple[float, ...]:
+    """Return the size of a pixel along Y and X, from the sky coordinates or its own card."""
+
+    def number(key: str, default: float = 0.0) -> float:
+        return float(x) if isinstance(x := header.get(key), int | float) else default
+
+    def entry(i: int, j: int) -> float:
+        if any(f"CD{k}_{k}" in header or f"CD{k}_{3 - k}" in header for k in (1, 2)):
+            return number(f"CD{i}_{j}")
+        return number(f"CDELT{i}") * number(f"PC{i}_{j}", i == j)
+
+    sizes = [3600 * math.hypot(entry(1, j), entry(2, j)) for j in (2, 1)]
+    if not (re.match("RA-|DEC-|.LON|.LAT", str(header.get("CTYPE1"))) and all(sizes)):
+        sizes = [number("PIXELSCL") or number("PIXSCALE") or number("SECPIX")] * 2
+    return tuple(sizes) if min(sizes) > 0 else ()
 
 
 def _oversampling(header: dict[str, str]) -> float:
@@ -148,57 +152,31 @@ def _numbered(request: Request, units: Any) -> Request:
     return request
 
 
-def _beside(units: Any, index: int, images: int) -> list[Any]:
-    """Return the planes that describe the pixels of the image at `index`."""
-    image = units[index]
-    mine = (unit for unit in units if unit is not image and (images == 1 or unit.ver == image.ver))
-    return [unit for unit in mine if unit.name in COMPANIONS and unit.is_image]
-
-
-def _errors(pixels: np.ndarray, beside: Sequence[Any], mask: np.ndarray | None) -> dict[str, Any]:
-    """Return the fields of a `Picture` that state the errors of the known `pixels`, if any do."""
-    for unit in (unit for name in ERRORS for unit in beside if unit.name == name):
-        if unit.shape != pixels.shape:
-            if unit.shape and all(unit.shape):  # Hubble's may have no values, only a header.
-                return {"errors": unit.data}  # Whoever would use it is told.
-            continue
-        known = np.isfinite(pixels) & (True if mask is None else ~mask)
-        values = np.where(known, unit.data, np.nan).astype(np.float32)
-        if np.fmin.reduce(values, None) < np.fmax.reduce(values, None):  # Else it is a filler.
-            power = UNCERTAINTIES.get(unit.header.get("UTYPE"), ERRORS[unit.name])
-            with np.errstate(divide="ignore"):
-                errors = np.copysign(abs(values) ** power, values)
-            if np.mean(errors == 0) < 0.5:  # Then that is how the file marks missing data.
-                errors[errors == 0] = np.nan
-            # A weight may be an inverse variance, or as well an exposure time.
-            return {"errors": errors, "errors_are_relative": unit.name in ("WHT", "WEIGHT")}
-    return {}
-
-
-def _mask(pixels: np.ndarray, beside: Sequence[Any], header: dict[str, str]) -> np.ndarray | None:
-    flagged = (
-        BAD[unit.name](unit.data)
-        for unit in beside
-        if unit.name in BAD and unit.shape == pixels.shape
-    )
-    masks = [bad for bad in flagged if not bad.all()]  # Else the plane was never filled in.
-    if pixels.dtype.kind in "iu" and "BLANK" in header:  # astropy makes NaN of it only in floats.
-        masks.append(pixels == float(header["BLANK"]) + float(header.get("BZERO", 0)))
-    return np.any(masks, axis=0) if masks else None
-
-
 @contextmanager
 def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[np.ndarray]]:
     fits = import_extra("astropy.io.fits", "fits", "a FITS file")
     stores = [np.empty(picture.pixels.shape, dtype) for picture, dtype in drafts]
     yield stores
+    with ExitStack() as stack:
+        _write(fits, stack, path, drafts, stores)
+
+
+def _write(
+    fits: Any, stack: ExitStack, path: Path, drafts: Sequence[Draft], stores: Sequence[np.ndarray]
+) -> None:
     source, checksum = drafts[0].picture.native.get("fits"), False
-    units = list(
-        source or [fits.ImageHDU() if i else fits.PrimaryHDU() for i in range(len(drafts))]
-    )
+    units = [fits.ImageHDU() if i else fits.PrimaryHDU() for i in range(len(drafts))]
+    if source:  # What is only copied is neither unpacked nor scaled, and so keeps every bit.
+        as_stored = {"disable_image_compression": True, "do_not_scale_image_data": True}
+        with notices.silenced():
+            units = list(
+                stack.enter_context(fits.open(source.filename(), memmap=False, **as_stored))
+            )
+        for unit in units:
+            _mend(unit.header)
     for n, ((picture, _), pixels) in enumerate(zip(drafts, stores, strict=True)):
         index = picture.number if source else n
-        header = fits.Header(units[index].header.cards, copy=True)
+        header = fits.Header((source or units)[index].header.cards, copy=True)
         checksum |= "CHECKSUM" in header
         for card in STALE_CARDS:
             header.remove(card, ignore_missing=True)
@@ -253,4 +231,11 @@ def _mend(header: Any) -> None:
             card._image = re.sub(r"[^ -~]", " ", card._image)
 
 
-FORMAT = Format(_read, _create, streams=False, several=True, bottom_up=True, keeps=Stated.HEADER)
+FORMAT = Format(
+    _read,
+    _create,
+    encoding=lambda _, draft: 3 * draft.dtype.itemsize,
+    several=True,
+    bottom_up=True,
+    keeps=Stated.HEADER,
+)

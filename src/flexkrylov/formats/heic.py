@@ -19,11 +19,14 @@ def _read(request: Request) -> Picture:
     file = heif.open_heif(request.path, convert_hdr_to_8bit=False)
     numbers = sorted(range(len(file)), key=lambda n: n != file.primary_index)
     image = file[number := request.choose(numbers)]
-    request.admit(image.size[::-1], streamed=False)
+    request.admit(
+        image.size[::-1], image.size[0] * image.size[1] * (26 if "16" in image.mode else 14)
+    )
     pixels, info = np.array(image), dict(image.info)
     heif.set_orientation(info)  # The decoder has turned the pixels already.
     step = STEP * 257 ** (pixels.itemsize - 1)
     picture = replace(photo(pixels, info), step=step, number=number, numbers=tuple(numbers))
+    picture = replace(picture, premultiplied=image.premultiplied_alpha)
     if stated := info.get("nclx_profile"):
         cicp = color_space(stated["color_primaries"], stated["transfer_characteristics"])
         picture = replace(picture, cicp=cicp)

@@ -17,6 +17,8 @@ from .statements import Stated
 QUALITY = 95
 #: A segment of metadata cannot be longer than this.
 MAX_SEGMENT = 65500
+#: The bytes that decoding takes for a pixel, in grey and in colour.
+DECODING = 4, 13
 
 
 def _read(request: Request) -> Picture:
@@ -29,7 +31,7 @@ def _read(request: Request) -> Picture:
         views = ["Multi-Frame" in entry["Attribute"]["MPType"] for entry in entries]
         numbers = (0, *(n for n, view in enumerate(views) if n and view))
         image.seek(number := request.choose(numbers))
-        request.admit(image.size[::-1], streamed=False)
+        request.admit(image.size[::-1], image.width * image.height * DECODING[image.mode != "L"])
         picture = photo(np.asarray(image), image.info, cmyk=image.mode == "CMYK")
         step = rounding_step(next(iter(image.quantization.values())))
         return replace(picture, step=step, number=number, numbers=numbers)
@@ -72,7 +74,7 @@ FORMAT = Format(
     _read,
     writer("JPEG", _encode, alpha=False),
     ("uint8",),
-    streams=False,
+    encoding=2.5,
     only_srgb=True,
     keeps=Stated.PHOTO,
 )

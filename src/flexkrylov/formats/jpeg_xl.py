@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +20,8 @@ EXIF_PREFIX = b"Exif\0\0"
 #: The file does not tell its rounding. This is that of a JPEG from a camera, in 8 bits.
 LOSSY_STEP = 3.0
 EFFORT, HEADER_BYTES = 3, 64
+#: The bytes that decoding takes for a pixel of 8 bits.
+DECODING = 16
 #: The seven bits that name these two curves.
 SRGB, LINEAR = 92, 52
 #: A width that is not given is one of these times the height.
@@ -34,6 +37,8 @@ class Header(NamedTuple):
     #: `SRGB` or `LINEAR`, and the bit at which that is stated; None if the colours are others.
     curve: int | None = None
     curve_at: int = 0
+    #: If the decoder gives light where the file has a profile: the bit at which the depth stands.
+    depth_at: int = 0
 
 
 class _Bits:
@@ -61,6 +66,7 @@ def _header(stream: bytes) -> Header:
     if take(1):  # All defaults.
         return Header(shape, curve=SRGB)
     has_preview_or_frames = take(1) and take(6) >> 3
+    depth_at = bits.at + 1
     if has_preview_or_frames or (depth := bits.depth()) is None:
         return Header(shape)
     extras = take(3) >> 1
@@ -69,8 +75,14 @@ def _header(stream: bytes) -> Header:
     lossy = bool(take(1))
     if take(1):
         return Header(shape, depth, lossy, SRGB)
-    # No profile; RGB or grey; D65; and if it is RGB, the primaries of sRGB.
-    usual = not take(1) and (grey := take(2)) < 2 and take(2) == 1 and (grey or take(2) == 1)
+    if take(1):  # It has an ICC profile. The decoder then gives a lossy picture as linear sRGB.
+        return (
+            Header(shape, depth, True, LINEAR, 0, depth_at)
+            if lossy
+            else Header(shape, depth, False)
+        )
+    # RGB or grey; D65; and if it is RGB, the primaries of sRGB.
+    usual = (grey := take(2)) < 2 and take(2) == 1 and (grey or take(2) == 1)
     curve = take(7)
     return Header(
         shape, depth, lossy, curve if usual and curve in (SRGB, LINEAR) else None, bits.at - 7
@@ -80,13 +92,17 @@ def _header(stream: bytes) -> Header:
 def _with_curve(container: bytes, curve: int) -> bytes:
     """Restate the curve of a lossless file. imagecodecs calls all that is deep linear."""
     start = container.index(b"jxlc") + 4
-    header = _header(head := container[start : start + HEADER_BYTES])
+    header = _header(container[start : start + HEADER_BYTES])
     if not (header.curve and header.curve_at):
         return container
-    changed = int.from_bytes(head, "little") ^ (header.curve ^ curve) << header.curve_at
-    return (
-        container[:start] + changed.to_bytes(len(head), "little") + container[start + len(head) :]
-    )
+    return _flipped(container, start, (header.curve ^ curve) << header.curve_at)
+
+
+def _flipped(data: bytes, start: int, bits: int) -> bytes:
+    """Return `data` with `bits` flipped in the header that is at `start`."""
+    head = data[start : start + HEADER_BYTES]
+    changed = int.from_bytes(head, "little") ^ bits
+    return data[:start] + changed.to_bytes(len(head), "little") + data[start + len(head) :]
 
 
 def _boxes(data: bytes) -> dict[bytes, bytes]:
@@ -115,13 +131,21 @@ def step_of_stream(stream: bytes) -> float:
 
 
 def _read(request: Request) -> Picture:
-    data = request.path.read_bytes()
+    data = request.whole_file()
     boxes = {b"jxlc": data} if data.startswith(b"\xff") else _boxes(data)
-    header = _header(boxes.get(b"jxlc") or boxes[b"jxlp"][4:])
-    request.admit(header.shape, streamed=False)
+    header = _header(stream := boxes.get(b"jxlc") or boxes[b"jxlp"][4:])
+    if header.depth_at and header.bits == 8:  # Linear light would lose its shadows in 8 bits.
+        data = _flipped(data, data.index(stream[:HEADER_BYTES]), 2 << header.depth_at)
+    deep = header.bits != 8 or bool(header.depth_at)
+    request.admit(header.shape, math.prod(header.shape) * DECODING * (1 + deep))
     pixels = imagecodecs.jpegxl_decode(data)
     if sorted(pixels.shape[:2]) != sorted(header.shape) or pixels.shape[2:] > (4,):
         raise FileError(request.path, "has several frames or layers; export it as a TIFF")
+    if header.depth_at and header.bits == 8:
+        pixels, header = (
+            np.rint(pixels * np.float32(65535 / 4095)).astype("u2"),
+            header._replace(bits=16),
+        )
     exif = boxes.get(b"Exif", b"")
     info = {
         "exif": exif and EXIF_PREFIX + exif[4 + int.from_bytes(exif[:4]) :],
@@ -139,21 +163,21 @@ def _read(request: Request) -> Picture:
 
 def _encode(path: Path, rows: np.ndarray, picture: Picture) -> None:
     rows, picture = without_cmyk(rows, picture)
+    if picture.linear and rows.itemsize == 1:  # In 8 bits the header has no curve to restate.
+        rows = rows * np.uint16(257)
     stream = bytes(imagecodecs.jpegxl_encode(rows, lossless=True, effort=EFFORT, usecontainer=True))
     exif = picture.exif and bytes(4) + picture.exif.removeprefix(EXIF_PREFIX)
     boxes = ((b"Exif", exif), (b"xml ", picture.xmp))
     extras = b"".join(
         struct.pack(">I4s", 8 + len(body), kind) + body for kind, body in boxes if body
     )
-    is_light = picture.linear and rows.itemsize > 1
-    path.write_bytes(_with_curve(stream, LINEAR if is_light else SRGB) + extras)
+    path.write_bytes(_with_curve(stream, LINEAR if picture.linear else SRGB) + extras)
 
 
 FORMAT = Format(
     _read,
     writer("JPEG XL", _encode, alpha=True),
     ("uint8", "uint16"),
-    streams=False,
-    only_srgb=True,
+    encoding=lambda _, draft: 30 if draft.picture.color == "grey" else 21,
     keeps=Stated.EXIF | Stated.XMP,
 )

@@ -26,7 +26,7 @@ def _read(request: Request) -> Picture:
         offset = file.tell()
     if dtype.kind not in "biuf":
         raise FileError(request.path, f"holds {dtype}; save an array of real numbers")
-    request.admit(shape, streamed=not fortran_order)
+    request.admit(shape, fortran_order * request.path.stat().st_size, streamed=not fortran_order)
     pixels = raw_array(request.path, offset, shape, dtype)
     return Picture(np.load(request.path) if fortran_order else pixels, bottom_up=None)
 

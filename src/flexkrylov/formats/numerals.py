@@ -55,16 +55,18 @@ def values(cells: list[str]) -> np.ndarray:
     doubtful = "." in "".join(cells) and all(map(THOUSANDS.fullmatch, pointed))
     if not doubtful and (plain := _as_floats(cells)) is not None:
         return plain
-    matches = [match for match in map(_match, cells) if match]
-    digits = [re.sub("['’ _]", "", match["digits"] or "0") for match in matches]
-    mark = _decimal_mark(digits)
+    mark = _decimal_mark([_digits(match) for match in map(_match, cells) if match])
 
-    def value(match: re.Match[str], text: str) -> float:
-        text = text.replace("," if mark == "." else ".", "").replace(",", ".")
+    def value(match: re.Match[str]) -> float:
+        text = _digits(match).replace("," if mark == "." else ".", "").replace(",", ".")
         number = float(match["sign"] + (match["word"] or f"{text}e{match['power'] or 0}"))
         return number / int(match["below"] or 1) / (100 if match["percent"] else 1)
 
-    return np.array(list(map(value, matches, digits)))
+    return np.fromiter(map(value, filter(None, map(_match, cells))), float)
+
+
+def _digits(match: re.Match[str]) -> str:
+    return re.sub("['’ _]", "", match["digits"] or "0")
 
 
 def _decimal_mark(digits: list[str]) -> str:

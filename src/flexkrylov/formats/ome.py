@@ -11,7 +11,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from .picture import MICROMETRES, Draft, Picture, printable, stated_optics, unit_of
+from . import units
+from .picture import Draft, Picture, printable, stated_optics
 
 STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
 WAVELENGTHS = {"wavelength": "EmissionWavelength", "excitation": "ExcitationWavelength"}
@@ -55,8 +56,8 @@ def optics(xml: str, number: int) -> tuple[dict[str, float], ...]:
     shared = {"na": lens.get("LensNA"), "index": settings.get("RefractiveIndex")}
 
     def nanometres(channel: Element, key: str) -> float:
-        size = MICROMETRES.get(unit_of(channel.get(f"{key}Unit", "nm")), 0)
-        return round(float(channel.get(key, 0)) * size * 1e3, 6)
+        size = units.converted(float(channel.get(key, 0)), channel.get(f"{key}Unit", "nm"))
+        return round(size * 1e3, 6)
 
     return tuple(
         stated_optics(
@@ -111,7 +112,7 @@ def rewritten(xml: str, drafts: Sequence[Draft], planes: Sequence[int]) -> str:
                     for x in parent
                     if (x.tag, x.get("ID")) != (f"{space}ImageRef", image.get("ID"))
                 ]
-    for n, (image, (picture, dtype)) in enumerate(zip(kept, drafts, strict=True)):
+    for n, (image, (_, dtype)) in enumerate(zip(kept, drafts, strict=True)):
         (pixels,) = image.findall("{*}Pixels")
         pixels[:] = [x for x in pixels if x.tag in (f"{space}Channel", f"{space}Plane")]
         place = {"IFD": str(sum(planes[:n])), "PlaneCount": str(planes[n])}
@@ -120,8 +121,7 @@ def rewritten(xml: str, drafts: Sequence[Draft], planes: Sequence[int]) -> str:
             "Type": TYPES.get(dtype.name, dtype.name),
             "BigEndian": str(not np.little_endian).lower(),
         }
-        if dtype != picture.dtype:
-            pixels.attrib.pop("SignificantBits", None)
+        pixels.attrib.pop("SignificantBits", None)  # A sharp bead passes the camera's range.
     root.set("UUID", uuid.uuid4().urn)
     return _text(root)
 

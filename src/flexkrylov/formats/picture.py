@@ -13,26 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import FileError
+from . import memory, units
+from .gaps import NoData
 from .statements import Stated
 
 #: The most pixels that a file may claim: one that is decoded whole, and one that is read in pieces.
 MAX_DECODED_PIXELS = 500_000_000
 MAX_STREAMED_PIXELS = 5_000_000_000
 
-UNITS = {
-    **dict.fromkeys(("micron", "um", "micrometer", "âµm"), "µm"),
-    "nanometer": "nm",
-    "millimeter": "mm",
-    "centimeter": "cm",
-    "meter": "m",
-    "inch": "in",
-    "angstrom": "Å",
-    "sec": "s",
-    "second": "s",
-    "millisecond": "ms",
-    "minute": "min",
-}
-MICROMETRES = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+#: More dots an inch than any print has. Such a resolution states the size of a microscope's pixel.
+MAX_PRINT_DPI = 1200
 #: The refractive index of an immersion, by the first letters of its name.
 IMMERSIONS = {"oil": 1.515, "wat": 1.333, "gly": 1.47, "sil": 1.406, "air": 1.0, "dry": 1.0}
 
@@ -62,6 +52,10 @@ class Picture:
     #: The bits in use, if fewer than the dtype has.
     bits: int | None = None
     _: KW_ONLY
+    #: Whether the colours are stored times their alpha. `pixels` has the colours themselves.
+    premultiplied: bool = False
+    #: Whether it only accompanies the file's pictures, as the label of a slide does.
+    is_companion: bool = False
     #: The step to which integer pixels were rounded; a lossy format's is above 1.
     step: float = 1.0
     icc: bytes | None = None
@@ -69,6 +63,8 @@ class Picture:
     dpi: tuple[float, float] | None = None
     #: For each axis letter, the size of a step and its unit.
     spacing: dict[str, tuple[float, str]] = field(default_factory=dict)
+    #: The size of a pixel on the sky, along Y and X.
+    arcseconds: tuple[float, ...] = ()
     xmp: bytes | None = None
     description: str = ""
     #: Whether the first row is the bottom one, as in FITS. None for a bare array, which has no top.
@@ -84,8 +80,8 @@ class Picture:
     errors_are_relative: bool = False
     #: Whether the kind of file says that it is a telescope's or a microscope's.
     instrument: bool = False
-    #: The value of a pixel that holds no data.
-    nodata: float | None = None
+    #: What marks the pixels that hold no data, if the output is to have the same gaps.
+    nodata: NoData | None = None
     storage: Storage | None = None
     channel_names: tuple[str, ...] = ()
     #: The primaries and the curve, by their numbers in ITU-T H.273, unless they are those of sRGB.
@@ -120,10 +116,17 @@ class Picture:
         return (0.0, 2.0**self.bits - 1) if self.bits else limits_of(self.dtype)
 
     @property
+    def steps(self) -> dict[str, tuple[float, str]]:
+        """The `spacing`, or else what the resolution says of it."""
+        if self.spacing or not self.dpi or min(self.dpi) <= MAX_PRINT_DPI:
+            return self.spacing
+        inch = units.MICROMETRES["in"]
+        return {a: (round(inch / n, 9), "µm") for a, n in zip("XY", self.dpi, strict=True)}
+
+    @property
     def micrometres(self) -> dict[str, float]:
         """The size of a pixel along each axis for which the file gives one, in µm."""
-        units = {axis: MICROMETRES.get(unit_of(unit)) for axis, (_, unit) in self.spacing.items()}
-        return {axis: self.spacing[axis][0] * size for axis, size in units.items() if size}
+        return {a: size for a, step in self.steps.items() if (size := units.converted(*step))}
 
     @property
     def is_photograph(self) -> bool:
@@ -151,12 +154,6 @@ def stated_optics(immersion: str | None = None, **numbers: Any) -> dict[str, flo
     """Return those of the keywords of `psfs.microscope` that are given, as numbers or as texts."""
     numbers["index"] = numbers.get("index") or IMMERSIONS.get((immersion or "").lower()[:3])
     return {key: float(value) for key, value in numbers.items() if value and float(value) > 0}
-
-
-def unit_of(name: str) -> str:
-    """Return the symbol that OME has for a unit, however it is spelt."""
-    name = name.replace("\\u00B5", "µ").replace("\\u00b5", "µ").replace("\u03bc", "µ").strip()
-    return UNITS.get(name.lower().replace("metre", "meter").removesuffix("s"), name)
 
 
 def limits_of(dtype: np.dtype[Any]) -> tuple[float, float]:
@@ -191,8 +188,13 @@ class Request:
             raise FileError(self.path, f"has no image {self.image}; choose from {choices}")
         return int(self.image)
 
-    def admit(self, shape: tuple[int, ...], *, streamed: bool) -> None:
-        """Refuse a file whose header claims more pixels than the limit."""
+    def whole_file(self) -> bytes:
+        """Return the file's bytes."""
+        memory.require(self.path, self.path.stat().st_size, "reading", "save it as a TIFF")
+        return self.path.read_bytes()
+
+    def admit(self, shape: tuple[int, ...], peak: float, *, streamed: bool = False) -> None:
+        """Refuse too many pixels, or a `peak` of memory while they, or a piece, are decoded."""
         limit = self.max_pixels or (MAX_STREAMED_PIXELS if streamed else MAX_DECODED_PIXELS)
         if math.prod(shape) > limit:
             raise FileError(
@@ -200,6 +202,7 @@ class Request:
                 f"its header claims {' x '.join(map(str, shape))} pixels, over the limit of "
                 f"{limit:,}; if that is right, raise the limit with --max-pixels",
             )
+        memory.require(self.path, peak, "decoding", "save it as a tiled or uncompressed TIFF")
 
 
 class Draft(NamedTuple):
@@ -218,10 +221,11 @@ class Format:
     create: Callable[[Path, Sequence[Draft]], AbstractContextManager[Sequence[Any]]] | None
     #: The dtypes that it can store, shallowest first; None for all.
     dtypes: tuple[str, ...] | None = None
-    #: Whether it writes piece by piece, without holding the whole image in memory.
-    streams: bool = True
-    #: Whether a file can hold several images.
-    several: bool = False
+    #: The bytes for each value that encoding takes beside the whole image, as measured on noise;
+    #: 0 if it writes piece by piece.
+    encoding: float | Callable[[Path, Draft], float] = 0.0
+    #: Whether a file can hold several images; or whether it can hold a picture and its fellows.
+    several: bool | Callable[[Picture], bool] = False
     #: The order of its rows; see `Picture.bottom_up`.
     bottom_up: bool | None = False
     #: Whether viewers take its values as sRGB, whatever the file says.

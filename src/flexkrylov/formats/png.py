@@ -46,8 +46,11 @@ def _chunks(path: Path, data: bytes) -> Iterator[tuple[bytes, bytes]]:
 def _read(request: Request) -> Picture:
     from imagecodecs import png_decode
 
-    data = request.path.read_bytes()
-    request.admit(struct.unpack_from(">II", data, 16)[::-1], streamed=False)
+    data = request.whole_file()
+    width, height, depth, kind = struct.unpack_from(">IIBB", data, 16)
+    request.admit(
+        (height, width), len(data) + height * width * (1 + (depth > 8)) * (4 if kind else 2)
+    )
     chunks = list(_chunks(request.path, data))
     found = dict(chunks)
     info: dict[str, Any] = {}
@@ -129,5 +132,11 @@ def _compressed(rows: np.ndarray) -> bytes:
 
 
 FORMAT = Format(
-    _read, _create, ("uint8", "uint16"), streams=False, keeps=Stated.PHOTO | Stated.COLOR_SPACE
+    _read,
+    _create,
+    ("uint8", "uint16"),
+    encoding=lambda _, draft: (
+        15 if "animation" in draft.picture.native else 3 * draft.dtype.itemsize
+    ),
+    keeps=Stated.PHOTO | Stated.COLOR_SPACE,
 )

@@ -9,45 +9,31 @@ from typing import Any
 
 import numpy as np
 
+from .gaps import NoData
 from .uncompressed import Key
 
 #: About this many values of the finer level are held at a time.
 BLOCK_VALUES = 4_000_000
 
 
-def shrink(fine: Any, coarse: Any, nodata: float | None = None) -> None:
+def shrink(fine: Any, coarse: Any, nodata: NoData | None = None) -> None:
     """Fill the array `coarse` with the means of `fine`, leaving out values that are `nodata`."""
     edges = [np.arange(m + 1) * n // m for n, m in zip(fine.shape, coarse.shape, strict=True)]
     ratio = math.prod(fine.shape) / math.prod(coarse.shape)
-    for key in _blocks(coarse, BLOCK_VALUES / ratio):
+    for key in blocks(coarse, BLOCK_VALUES / ratio):
         cuts = [e[part.start : part.stop + 1] for e, part in zip(edges, key, strict=True)]
-        piece = np.asarray(fine[tuple(slice(int(c[0]), int(c[-1])) for c in cuts)])
+        piece = np.asarray(fine[above := tuple(slice(int(c[0]), int(c[-1])) for c in cuts)])
         if nodata is None:
             means = _means(piece, cuts)
         else:
-            valid = ~is_nodata(piece, nodata)
+            valid = ~nodata.marks(piece, above)
             shares = _means(valid, cuts)
             means = _means(np.where(valid, piece, 0), cuts) / np.maximum(shares, 1e-9)
         values = (means if piece.dtype.kind == "f" else np.rint(means)).astype(piece.dtype)
-        coarse[key] = values if nodata is None else with_nodata(values, shares == 0, nodata)
+        coarse[key] = values if nodata is None else nodata.put(values, key, shares == 0)
 
 
-def is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:
-    """Return where `values` are `nodata`, which may be NaN."""
-    return np.isnan(values) if math.isnan(nodata) else np.asarray(values == nodata)
-
-
-def with_nodata(values: np.ndarray, gone: np.ndarray, nodata: float) -> np.ndarray:
-    """Return `values` as `nodata` just where they are `gone`; others move off it by one step."""
-    marker = values.dtype.type(nodata)
-    if values.dtype.kind == "f":
-        beside = np.nextafter(marker, values.dtype.type(nodata <= 0))
-    else:
-        beside = marker - 1 if marker == np.iinfo(values.dtype).max else marker + 1
-    return np.where(gone, marker, np.where(values == marker, beside, values))
-
-
-def _blocks(array: Any, size: float) -> Iterator[Key]:
+def blocks(array: Any, size: float = BLOCK_VALUES) -> Iterator[Key]:
     """Yield pieces of about `size` values, each of whole chunks if `array` has them."""
     sides = list(getattr(array, "chunks", [1] * len(array.shape)))
     for axis in reversed(range(len(sides))):

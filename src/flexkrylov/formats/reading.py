@@ -7,24 +7,25 @@ import logging
 import math
 import os
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from .. import notices
 from ..errors import FileError, MissingExtraError
-from . import registry
+from . import alpha, registry
 from .lazy import Lazy
 from .picture import Picture, Request
-from .pyramids import is_nodata
 from .uncompressed import Key
 
 #: These say nothing against the file.
 MACHINE_FAULTS = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ESTALE)
+#: How decoders tell of a sound file that they cannot read.
+UNSUPPORTED = r"not supported|not implemented|requires the|codec not available"
 
 # What these log is either harmless or comes again as an error.
 for _library in ("imagecodecs", "tifffile"):
@@ -48,6 +49,10 @@ def _blaming(path: Path) -> Iterator[None]:
         cause = " ".join(str(error).split()) or type(error).__name__
         if type(error).__name__ == "DecompressionBombError":
             raise FileError(path, f"is too large for its decoder ({cause}); save a TIFF") from error
+        if isinstance(error, NotImplementedError) or re.search(UNSUPPORTED, cause):
+            raise FileError(
+                path, f"is stored in a way that is not read ({cause}); export it as a TIFF"
+            ) from error
         raise FileError(
             path, f"is damaged or cut short ({cause}); copy or export it again"
         ) from error
@@ -78,6 +83,28 @@ def split_name(name: str | os.PathLike[str]) -> tuple[Path, int | str | None]:
     if not match or os.path.lexists(name):
         return Path(name), None
     return Path(match[1]), int(match[2]) if match[2].isdecimal() else match[2]
+
+
+class _Counted(BaseException):
+    """Ends a reader, whatever errors it catches, once it has listed the images."""
+
+
+class _Counting(Request):
+    def choose(self, numbers: Sequence[int], others: Sequence[int] = ()) -> NoReturn:
+        raise _Counted(*numbers)
+
+    def admit(self, *_: Any, **__: Any) -> NoReturn:
+        raise _Counted(0)
+
+
+def image_numbers(path: Path) -> tuple[int, ...]:
+    """Return the numbers of a file's images, and decode none. A file that is faulty has one."""
+    with ExitStack() as stack, notices.silenced(), suppress(Exception):
+        try:
+            registry.to_read(path).read(_Counting(path, stack))
+        except _Counted as counted:
+            return counted.args
+    return (0,)
 
 
 @contextmanager
@@ -112,17 +139,19 @@ def open_picture(
         if not shape or 0 in shape or dtype.kind not in "biuf":
             raise FileError(path, f"holds {dtype} of shape {shape}; pass an image of real numbers")
         dtype = np.dtype(np.float32) if dtype.kind == "b" else dtype
+        if picture.premultiplied:
+            picture = alpha.divided(picture)
         pixels = _Pixels(path, picture.pixels, shape, dtype)
         yield replace(picture, pixels=pixels, mask=_with_nodata(picture, pixels))
 
 
 def _with_nodata(picture: Picture, pixels: _Pixels) -> Any:
     """Return the picture's mask, which is also true where it has no data."""
-    if (nodata := picture.nodata) is None:
+    if (nodata := picture.nodata) is None or not nodata.values:
         return picture.mask
 
     def gaps(key: Key) -> np.ndarray:
-        gone = is_nodata(pixels[key], nodata)
+        gone = nodata.gaps(pixels, key)
         return gone if picture.mask is None else np.asarray(gone | picture.mask[key])
 
     return Lazy(pixels.shape, np.dtype(bool), gaps)

@@ -36,7 +36,7 @@ def statements(picture: Picture) -> dict[Stated, str]:
     """Return what `picture` states, each in words."""
     every = {
         Stated.PLACE: (picture.geo, "its place on the map and its bands' scales"),
-        Stated.NODATA: (picture.nodata is not None, "its nodata value"),
+        Stated.NODATA: (picture.nodata and picture.nodata.values, "its nodata value"),
         Stated.PYRAMID: (picture.storage and picture.storage.levels, "its pyramid"),
         Stated.SPACING: (picture.spacing, "its pixel size"),
         Stated.NAMES: (any(picture.channel_names), "its channels' names"),

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import FileError, InputError
-from . import numerals
+from . import memory, numerals
 from .numerals import is_number
 
 MARKS = (
@@ -31,6 +31,11 @@ TOTAL = re.compile(r"(grand )?(totals?|sum(me)?|mean|average)\W*", re.IGNORECASE
 MAX_BYTES = 45_000_000
 #: So many characters of the numbers show what separates them.
 SAMPLE = 100_000
+#: The memory that a cell and a line take while they are read.
+CELL_BYTES, LINE_BYTES = 150, 400
+#: A list's array may have this many entries for each of its rows: most of a PSF may be 0.
+MAX_SPARSENESS = 1000
+VALUE = re.compile(r"val|int|weight|psf|count|flux|signal|gr[ae]y|amp", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
 
@@ -42,6 +47,16 @@ def is_text(path: Path) -> bool:
     return not re.search(r"[\0-\x08\x0e-\x19]", text)
 
 
+def content(path: Path) -> str:
+    """Return the text of a table, if the memory allows it to be cut into cells."""
+    memory.require(path, 6 * path.stat().st_size, "reading", "save it as .npy")
+    text = decoded(path.read_bytes(), "replace").translate(TYPOGRAPHY)
+    cells = sum(map(text.count, ",;|\t\n")) + sum(text.count(f"{digit} ") for digit in range(10))
+    size = 4 * len(text) + CELL_BYTES * cells + LINE_BYTES * text.count("\n")
+    memory.require(path, size, "reading", "save it as .npy")
+    return text
+
+
 def read_table(path: Path) -> np.ndarray:
     """Return the numbers in `path` as an array, without comments, titles and labels."""
     if (size := path.stat().st_size) > MAX_BYTES:
@@ -50,10 +65,10 @@ def read_table(path: Path) -> np.ndarray:
             f"has {size / 1e6:.0f} MB of text, over the limit of {MAX_BYTES / 1e6:.0f} MB for a "
             "PSF; crop it, or save it as .npy",
         )
-    rows, header = _rows(decoded(path.read_bytes(), "replace").translate(TYPOGRAPHY))
+    rows, header = _rows(content(path))
     if not rows:
         raise FileError(path, "holds no numbers; write one row of the PSF on each line")
-    labelled = _has_labels(rows, header)
+    labelled = _has_labels(rows, header) and not _axis(header[0] if header else "")
     if labelled:
         header = header[1:] if len(header) >= len(rows[0][1]) else header
         rows = [(n, cells[1:]) for n, cells in rows]
@@ -193,29 +208,67 @@ def _has_labels(rows: list[Row], header: list[str]) -> bool:
     return _counts(first, 4) and _are_indices(first, [cells[1:] for _, cells in rows])
 
 
+def _axis(name: str) -> int:
+    return COORDINATES.get(re.split(r"[\W_]", name.lower())[0], 0)
+
+
+def _on_grid(coordinates: np.ndarray) -> np.ndarray | None:
+    """Return the indices of `coordinates`, if they are distinct points of a regular grid."""
+    steps = [np.diff(np.unique(column)).min(initial=np.inf) for column in coordinates.T]
+    places = (coordinates - coordinates.min(axis=0)) / steps
+    regular = abs(places - places.round()).max() < 0.02
+    return (
+        places.round()
+        if regular and len(np.unique(places.round(), axis=0)) == len(places)
+        else None
+    )
+
+
+def _spread(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    array = np.zeros(indices.max(axis=0).astype(int) + 1)
+    array[*indices.T.astype(int)] = values
+    return array
+
+
 def _from_list(path: Path, table: np.ndarray, header: list[str]) -> np.ndarray | None:
     """Return the array that a list of coordinates and values stands for, if `table` is one."""
-    ndim = table.shape[1] - 1
-    if ndim not in (2, 3) or len(table) < 2**ndim:
-        return None
-    axes = [COORDINATES.get(re.split(r"[\W_]", name.lower())[0], 0) for name in header[:ndim]]
-    named = sorted(axes) == list(range(-ndim, 0))
-    steps = [np.diff(np.unique(column)).min(initial=np.inf) for column in table[:, :-1].T]
-    places = (table[:, :-1] - table[:, :-1].min(axis=0)) / steps
-    indices, shape = places.round().astype(int), places.max(axis=0).round() + 1
-    regular = abs(places - indices).max() < 0.02 and len(np.unique(indices, axis=0)) == len(table)
-    if not regular or (not named and (shape.prod() != len(table) or shape.min() < 2)):
-        return None
-    array = np.zeros(shape.astype(int))
-    array[*indices.T] = table[:, -1]
-    if named:
-        return array.transpose(np.argsort(axes))
-    if not np.array_equal(array, array.T):
+    width = table.shape[1]
+    axes = [_axis(name) for name in header[:width]]
+    if {-1, -2} <= set(axes) and width > 2 and len(table) >= 4:
+        return _from_named_list(path, table, header[:width], axes)
+    for value in reversed(range(width)) if width in (3, 4) else ():
+        indices = _on_grid(np.delete(table, value, axis=1))
+        if indices is None or indices.max(axis=0).min() < 1:
+            continue
+        if (indices.max(axis=0) + 1).prod() == len(table):
+            if np.array_equal(array := _spread(indices, table[:, value]), array.T):
+                return array
+            raise FileError(
+                path,
+                "lists coordinates and values; say which is which, in a first line such as "
+                "X,Y,value",
+            )
+    return None
+
+
+def _from_named_list(
+    path: Path, table: np.ndarray, header: list[str], axes: list[int]
+) -> np.ndarray:
+    """Read a list by its headings, in any order. Of X, Y and Z alone, Z is the value."""
+    columns = [axes.index(axis) for axis in (-3, -2, -1) if axis in axes][1 - table.shape[1] :]
+    others = [n for n in range(table.shape[1]) if n not in columns]
+    values = [n for n in others if len(others) == 1 or VALUE.search("".join(header[n : n + 1]))]
+    if len(values) != 1:
+        raise FileError(path, "has several columns beside its coordinates; call one of them value")
+    if (indices := _on_grid(table[:, columns])) is None:
+        raise FileError(path, "lists a place twice, or one off the grid of the others; correct it")
+    if (shape := indices.max(axis=0) + 1).prod() > MAX_SPARSENESS * len(table):
         raise FileError(
             path,
-            "lists coordinates and values; say which is which, in a first line such as X,Y,value",
+            f"spreads its {len(table)} rows over {' x '.join(f'{n:.0f}' for n in shape)} pixels; "
+            "look for a stray coordinate",
         )
-    return array
+    return _spread(indices, table[:, values[0]])
 
 
 def _in_planes(table: np.ndarray, lines: list[int]) -> np.ndarray:

@@ -22,6 +22,8 @@ from .statements import Stated
 #: Lossy WebP does not tell its rounding. Of the steps that were tried, this did well at the
 #: qualities 50, 75 and 90 alike.
 LOSSY_STEP = 16.0
+#: The bytes that decoding takes for a pixel, and for one of each further frame.
+DECODING, EACH_FRAME = 32, 12
 MAX_SIDES = {".webp": 16383, ".gif": 65535}
 
 
@@ -67,8 +69,10 @@ def step_of_stream(stream: bytes) -> float:
 
 def _read(request: Request) -> Picture:
     image = request.stack.enter_context(_opened(request.path))
-    request.admit(image.size[::-1], streamed=False)
-    request.admit((getattr(image, "n_frames", 1), *image.size[::-1]), streamed=False)
+    size = image.width * image.height
+    request.admit(image.size[::-1], DECODING * size)
+    count = getattr(image, "n_frames", 1)
+    request.admit((count, *image.size[::-1]), size * (DECODING + EACH_FRAME * (count - 1)))
     frames, durations = [], []
     for frame in ImageSequence.Iterator(image):
         frames.append(shown(frame, keyed_alpha=True).copy())
@@ -108,8 +112,13 @@ def _create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
         first.save(file, Image.registered_extensions()[suffix], **keywords)
 
 
+def _encoding(path: Path, draft: Draft) -> float:
+    samples = draft.picture.pixels.shape[-1] if draft.picture.axes.endswith("S") else 1
+    return {".webp": 45, ".gif": 16}.get(path.suffix.lower(), 9) / samples
+
+
 def _kept(path: Path, _: Draft) -> Stated:
     return Stated.PHOTO if path.suffix.lower() == ".webp" else Stated.NOTHING
 
 
-FORMAT = Format(_read, _create, ("uint8",), streams=False, only_srgb=True, keeps=_kept)
+FORMAT = Format(_read, _create, ("uint8",), encoding=_encoding, only_srgb=True, keeps=_kept)

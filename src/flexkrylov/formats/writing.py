@@ -18,10 +18,9 @@ from ..backend import arrays, srgb
 from ..backend.arrays import Array
 from ..backend.compiler.fusion import fused
 from ..errors import FileError
-from . import registry
+from . import memory, pyramids, registry
 from .atomic import replacing
 from .picture import Draft, Format, Picture, limits_of
-from .pyramids import is_nodata, with_nodata
 from .statements import Stated, tell_of_losses
 from .uncompressed import Key
 
@@ -48,16 +47,25 @@ class Output:
     clipped: int = 0
     lost: float = 0.0
     worst: float = 0.0
+    #: The axis of the samples, and the one that is alpha, which has no curve.
+    alpha: tuple[int, int] | None = None
     takes_any_device = True
 
     def __setitem__(self, key: Key, values: Array) -> None:
         """Store `values`. They are rounded on their own device, and travel in the file's depth."""
         xp = arrays.namespace(values)
-        if self.dtype.kind != "f" and not (values.dtype == self.dtype and self.factor == 1):
+        as_it_is = values.dtype == self.dtype and self.factor == 1 and not self.curved
+        if self.dtype.kind != "f" and not as_it_is:
             low, high = self.limits
             values = arrays.cast(values, np.result_type(values.dtype, np.float32))
             if self.curved:
-                values = srgb.to_srgb(values, high / self.factor)
+                light, values = values, srgb.to_srgb(values, high / self.factor)
+                if (
+                    self.alpha
+                    and key[self.alpha[0]].start <= self.alpha[1] < key[self.alpha[0]].stop
+                ):
+                    at = (*[slice(None)] * self.alpha[0], self.alpha[1] - key[self.alpha[0]].start)
+                    values[at] = light[at]
             # The largest 64-bit integer rounds up as a float, and would wrap around.
             top = high if high < 2**53 else float(np.nextafter(high, 0))
             values, excess = _fitted(values, self.factor, self.shift, low, top)
@@ -97,25 +105,39 @@ def output_dtype(path: Path, picture: Picture, *, floating: bool) -> np.dtype[An
     return np.dtype(dtypes[0] if picture.dtype.itemsize == 1 else dtypes[-1])
 
 
-def bytes_held(path: Path, picture: Picture, dtype: np.dtype[Any]) -> int:
-    """Return how much memory the writing of `path` holds while the work goes on."""
-    streams = registry.to_write(path).streams and not picture.bits
-    return 0 if streams else math.prod(picture.pixels.shape) * dtype.itemsize
+def _encoding(path: Path, draft: Draft) -> float:
+    cost = registry.to_write(path).encoding
+    return cost(path, draft) if callable(cost) else cost
+
+
+def bytes_held(path: Path, drafts: Sequence[Draft], beside: float = 0) -> int:
+    """Return how much memory the writing of `path` holds while the work goes on.
+
+    Refuses an output whose encoding would break the limit, with `beside` more bytes in use by then.
+    """
+    whole = [(d, math.prod(d.picture.pixels.shape)) for d in drafts if _encoding(path, d)]
+    held = sum(size * draft.dtype.itemsize for draft, size in whole)
+    if whole:
+        encoding = max(size * _encoding(path, draft) for draft, size in whole)
+        memory.require(path, held + encoding + beside, "encoding", "write a .ome.tif or a .zarr")
+    return held
 
 
 @contextmanager
-def create_pictures(path: Path, drafts: Sequence[Draft], *, force: bool) -> Iterator[list[Output]]:
-    """Yield an output for each of `drafts`. They are at `path` once the block ends well."""
+def create_pictures(
+    path: Path, drafts: Sequence[Draft], *, force: bool, discard: bool = False
+) -> Iterator[list[Output]]:
+    """Yield an output for each of `drafts`. `replacing` says what becomes of them."""
     kind: Format = registry.to_write(path)
     assert kind.create is not None
     size = sum(math.prod(picture.pixels.shape) * dtype.itemsize for picture, dtype in drafts)
     if (
-        kind.streams
+        not _encoding(path, drafts[0])
         and path.suffix.lower() != ".zarr"
         and size > shutil.disk_usage(path.parent).free
     ):
         raise OSError(errno.ENOSPC, f"No space left on device for {size / 1e6:.0f} MB", str(path))
-    with replacing(path, force=force) as temporary:
+    with replacing(path, force=force, discard=discard) as temporary:
         try:
             with kind.create(temporary, drafts) as stores:
                 outputs = [
@@ -165,9 +187,12 @@ class _WithGaps:
     picture: Picture
 
     def __setitem__(self, key: Key, values: np.ndarray) -> None:
-        nodata = self.picture.nodata
+        nodata, pixels = self.picture.nodata, self.picture.pixels
         assert nodata is not None
-        self.store[key] = with_nodata(values, is_nodata(self.picture.pixels[key], nodata), nodata)
+        values = nodata.put(values, key, nodata.gaps(pixels, key))
+        if values.dtype.kind == "f" and nodata.values:
+            values[np.isnan(pixels[key])] = np.nan
+        self.store[key] = values
 
     def __getitem__(self, key: Key) -> np.ndarray:
         return np.asarray(self.store[key])
@@ -181,28 +206,39 @@ def _turned(store: Any, picture: Picture, kind: Format) -> Any:
     return _UpsideDown(store, picture.axes.index("Y"))
 
 
+def _range(picture: Picture) -> tuple[float, float]:
+    """Return the least and the greatest value that is data."""
+    low, high = math.inf, -math.inf
+    for key in pyramids.blocks(picture.pixels, 1e6):
+        values = np.asarray(picture.pixels[key])
+        known = np.isfinite(values) & (
+            picture.nodata is None or ~picture.nodata.gaps(picture.pixels, key)
+        )
+        if (values := values[known]).size:
+            low, high = min(low, float(values.min())), max(high, float(values.max()))
+    return (low, high) if low <= high else (0.0, 1.0)
+
+
 def _output(path: Path, picture: Picture, store: Any, dtype: np.dtype[Any]) -> Output:
-    limits = limits_of(dtype)
-    if dtype.kind == "f" or (
-        dtype == picture.dtype and (registry.to_write(path).dtypes is None or not picture.bits)
-    ):
+    limits, kind = limits_of(dtype), registry.to_write(path)
+    curved = picture.linear and kind.only_srgb
+    same = dtype == picture.dtype and (kind.dtypes is None or not picture.bits)
+    if (dtype.kind == "f" or same) and not curved:
         return Output(
             store if picture.nodata is None else _WithGaps(store, picture), dtype, picture.limits
         )
     black, white = picture.limits
     if picture.dtype.kind == "f" or picture.dtype.itemsize > 2:
-        whole = picture.whole()
-        if picture.nodata is not None and (valid := whole[~is_nodata(whole, picture.nodata)]).size:
-            whole = valid
-        low, high = float(np.nanmin(whole)), float(np.nanmax(whole))
+        low, high = _range(picture)
         black, white = (
             (0.0, 1.0)
             if low >= 1 - NEARLY_ONE and 0.01 < high <= NEARLY_ONE
             else (min(low, 0), high)
         )
     factor = limits[1] / (white - black or 1)
-    if picture.linear and registry.to_write(path).only_srgb:
-        return Output(store, dtype, limits, factor, curved=True)
+    if curved:
+        alpha = None if picture.alpha is None else (picture.axes.index("S"), picture.alpha)
+        return Output(store, dtype, limits, factor, curved=True, alpha=alpha)
     depth = f"{picture.bits} bits" if picture.bits else picture.dtype
     notices.warn(
         f"{path}: this format cannot hold {depth}, "

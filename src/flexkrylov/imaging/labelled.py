@@ -7,12 +7,24 @@ from typing import Any
 
 from ..backend import foreign
 from ..errors import InputTypeError, InputValueError
+from ..formats import axes as file_axes
+from ..formats.gaps import STALE, NoData
 from . import psf_choice
 from .api import deblur
 
-#: The attributes that name a value of no data; and how those begin that describe the old values.
-NODATA = ("_FillValue", "missing_value", "nodata")
-STALE = ("actual_range", "STATISTICS_")
+
+def _in_space(
+    names: list[Hashable], letters: dict[Hashable, str], psf: Any, options: dict[str, Any]
+) -> list[Hashable]:
+    """Return those of the axes `names` that `psf` blurs, in the array's order."""
+    choices = psf_choice.PsfOptions(**{k: options.get(k) for k in ("psf_grid", "psf_points")})
+    rank = psf_choice.rank(psf_choice.sources_of(psf, choices)[0], choices)
+    flat = [name for name in names if letters.get(name) in ("Y", "X")]
+    depth = [name for letter in "ZQ" for name in names[::-1] if letters.get(name) == letter][:1]
+    chosen = flat if rank == 2 else flat + depth
+    if len(flat) == 2 and rank in (None, len(chosen)):
+        return [name for name in names if name in chosen]
+    return names[-(rank or 3) :]
 
 
 def deblur_xarray(
@@ -28,9 +40,10 @@ def deblur_xarray(
     array
         The image.
     psf
-        As for `deblur`, with its axes in the order of `dims`.
+        As for `deblur`, with its axes in the order of `dims`; or a `DataArray` that names them.
     dims
-        The names of the blurred axes. By default the last ones, as many as the PSF has.
+        The names of the blurred axes. By default those that the PSF names; else those that are
+        named as in space, such as y and x or lat and lon; else the last ones.
     **options
         The keywords of `deblur`, of which `channel_axis` may be a name, and `mask` and `noise`
         may be `DataArray`s.
@@ -45,19 +58,31 @@ def deblur_xarray(
     channel, mask = options.pop("channel_axis", None), options.pop("mask", None)
     if isinstance(channel, int) and -array.ndim <= channel < array.ndim:
         channel = array.dims[channel]
+    psfs = psf if isinstance(psf, list) and channel is not None else [psf]
+    own = [name for name in getattr(psfs[0], "dims", ()) if name in array.dims]
+    own = own if len(own) == getattr(psfs[0], "ndim", 0) else []
+    letters = dict(zip(array.dims, file_axes.named(array.dims), strict=False))
+    if channel is None:  # A PSF with a plane for each band.
+        blurred = dims if isinstance(dims, list | tuple) else [dims]
+        channel = next((n for n in own if letters.get(n) == "C" and n not in blurred), None)
     others = [name for name in array.dims if name != channel]
     if dims is None:
-        choices = psf_choice.PsfOptions(**{k: options.get(k) for k in ("psf_grid", "psf_points")})
-        first = psf[0] if channel is not None and isinstance(psf, list) else psf
-        dims = others[-(psf_choice.rank(psf_choice.sources_of(first, choices)[0], choices) or 3) :]
+        dims = [n for n in others if n in own] or _in_space(others, letters, psfs[0], options)
     names = list(dims) if isinstance(dims, list | tuple) else [dims]
     if len(set(names) & set(others)) < len(names) or channel not in (None, *array.dims):
         raise InputValueError(
             f"dims is {dims!r} and channel_axis {channel!r}; pass different names of {array.dims}"
         )
-    ordered, gaps = array.transpose(..., *names), array.isnull()
-    for name in set(NODATA) & set(array.attrs):
-        gaps = gaps | (array == array.attrs[name])
+    ordered = array.transpose(..., *names)
+    gaps = NoData.in_attributes(array.attrs, array.dtype).marks(array)
+    if set(own) - {channel} == set(names):
+        planes = (
+            [p.sel({channel: c}) for p in psfs for c in array[channel].data]
+            if channel in own
+            else psfs
+        )
+        planes = [plane.transpose(*names).data for plane in planes]
+        psf = planes if len(planes) > 1 else planes[0]
 
     def labelled(x: Any) -> Any:
         axes = array.dims if x.ndim == array.ndim else names

@@ -261,14 +261,19 @@ def _steps(source: Source, subject: Subject, options: PsfOptions) -> tuple[float
             "resampled; to overrule that, set psf_scale (--psf-scale), to 1 for no change"
         )
         return (1.0, source.oversampling, source.oversampling)[-ndim:]
-    ours, theirs = (((None,) * 3 + steps)[-ndim:] for steps in (subject.steps, source.steps))
+    on_sky = subject.arcseconds and source.arcseconds
+    stated = (subject.arcseconds, source.arcseconds) if on_sky else (subject.steps, source.steps)
+    ours, theirs = (((None,) * 3 + steps)[-ndim:] for steps in stated)
     ratios = [a / b if a and b else 1.0 for a, b in zip(ours, theirs, strict=True)]
     steps = tuple(r if abs(r - 1) > SAME_SIZE else 1.0 for r in ratios)
     if set(steps) != {1}:
-        sizes = (" × ".join(f"{x:.4g}" if x else "?" for x in these) for these in (theirs, ours))
+        its, images = (
+            " × ".join(f"{x:.4g}" if x else "?" for x in these) for these in (theirs, ours)
+        )
         believed = all(1 / ABSURD < step < ABSURD for step in steps)
         notices.warn(
-            "the PSF's pixel size (voxel spacing) is {} µm and the image's {}, ".format(*sizes)
+            f"the PSF's pixel size (voxel spacing) is {its} {'arcseconds' if on_sky else 'µm'} and "
+            f"the image's {images}, "
             + (
                 "so the PSF was resampled"
                 if believed

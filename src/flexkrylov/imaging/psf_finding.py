@@ -80,7 +80,7 @@ def _from_optics(source: Source, subject: Subject, channel: int, size: Sides) ->
     remedies = []
     if missing := [words for key, words in NEEDED.items() if key not in keywords]:
         form = f"--psf {source.finder}:NA,NM,INDEX, such as {source.finder}:1.4,520,1.515"
-        remedies.append(f"its {' or '.join(missing)}; pass {form}")
+        remedies.append(f"its {' or '.join(missing)}, as one value for each channel; pass {form}")
     steps = [step for step in subject.steps if step]
     if len(steps) != len(subject.layout.spatial):
         letters = ",".join("ZYX"[-len(subject.layout.spatial) :])

@@ -38,6 +38,8 @@ class Subject:
     white: float | None = None
     #: Like `pixels`, and each one's standard deviation, or a multiple of that.
     errors: Any = None
+    #: As in a `Picture`.
+    arcseconds: tuple[float, ...] = ()
 
     @property
     def channels(self) -> list[int]:

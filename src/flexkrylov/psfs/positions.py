@@ -124,7 +124,7 @@ def _read(path: Path) -> Positions:
 
 def _table(path: Path) -> tuple[list[text.Row], list[str]]:
     """Return the rows that have numbers, and the line above them that names coordinates."""
-    content = text.decoded(path.read_bytes(), "replace").translate(text.TYPOGRAPHY)
+    content = text.content(path)
     # Python prints a pair in brackets. A header may be a comment, as NumPy saves it.
     lines = [re.sub("[()]", " ", line).strip(" ") for line in content.splitlines()]
     listed = [

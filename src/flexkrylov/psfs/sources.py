@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 import os
 import re
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import FileError, InputError, InputValueError
-from ..formats import axes, reading, registry, text
+from ..formats import axes, memory, reading, registry, text
 from ..operators.blur import checked_psf
 from .models import MODELS
 
@@ -28,6 +29,8 @@ FINDERS = {
 }
 #: Those that look at the pixels.
 IN_THE_IMAGE = ("auto", "points", "edge")
+#: What it takes for each entry to centre and trim a PSF, and to look for its pedestal.
+PREPARING_BYTES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,8 @@ class Source:
     follows_fits: bool = False
     #: The size of a pixel along each axis in µm, where known.
     steps: tuple[float | None, ...] = ()
+    #: As in a `Picture`.
+    arcseconds: tuple[float, ...] = ()
     oversampling: float = 1.0
     is_model: bool = False
     #: Whether the user named no PSF, and this stands in for one.
@@ -83,6 +88,8 @@ def named(psf: str | os.PathLike[str], *, whole: bool = False) -> list[Source]:
 def _in_file(name: str, path: Path, whole: bool) -> list[Source]:
     with reading.open_one(name) as opened:
         picture = opened if whole and not opened.axes else axes.with_axes(path, opened)
+        size = PREPARING_BYTES * math.prod(picture.pixels.shape)
+        memory.require(path, size, "preparing", "crop the PSF")
         pixels, axis = picture.whole(), axes.channel_axis(picture)
     if picture.color == "cmyk":
         raise FileError(path, "is CMYK; save the PSF as a grey image")
@@ -110,6 +117,7 @@ def _in_file(name: str, path: Path, whole: bool) -> list[Source]:
             bottom_up=picture.bottom_up,
             follows_fits=follows,
             steps=steps,
+            arcseconds=picture.arcseconds,
             oversampling=picture.oversampling,
         )
         for c in channels

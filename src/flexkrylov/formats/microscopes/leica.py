@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from typing import Any
 
@@ -12,6 +13,9 @@ from ...errors import FileError
 from ..lazy import ORDER, from_frames
 from ..picture import Format, Picture, Request, stated_optics
 
+#: The wavelengths of a sweep, of the emission or of the excitation, are channels.
+SWEEPS = "Λλ"
+
 
 def _read(request: Request) -> Picture:
     liffile = import_extra("liffile", "microscopes", "a LIF file")
@@ -20,15 +24,22 @@ def _read(request: Request) -> Picture:
     for series in file.images:
         if series.memory_block.offset + series.memory_block.size > request.path.stat().st_size:
             raise FileError(request.path, "cut short: pixels are missing; copy or export it again")
-        others = {axis: n for axis, n in series.sizes.items() if axis not in tuple(ORDER)}
+        others = {axis: n for axis, n in series.sizes.items() if axis not in (*ORDER, *SWEEPS)}
         images += [
             (series, dict(zip(others, at, strict=True))) for at in np.ndindex(*others.values())
         ]
     image, fixed = images[number := request.choose(range(len(images)))]
     sizes = {axis: n for axis, n in image.sizes.items() if axis not in fixed}
-    request.admit(tuple(sizes.values()), streamed=True)
+    channels = {axis: sizes.pop(axis) for axis in (*SWEEPS, "C") if axis in sizes}
+    sizes |= {"C": math.prod(channels.values())} if channels else {}
+    inner = "".join(image.frames.frame_dims)
+    frame_bytes = math.prod(image.sizes[a] for a in inner) * image.dtype.itemsize
+    request.admit(tuple(sizes.values()), frame_bytes, streamed=True)
 
     def frame(**index: int) -> np.ndarray:
+        if channels:
+            at = np.unravel_index(index.pop("C"), tuple(channels.values()))
+            index |= dict(zip(channels, map(int, at), strict=True))
         with lock:
             return np.asarray(image.frame(**index, **fixed))
 
@@ -38,7 +49,7 @@ def _read(request: Request) -> Picture:
         if a in "TZYX" and len(x) > 1
     }
     return Picture(
-        *from_frames(sizes, "".join(image.frames.frame_dims), image.dtype, frame),
+        *from_frames(sizes, inner, image.dtype, frame),
         "rgb" if "S" in sizes else "grey",
         spacing={
             a: (step, "s") if a == "T" else (1e6 * step, "µm") for a, step in steps.items() if step
@@ -47,8 +58,28 @@ def _read(request: Request) -> Picture:
         instrument=True,
         number=number,
         numbers=tuple(range(len(images))),
-        **_channels(image.xml_element, sizes.get("C", 1)),
+        **(_swept(image, channels) or _channels(image.xml_element, sizes.get("C", 1))),
     )
+
+
+def _swept(image: Any, channels: dict[str, int]) -> dict[str, Any]:
+    """Return the names and the optics of the channels of a sweep, if there is one."""
+    if not set(channels) & set(SWEEPS):
+        return {}
+    each, keys = (
+        _channels(image.xml_element, channels.get("C", 1)),
+        {"λ": "wavelength", "Λ": "excitation"},
+    )
+    names, optics = [], []
+    for at in np.ndindex(*channels.values()):
+        index = dict(zip(channels, at, strict=True))
+        c = index.pop("C", 0)
+        nm = {keys[a]: round(1e9 * float(image.coords[a][i]), 3) for a, i in index.items()}
+        names.append(
+            " ".join([each["channel_names"][c], *(f"{x:g} nm" for x in nm.values())]).strip()
+        )
+        optics.append(each["optics"][c] | nm)
+    return {"channel_names": tuple(names), "optics": tuple(optics)}
 
 
 def _channels(root: Any, count: int) -> dict[str, Any]:

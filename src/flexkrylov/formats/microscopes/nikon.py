@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 
 import numpy as np
@@ -22,7 +23,8 @@ def _read(request: Request) -> Picture:
         raise FileError(
             request.path, f"has an axis {others.pop()} of its own; export it as OME-TIFF"
         )
-    request.admit(tuple(sizes.values()), streamed=True)
+    frame_bytes = math.prod(sizes[a] for a in inner) * file.dtype.itemsize
+    request.admit(tuple(sizes.values()), frame_bytes, streamed=True)
     outer = [a for a in file.sizes if a not in inner]
 
     def frame(**index: int) -> np.ndarray:

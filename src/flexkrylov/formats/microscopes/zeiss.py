@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+import math
 import threading
 from collections import defaultdict
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
+import imagecodecs
 import numpy as np
 
 from ... import notices
@@ -18,6 +20,8 @@ from ..uncompressed import Key
 
 #: So many decoded blocks are kept for the next piece.
 CACHED = 4
+#: The compressions that czifile for Python 3.11 decodes; and the two kinds of Zstandard.
+DECODED, ZSTD, ZSTD_WITH_HEADER = (0, 1, 4), 5, 6
 
 
 class Block(NamedTuple):
@@ -54,6 +58,24 @@ def _images(file: Any) -> list[list[Block]]:
     return [images[which] for which in sorted(images)]
 
 
+def _data(file: Any, entry: Any) -> np.ndarray:
+    """Return the pixels of a block."""
+    if not hasattr(entry, "data_segment"):  # A czifile that knows every compression.
+        return np.asarray(entry.read_segment_data(file).data())
+    if entry.compression in DECODED:
+        return np.asarray(entry.data_segment().data())
+    if entry.compression not in (ZSTD, ZSTD_WITH_HEADER):
+        raise NotImplementedError(f"compression {entry.compression}")
+    raw = entry.data_segment().data(raw=True)
+    header = raw[: raw[0] * (entry.compression == ZSTD_WITH_HEADER)]
+    data = np.frombuffer(imagecodecs.zstd_decode(raw[len(header) :]), np.uint8)
+    if header[1:3] == b"\1\1":  # All the low bytes come first, and then the high ones.
+        data = data.reshape(2, -1).T.ravel()
+    data = data.view(np.dtype(entry.dtype).base).reshape(entry.stored_shape)
+    samples = [2, 1, 0, 3][: data.shape[-1]] if data.shape[-1] > 1 else [0]  # They are BGR.
+    return np.asarray(data[..., samples])
+
+
 def _read(request: Request) -> Picture:
     with notices.silenced():
         czifile = import_extra("czifile", "microscopes", "a CZI file")
@@ -66,15 +88,15 @@ def _read(request: Request) -> Picture:
     sizes = {
         a: n for a, n in zip(ORDER, lasts.max(axis=0).tolist(), strict=True) if n > 1 or a in "YX"
     }
-    request.admit(tuple(sizes.values()), streamed=True)
     dtype = np.result_type(*{np.dtype(block.entry.dtype).base for block in blocks})
+    largest = max(math.prod(block.shape) for block in blocks) * dtype.itemsize
+    request.admit(tuple(sizes.values()), min(CACHED + 1, 2 * len(blocks)) * largest, streamed=True)
 
     @functools.lru_cache(CACHED)
     def decoded(n: int) -> np.ndarray:
         _, shape, axes, entry = blocks[n]
         with lock:
-            old = hasattr(entry, "data_segment")
-            data = (entry.data_segment() if old else entry.read_segment_data(file)).data()
+            data = _data(file, entry)
         return np.reshape(data.transpose(np.argsort([ORDER.find(a) for a in axes])), shape)
 
     def read(key: Key) -> np.ndarray:
@@ -86,6 +108,8 @@ def _read(request: Request) -> Picture:
             paste(piece, box, decoded(n), tuple(firsts[n]))
         return piece.reshape(extent(key))
 
+    with notices.silenced():
+        xml = file.metadata() or "<none/>"
     return Picture(
         Lazy(tuple(sizes.values()), dtype, read),
         "".join(sizes),
@@ -94,7 +118,7 @@ def _read(request: Request) -> Picture:
         instrument=True,
         number=number,
         numbers=tuple(range(len(images))),
-        **_described(ElementTree.fromstring(file.metadata() or "<none/>"), "".join(sizes)),
+        **_described(ElementTree.fromstring(xml), "".join(sizes)),
     )
 
 

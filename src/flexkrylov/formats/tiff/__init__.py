@@ -3,8 +3,12 @@
 from ..picture import Format
 from ..statements import Stated
 from .reading import read
-from .writing import create
+from .writing import create, encoding
 
 FORMAT = Format(
-    read, create, several=True, keeps=~(Stated.COLOR_SPACE | Stated.HEADER | Stated.ATTRIBUTES)
+    read,
+    create,
+    encoding=encoding,
+    several=True,
+    keeps=~(Stated.COLOR_SPACE | Stated.HEADER | Stated.ATTRIBUTES),
 )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from .. import gaps
 from ..lazy import Lazy, extent
 from ..picture import Picture, Request
 from ..uncompressed import Key
@@ -32,14 +32,10 @@ def described(
     geo = {code: (int(tag.dtype), tag.value) for code in TAGS if (tag := page.tags.get(code))}
     if METADATA_TAG in geo:
         geo[METADATA_TAG] = 2, re.sub(STALE, "", geo[METADATA_TAG][1], flags=re.DOTALL)
-    path, nodata = request.path, _nodata(page)
+    path, nodata = request.path, _nodata(picture, page, geo)
     names = (pattern.format(stem=path.stem, name=path.name) for pattern in SIDECARS)
     left = [f"what {name} says" for name in names if path.with_name(name).is_file()]
-    if (
-        nodata is not None
-        and page.photometric == tifffile.PHOTOMETRIC.PALETTE
-        and "S" in picture.axes
-    ):
+    if nodata and page.photometric == tifffile.PHOTOMETRIC.PALETTE and "S" in picture.axes:
         nodata, left = None, [*left, "the nodata colour of the palette"]
     masks = [
         s
@@ -53,22 +49,17 @@ def described(
     return replace(picture, geo=geo, nodata=nodata, left_behind=(*picture.left_behind, *left))
 
 
-def _nodata(page: tifffile.TiffPage) -> float | None:
-    """Return the value of no data, if a pixel can have it."""
-    try:
-        value = float(str(page.tags.valueof(NODATA_TAG)).replace(",", "."))
-    except ValueError:
-        return None
-    assert page.dtype is not None
-    if page.dtype.kind == "f":
-        most = float(np.finfo(page.dtype).max)  # The lowest float is often written rounded.
-        return (
-            float(page.dtype.type(np.clip(value, -most, most))) if math.isfinite(value) else value
+def _nodata(picture: Picture, page: tifffile.TiffPage, geo: dict[int, Any]) -> gaps.NoData | None:
+    """Return GDAL's value of no data, or its colour of no data, if a pixel can have it."""
+    items = geo.get(METADATA_TAG, (2, ""))[1]
+    if (colour := re.search(r"NODATA_VALUES[^>]*>([^<]*)", items)) and "S" in picture.axes:
+        found = gaps.NoData.stated(
+            colour[1].split(), picture.dtype, axis := picture.axes.index("S")
         )
-    whole = page.dtype.kind in "iu" and value.is_integer()
-    return (
-        value if whole and np.iinfo(page.dtype).min <= value <= np.iinfo(page.dtype).max else None
-    )
+        if len(found.values) == picture.pixels.shape[axis]:
+            return found
+    found = gaps.NoData.stated([page.tags.valueof(NODATA_TAG)], np.dtype(page.dtype))
+    return found if found.values or (geo and picture.dtype.kind == "f") else None
 
 
 def _for_all_bands(valid: Any, picture: Picture) -> Lazy:
@@ -85,8 +76,9 @@ def _for_all_bands(valid: Any, picture: Picture) -> Lazy:
 def tags(picture: Picture, *, reduced: bool = False) -> list[tuple[Any, ...]]:
     """Return the tags of a map for tifffile; those of an overview, if `reduced`."""
     entries = {} if reduced else dict(picture.geo)
-    if picture.nodata is not None:
-        entries[NODATA_TAG] = 2, f"{picture.nodata:.17g}"
+    nodata = picture.nodata
+    if nodata and nodata.value is not None and nodata.axis is None:  # A colour is in the metadata.
+        entries[NODATA_TAG] = 2, f"{nodata.value:.17g}"
     return [
         (code, kind, 0, value.encode(), True)
         if isinstance(value, str)

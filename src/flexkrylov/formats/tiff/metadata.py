@@ -7,6 +7,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
+import imagecodecs
 import tifffile
 from tifffile import RESUNIT
 
@@ -24,8 +25,8 @@ XMP_TAG = 700
 INFO_KEYS = {
     "na": r"(lens ?na|numerical ?aperture|objective ?na|\bna)",
     "index": r"refract(ive|ion)? ?index",
-    "wavelength": r"em(ission)? ?wavelen(gth)?",
-    "excitation": r"ex(citation)? ?wavelen(gth)?",
+    "wavelength": r"em(ission)?[ _]?wavelen(gth)?",
+    "excitation": r"ex(citation)?[ _]?wavelen(gth)?",
 }
 
 
@@ -65,11 +66,22 @@ def described(
         found["description"] = as_text(page.description)
     found |= {"xmp": upright_xmp(page.tags.valueof(XMP_TAG)), "exif": exif.read(file, page)}
     found["instrument"] = "ome" in native or "imagej" in native or file.is_lsm
+    # The header of a profile has its date.
+    if picture.icc and picture.icc[128:] == linear_profile(picture.color)[128:]:
+        found |= {"icc": None, "linear": True}
     return replace(picture, **found, native={"tiff": native})
 
 
+def linear_profile(color: str) -> bytes:
+    """Return the ICC profile by which a TIFF says that it holds light, in the primaries of sRGB."""
+    rgb = {} if color == "grey" else {"primaries": (0.64, 0.33, 0.3, 0.6, 0.15, 0.06)}
+    kind = "rgb" if rgb else "gray"
+    return bytes(imagecodecs.cms_profile(kind, gamma=1.0, whitepoint=(0.3127, 0.329), **rgb))
+
+
 def _spacing(imagej: dict[str, Any], page: tifffile.TiffPage) -> dict[str, tuple[float, str]]:
-    steps = {"Z": imagej.get("spacing"), "T": imagej.get("finterval")}
+    # ImageJ leaves out a step of 1.
+    steps = {"Z": imagej.get("spacing", imagej.get("slices", 1) > 1), "T": imagej.get("finterval")}
     steps |= {axis: 1 / n for axis, n in zip("XY", page.resolution, strict=True) if n}
     units = {axis: imagej.get(f"{axis.lower()}unit", imagej.get("unit")) for axis in "XYZ"}
     units["T"] = imagej.get("tunit", "s")
@@ -86,10 +98,16 @@ def _optics(imagej: dict[str, Any]) -> tuple[dict[str, float], ...]:
     )
     channels: list[dict[str, float]] = [{} for _ in range(imagej.get("channels", 1))]
     for key, name in INFO_KEYS.items():
-        pattern = rf"{name}[ #\d]*(\(nm\) *)?[=:] *(?P<value>\d+\.?\d*)"
-        values = [float(m["value"]) for m in re.finditer(pattern, text, re.IGNORECASE)]
-        if len(set(values)) == 1 and (key in ("na", "index") or len(channels) == 1):
+        pattern = rf"{name}[ _#]*(?P<n>\d*)\]? *(\(nm\) *)?[=:] *\"?(?P<value>\d+\.?\d*(e-?\d+)?)"
+        found = [(m["n"], float(m["value"])) for m in re.finditer(pattern, text, re.IGNORECASE)]
+        found = [(n, value) for n, value in found if value]
+        # A channel's numbered entry may stand in several sections.
+        numbered = dict(sorted((int(n), value) for n, value in reversed(found) if n))
+        values = list(numbered.values()) or [value for _, value in found]
+        if len(set(values)) == 1:
             values = values[:1] * len(channels)
+        if key in ("wavelength", "excitation"):  # Some programs write metres, or µm.
+            values = [round(x * (1e9 if x < 1e-3 else 1e3 if x < 10 else 1), 6) for x in values]
         for channel, value in zip(
             channels, values if len(values) == len(channels) else (), strict=False
         ):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 from ... import notices
 from ...errors import FileError
 from .. import jpeg, jpeg_xl, ome, registry, web
+from ..lazy import Lazy
 from ..photos import ORIENTATION_TAG, upright
 from ..picture import Picture, Request
 from ..uncompressed import Key, raw_array
@@ -37,30 +38,22 @@ COLORS: dict[int, str] = {
 }
 
 
-@dataclass(frozen=True)
-class _Shown:
-    """Stored pixels that become what a viewer shows as they are read."""
+def _shown(stored: Any, dtype: Any, show: Callable[[np.ndarray], np.ndarray], *more: int) -> Lazy:
+    """Return pixels that become what a viewer shows as they are read, with `more` last axes."""
+    ndim = len(stored.shape)
 
-    stored: Any
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    show: Callable[[np.ndarray], np.ndarray]
+    def piece(key: Key) -> np.ndarray:
+        return show(np.asarray(stored[key[:ndim]]))[(slice(None),) * ndim + key[ndim:]]
 
-    def __getitem__(self, key: Key) -> np.ndarray:
-        ndim = len(self.stored.shape)
-        return self.show(np.asarray(self.stored[key[:ndim]]))[(slice(None),) * ndim + key[ndim:]]
+    return Lazy((*stored.shape, *more), np.dtype(dtype), piece)
 
 
-@dataclass(frozen=True)
-class _Pages:
-    """Like pages that were appended one by one, as a stack."""
-
-    pages: Sequence[Any]
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def __getitem__(self, key: Key) -> np.ndarray:
-        return np.stack([page.asarray()[key[1:]] for page in self.pages[key[0]]])
+def _stack(request: Request, pages: Sequence[Any]) -> Lazy:
+    """Return like pages that were appended one by one."""
+    request.admit(shape := (len(pages), *pages[0].shape), 3 * pages[0].nbytes, streamed=True)
+    return Lazy(
+        shape, pages[0].dtype, lambda key: np.stack([p.asarray()[key[1:]] for p in pages[key[0]]])
+    )
 
 
 def read(request: Request) -> Picture:
@@ -82,13 +75,12 @@ def read(request: Request) -> Picture:
         or request.image is not None
     ):
         stacked = []
+    numbers = numbers[:1] if stacked else numbers
     number = request.choose(numbers, range(len(file.series)))
     series = file.series[number]
     page = series.keyframe
     if stacked:
-        shape, axes = (len(stacked), *page.shape), "I" + page.axes
-        request.admit(shape, streamed=True)
-        stored, numbers = _Pages([s.keyframe for s in stacked], shape, series.dtype), [number]
+        stored, axes = _stack(request, [s.keyframe for s in stacked]), "I" + page.axes
     else:
         stored, axes = _stored(request, file, series), series.axes
     color = COLORS.get(page.photometric)
@@ -109,6 +101,8 @@ def read(request: Request) -> Picture:
         color,
         page.samplesperpixel - len(page.extrasamples) + alphas[0] if alphas else None,
         page.bitspersample if series.dtype.kind == "u" and page.bitspersample % 8 else None,
+        premultiplied=page.extrasamples[alphas[0]] == EXTRASAMPLE.ASSOCALPHA if alphas else False,
+        is_companion=slides.is_companion(series),
         icc=page.iccprofile,
         step=_rounding_step(page),
         number=number,
@@ -118,10 +112,11 @@ def read(request: Request) -> Picture:
     picture = geotiff.described(picture, request, file, page)
     # Programs for maps pay no heed to the orientation.
     if (orientation := page.tags.valueof(ORIENTATION_TAG, 1)) != 1 and not picture.geo:
+        request.admit(series.shape, series.nbytes * (3 if picture.color == "rgb" else 1))
         turned = upright(picture.whole(), orientation, picture.axes.index("Y"))
         picture = replace(picture, pixels=turned, mask=None)
     picture = replace(picture, storage=layout.storage_of(picture, file, series))
-    return slides.described(picture, file) if file.is_svs and not number else picture
+    return picture if picture.is_companion or file.is_ome else slides.described(picture, file)
 
 
 def _rounding_step(page: tifffile.TiffPage) -> float:
@@ -140,8 +135,6 @@ def _own_images(file: tifffile.TiffFile) -> list[int]:
 
     Each file of an OME set describes the images of all of them.
     """
-    if file.is_svs:  # The others are its thumbnail and its label.
-        return [0]
     mine = (
         [
             n
@@ -149,7 +142,7 @@ def _own_images(file: tifffile.TiffFile) -> list[int]:
             if any(p is not None and p.parent is file for p in _pages(series))
         ]
         if file.is_ome
-        else list(range(len(file.series)))
+        else [n for n, series in enumerate(file.series) if not slides.is_companion(series)]
     )
     pages = {n: file.series[n].keyframe for n in mine}
     return [n for n, page in pages.items() if not (page.is_reduced or page.is_mask)] or mine or [0]
@@ -161,7 +154,7 @@ def _pages(series: tifffile.TiffPageSeries) -> list[Any]:
 
 def _stored(request: Request, file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Any:
     """Return the stored pixels, to be read in pieces unless they are compressed and small."""
-    request.admit(series.shape, streamed=True)
+    request.admit(series.shape, 0, streamed=True)
     promised = (file.imagej_metadata or {}).get("images", 1) * series.keyframe.size
     if series.size < promised and not file.is_ome:
         raise FileError(request.path, "cut short: planes are missing; copy or export it again")
@@ -194,21 +187,18 @@ def _stored(request: Request, file: tifffile.TiffFile, series: tifffile.TiffPage
 def _as_shown(picture: Picture, page: tifffile.TiffPage, imagej: bool) -> Picture:
     """Apply a palette, put black at 0, and widen fewer than 8 bits to 8."""
     stored, white = picture.pixels, picture.limits[1]
-    shape = tuple(stored.shape)
     # In ImageJ, or beyond 8 bits, a palette is only a way to display measured values.
     measured = imagej or page.bitspersample > 8
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None and not measured:
         table = page.colormap.T
         table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
-        shown = _Shown(stored, (*shape, 3), table.dtype, lambda x: table[x.astype(np.intp)])
+        shown = _shown(stored, table.dtype, lambda x: table[x.astype(np.intp)], 3)
         return replace(picture, pixels=shown, axes=picture.axes + "S", color="rgb", bits=None)
     if page.bitspersample < 8:
         factor = np.float32(255 / white)
-        stored = _Shown(
-            stored, shape, np.dtype(np.uint8), lambda x: (x * factor).round().astype(np.uint8)
-        )
+        stored = _shown(stored, np.uint8, lambda x: (x * factor).round().astype(np.uint8))
         picture = replace(picture, pixels=stored, bits=None)
     if page.photometric == PHOTOMETRIC.MINISWHITE:
         total = picture.dtype.type(sum(picture.limits))
-        picture = replace(picture, pixels=_Shown(stored, shape, picture.dtype, lambda x: total - x))
+        picture = replace(picture, pixels=_shown(stored, picture.dtype, lambda x: total - x))
     return picture

@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,12 @@ import tifffile
 
 from ... import notices
 from ...errors import FileError
-from .. import ome
+from .. import alpha, ome, units
 from ..axes import lettered
-from ..picture import Draft, Picture, unit_of
-from ..uncompressed import raw_array
+from ..picture import Draft, Picture
+from ..uncompressed import Key, raw_array
 from . import cloud, exif, geotiff, layout
-from .metadata import XMP_TAG
+from .metadata import XMP_TAG, linear_profile
 
 PHOTOMETRICS = {"grey": "minisblack", "rgb": "rgb", "cmyk": "separated"}
 COLOR_SAMPLES = {"grey": 1, "rgb": 3, "cmyk": 4}
@@ -31,9 +32,38 @@ MAX_CLASSIC_BYTES = 2**32 - 2**25
 LEVELS_AND_ALL = 1.4
 
 
+def encoding(path: Path, draft: Draft) -> float:
+    """Return the bytes for each value that it takes to write a picture that cannot go in pieces."""
+    whole = _flavour(path, [draft]) == "imagej" if draft.picture.storage else draft.picture.bits
+    return 2 * draft.dtype.itemsize if whole else 0
+
+
+@dataclass(frozen=True)
+class _Premultiplied:
+    """A store that holds the colours times their alpha."""
+
+    store: Any
+    picture: Picture
+
+    def __setitem__(self, key: Key, values: np.ndarray) -> None:
+        self.store[key] = alpha.times(values, alpha.opacity(self.picture, key), math.inf)
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        return np.asarray(self.store[key] / alpha.opacity(self.picture, key).clip(1e-6))
+
+
 @contextmanager
 def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
     """Yield an array to fill for each of `drafts`."""
+    with _stores(path, drafts) as stores:
+        yield [
+            _Premultiplied(store, picture) if picture.premultiplied else store
+            for store, (picture, _) in zip(stores, drafts, strict=True)
+        ]
+
+
+@contextmanager
+def _stores(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
     flavour, shapes = _flavour(path, drafts), [tuple(d.picture.pixels.shape) for d in drafts]
     size = sum(math.prod(shape) * d.dtype.itemsize for shape, d in zip(shapes, drafts, strict=True))
     packed = any(d.picture.storage for d in drafts) and all(
@@ -114,7 +144,10 @@ def _flavour(path: Path, drafts: Sequence[Draft]) -> str:
         and not native.get("nested")
         and flat in ("YX", "IYX")
     )
-    return "plain" if len(drafts) == 1 and (described or (chained and flat == "YX")) else "shaped"
+    if len(drafts) == 1 and (described or (chained and flat == "YX")):
+        return "plain"
+    # tifffile's own description cannot tell the levels of several planes from more planes.
+    return "new ome" if chained and not picture.geo and flat != "YX" else "shaped"
 
 
 def _tell_of_losses(path: Path, picture: Picture, flavour: str, *, big: bool) -> None:
@@ -145,14 +178,15 @@ def _options(draft: Draft, flavour: str, entries: dict[int, Any]) -> dict[str, A
     native, shape = picture.native.get("tiff", {}), picture.pixels.shape
     options: dict[str, Any] = {"software": "flexkrylov", "photometric": PHOTOMETRICS[picture.color]}
     options |= {
-        "iccprofile": picture.icc,
+        "iccprofile": picture.icc or (linear_profile(picture.color) if picture.linear else None),
         "extratags": _tags(picture, entries | native.get("tags", {})) + geotiff.tags(picture),
     }
     if picture.dpi:
         options |= {"resolution": picture.dpi, "resolutionunit": "INCH"}
     if "S" in picture.axes and (samples := shape[picture.axes.index("S")]) > 1:
         extras = range(COLOR_SAMPLES[picture.color], samples)
-        kinds = ["unassalpha" if i == picture.alpha else "unspecified" for i in extras]
+        kind = "assocalpha" if picture.premultiplied else "unassalpha"
+        kinds = [kind if i == picture.alpha else "unspecified" for i in extras]
         options["extrasamples"] = native.get("extrasamples") or kinds
         options["planarconfig"] = "contig" if picture.axes.endswith("S") else "separate"
     if picture.bits and dtype == picture.dtype:
@@ -166,10 +200,10 @@ def _options(draft: Draft, flavour: str, entries: dict[int, Any]) -> dict[str, A
         escaped = {k: v if k[0].isupper() else _escaped(v) for k, v in native["imagej"].items()}
         return options | {"metadata": escaped | {"axes": axes}}
     if flavour == "new ome":
-        steps = {ome.STEPS[a]: step for a, step in picture.spacing.items() if a in ome.STEPS}
+        steps = {ome.STEPS[a]: step for a, step in picture.steps.items() if a in ome.STEPS}
         sizes = {key: size for key, (size, _) in steps.items()}
-        units = {f"{key}Unit": unit_of(unit) for key, (_, unit) in steps.items()}
-        return options | {"metadata": {"axes": axes} | sizes | units}
+        symbols = {f"{key}Unit": units.symbol(unit) for key, (_, unit) in steps.items()}
+        return options | {"metadata": {"axes": axes} | sizes | symbols}
     if flavour == "shaped":
         return options | {"metadata": native.get("shaped", {}) | {"axes": axes}}
     return options | {"description": "to come", "metadata": None}

@@ -2,6 +2,6 @@
 
 from ..picture import Format
 from .reading import read
-from .writing import create, kept
+from .writing import create, is_of_a_plate, kept
 
-FORMAT = Format(read, create, bottom_up=None, keeps=kept)
+FORMAT = Format(read, create, several=is_of_a_plate, bottom_up=None, keeps=kept)

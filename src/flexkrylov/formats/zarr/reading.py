@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import base64
 import copy
 import math
-import numbers
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...checks import import_extra
 from ...errors import FileError
-from ..picture import Picture, Request, Storage, limits_of
+from ..axes import named
+from ..gaps import NoData
+from ..picture import Picture, Request, Storage
 
-#: The letters of axes whose names do not begin with them.
-LETTERS = {"lat": "Y", "lon": "X", "ban": "C", "wav": "C", "dep": "Z", "row": "Y", "col": "X"}
+#: The attributes by which the CF conventions name the arrays that describe another.
+REFERENCES = (
+    *("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms"),
+    "ancillary_variables",
+)
 
 
 @dataclass
@@ -35,6 +36,10 @@ class Layout:
     fill_value: Any = "auto"
     #: The folders beside it that are copied: labels, or coordinates.
     companions: list[Path] = field(default_factory=list)
+    consolidated: bool = False
+    #: In a plate: the attributes of each group that holds it, by their paths; and its own path.
+    holders: dict[str, dict[str, Any]] = field(default_factory=dict)
+    place: str = ""
 
 
 def multiscales(attributes: dict[str, Any]) -> list[dict[str, Any]]:
@@ -47,13 +52,15 @@ def _names(array: Any) -> Any:
 
 
 def _coordinates(group: Any) -> set[str]:
-    """Return the arrays that xarray has stored to label the others."""
+    """Return the arrays that are no pictures: they label or describe the others, or hold flags."""
     arrays = dict(group.arrays())
-    listed = " ".join(
-        str(x.attrs.get("coordinates", "")) for x in (group, *arrays.values())
-    ).split()
-    flat = {name for name, x in arrays.items() if x.ndim < 2 and (_names(x) or not x.ndim)}
-    return found if (found := flat | set(listed) & set(arrays)) != set(arrays) else set()
+    texts = (str(x.attrs.get(key, "")) for x in (group, *arrays.values()) for key in REFERENCES)
+    found = set(re.split(r"[\s:]+", " ".join(texts))) & set(arrays)
+    for name, x in arrays.items():
+        flat = x.ndim < 2 and (_names(x) or not x.ndim)
+        if flat or x.dtype.kind not in "iuf" or "flag_meanings" in x.attrs:
+            found.add(name)
+    return found if found != set(arrays) else set()
 
 
 def _images(group: Any) -> list[str]:
@@ -77,6 +84,11 @@ def read(request: Request) -> Picture:
     if member := members[number := request.choose(range(len(members)))]:
         array, layout.group, layout.paths = node[member], dict(node.attrs), [member]
         layout.companions = [request.path / name for name in _coordinates(node)]
+        layout.consolidated = node.metadata.consolidated_metadata is not None
+        if "plate" in layout.group.get("ome", layout.group):
+            above = ["/".join(member.split("/")[:n]) for n in range(member.count("/") + 1)]
+            layout.holders = {name: dict((node[name] if name else node).attrs) for name in above}
+            layout.place = member
     if isinstance(array, zarr.Group):
         layout.group = copy.deepcopy(dict(array.attrs))
         layout.companions = [request.path / member / "labels"] * ("labels" in array)
@@ -85,38 +97,38 @@ def read(request: Request) -> Picture:
         found = _described(layout.group) | {
             "storage": Storage(None, tuple(x.shape for x in coarser))
         }
-    request.admit(array.shape, streamed=True)
+    request.admit(array.shape, 3 * math.prod(array.chunks) * array.dtype.itemsize, streamed=True)
     layout.attributes, layout.fill_value = dict(array.attrs), array.metadata.fill_value
     layout.names = getattr(array.metadata, "dimension_names", None)
-    names = [str(name).lower() for name in found.pop("names", None) or _names(array) or ()]
-    axes = "".join(LETTERS.get(name[:3], name[:1].upper()) for name in names)
-    known = len(set(axes)) == array.ndim and set(axes) <= set("TCZYXS") and "X" in axes
+    axes = named(found.pop("names", None) or _names(array) or ())
+    axes, is_ome = axes * (len(axes) == array.ndim), bool(multiscales(layout.group or {}))
     own = set(layout.attributes) - {"spacing", "channel_names", "_ARRAY_DIMENSIONS"}
     picture = Picture(
         array,
-        axes if known else "",
+        axes,
+        "rgb" if axes.endswith("S") and array.shape[-1] in (3, 4) and not is_ome else "grey",
         bottom_up=None,
-        nodata=_nodata(array),
-        instrument=bool(multiscales(layout.group or {})),
+        nodata=_nodata(array, is_ome),
+        instrument=is_ome,
         number=number,
         numbers=tuple(range(len(members))),
-        native={"zarr": layout, "has attributes": bool(own or layout.companions)},
+        native={
+            "zarr": layout,
+            "has attributes": bool(own or layout.companions),
+            "may be a volume": axes == "YXS",
+        },
         **found,
     )
     return picture if picture.spacing else replace(picture, spacing=_own_spacing(array))
 
 
-def _nodata(array: Any) -> float | None:
-    """Return the value of no data, as xarray stores it."""
-    value = array.attrs.get("_FillValue", array.attrs.get("nodata"))
-    if array.metadata.zarr_format == 2 and _names(array) and array.metadata.fill_value:
-        value = array.metadata.fill_value  # Zarr's own default of 0 says nothing.
-    if isinstance(value, str) and re.fullmatch(r"[\w+/]{11}=", value):
-        value = np.frombuffer(base64.b64decode(value), "<f8")[0]
-    if not isinstance(value, numbers.Real):
-        return None
-    low, high = limits_of(array.dtype)
-    return float(value) if array.dtype.kind == "f" or low <= float(value) <= high else None
+def _nodata(array: Any, is_ome: bool) -> NoData | None:
+    """Return what marks no data, as xarray reads it: in Zarr 2 that is the fill value."""
+    labelled, attributes = bool(_names(array)) and not is_ome, dict(array.attrs)
+    if labelled and array.metadata.zarr_format == 2:
+        attributes.setdefault("_FillValue", array.metadata.fill_value)
+    found = NoData.in_attributes(attributes, array.dtype)
+    return found if found.values or (labelled and array.dtype.kind == "f") else None
 
 
 def _own_spacing(array: Any) -> dict[str, Any]:

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import base64
 import itertools
 import math
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ... import notices
+from ...backend import interrupts
 from ...checks import import_extra
 from ...errors import FileError
-from .. import pyramids
+from .. import gaps, pyramids, units
 from ..axes import lettered
-from ..picture import Draft, Picture, unit_of
+from ..picture import Draft, Picture
 from ..statements import Stated
 from ..uncompressed import Key
 from .reading import Layout, multiscales
@@ -27,14 +30,55 @@ CHUNK_SIDE, VOLUME_CHUNK_SIDE, CHUNK_DEPTH = 512, 128, 16
 #: A new pyramid is halved until its sides are at most this long.
 COARSEST = 1024
 KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
-SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+
+
+@dataclass(frozen=True)
+class _Level:
+    """An array whose writes no interrupt cuts short: Zarr's threads would go on with them."""
+
+    array: Any
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return np.asarray(self.array[key])
+
+    def __setitem__(self, key: Any, values: np.ndarray) -> None:
+        with interrupts.deferred():
+            self.array[key] = values
+
+
+def is_of_a_plate(picture: Picture) -> bool:
+    """Say whether `picture` is a field of a well, which stays in one store with the others."""
+    return bool(picture.native.get("zarr", Layout()).place)
 
 
 @contextmanager
 def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
-    """Yield the array to fill."""
-    ((picture, dtype),) = drafts
-    zarr = import_extra("zarr", "zarr", "a Zarr folder")
+    """Yield the arrays to fill. Several are those of a plate."""
+    zarr, first = import_extra("zarr", "zarr", "a Zarr folder"), drafts[0].picture
+    layouts = [draft.picture.native.get("zarr", Layout()) for draft in drafts]
+    whole_plate = len(drafts) == len(first.numbers) and is_of_a_plate(first)
+    holders = {k: v for layout in layouts for k, v in layout.holders.items() if whole_plate}
+    with ExitStack() as stack:
+        with interrupts.deferred():
+            for name, attributes in holders.items():
+                zarr.create_group(
+                    path / name, zarr_format=layouts[0].version, attributes=attributes
+                )
+            stores = [
+                stack.enter_context(_image(zarr, path / layout.place if holders else path, draft))
+                for layout, draft in zip(layouts, drafts, strict=True)
+            ]
+        yield stores
+    if layouts[0].consolidated:
+        with interrupts.deferred(), notices.silenced():
+            zarr.consolidate_metadata(path)
+
+
+@contextmanager
+def _image(zarr: Any, path: Path, draft: Draft) -> Iterator[Any]:
+    picture, dtype = draft
     layout, axes = picture.native.get("zarr"), picture.axes
     shapes = [tuple(picture.pixels.shape), *(picture.storage.levels if picture.storage else ())]
     if regrouped := _becomes_ome(path, picture):
@@ -47,7 +91,7 @@ def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
     sides = {"X": side, "Y": side, "Z": CHUNK_DEPTH, "S": 8}
     # OME-Zarr 0.4 has "/" between the indices of a chunk, which is not the default of Zarr 2.
     nested = layout.version == 2 and layout.group is not None
-    levels = [
+    arrays = [
         zarr.create_array(
             path,
             name=name,
@@ -55,18 +99,30 @@ def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
             dtype=dtype,
             chunks=tuple(min(n, sides.get(axis, 1)) for axis, n in zip(axes, shape, strict=True)),
             zarr_format=layout.version,
-            attributes=layout.attributes,
+            attributes=_attributes(layout, dtype),
             dimension_names=layout.names,
             chunk_key_encoding={"name": "v2", "separator": "/"} if nested else None,
             **({} if layout.fill_value == "auto" else {"fill_value": layout.fill_value}),
         )
         for name, shape in zip(layout.paths, shapes, strict=True)
     ]
-    yield [_Regrouped(levels[0], axes, picture) if regrouped else levels[0]]
+    levels = [_Level(array, array.shape, array.chunks) for array in arrays]
+    yield _Regrouped(levels[0], axes, picture) if regrouped else levels[0]
+    nodata = picture.nodata
+    if nodata and nodata.axis is not None and regrouped:
+        nodata = replace(nodata, axis=axes.index("C"))
     for fine, coarse in itertools.pairwise(levels):
-        pyramids.shrink(fine, coarse, picture.nodata)
+        pyramids.shrink(fine, coarse, nodata)
     for folder in layout.companions:
         shutil.copytree(folder, path / folder.name, copy_function=shutil.copyfile)
+
+
+def _attributes(layout: Layout, dtype: np.dtype[Any]) -> dict[str, Any]:
+    """Return the attributes that are true of the new values."""
+    true = {k: v for k, v in layout.attributes.items() if not k.startswith(gaps.STALE)}
+    if dtype.kind == "f" and layout.version == 3 and isinstance(true.get("_FillValue"), int):
+        true["_FillValue"] = base64.b64encode(np.array(true["_FillValue"], "<f8").data).decode()
+    return true
 
 
 def _becomes_ome(path: Path, picture: Picture) -> bool:
@@ -78,13 +134,17 @@ def _becomes_ome(path: Path, picture: Picture) -> bool:
 
 def kept(path: Path, draft: Draft) -> Stated:
     """Return what the output states."""
-    always = Stated.PYRAMID | Stated.SPACING | Stated.NAMES | Stated.NODATA
-    return always if _becomes_ome(path, draft.picture) else always | Stated.ATTRIBUTES
+    picture, stated = draft.picture, Stated.PYRAMID | Stated.NAMES
+    if "zarr" in picture.native or _nodata(picture) or picture.dtype.kind == "f":
+        stated |= Stated.NODATA
+    if not _becomes_ome(path, picture):
+        return stated | Stated.SPACING | Stated.ATTRIBUTES
+    return stated | Stated.SPACING if set(picture.spacing) <= set(_steps(picture)) else stated
 
 
 def _bare_layout(picture: Picture) -> Layout:
     attributes = {
-        "spacing": {axis.lower(): list(step) for axis, step in picture.spacing.items()},
+        "spacing": {axis.lower(): list(step) for axis, step in picture.steps.items()},
         "channel_names": any(picture.channel_names) and list(picture.channel_names),
     }
     stated = {key: value for key, value in attributes.items() if value} | _nodata(picture)
@@ -92,8 +152,16 @@ def _bare_layout(picture: Picture) -> Layout:
 
 
 def _nodata(picture: Picture) -> dict[str, Any]:
-    finite = picture.nodata is not None and math.isfinite(picture.nodata)
-    return {"nodata": picture.nodata} if finite else {}
+    value = picture.nodata.value if picture.nodata else None
+    return {"nodata": value} if value is not None and math.isfinite(value) else {}
+
+
+def _steps(picture: Picture) -> dict[str, tuple[float, str]]:
+    """Return the steps whose units OME-Zarr has."""
+    steps = {axis: (step, "micrometer") for axis, step in picture.micrometres.items()}
+    if seconds := units.converted(*picture.spacing.get("T", (0, "s")), units.SECONDS):
+        steps["T"] = seconds, "second"
+    return steps
 
 
 def _ome_shapes(
@@ -114,9 +182,7 @@ def _ome_shapes(
 
 def _ome_layout(picture: Picture, axes: str, shapes: list[tuple[int, ...]]) -> Layout:
     """Return the layout of OME-Zarr 0.5."""
-    steps = {axis: (step, "micrometer") for axis, step in picture.micrometres.items()}
-    if (time := picture.spacing.get("T")) and (unit := SECONDS.get(unit_of(time[1]))):
-        steps["T"] = time[0] * unit, "second"
+    steps = _steps(picture)
     finest = np.array([steps.get(axis, (1.0,))[0] for axis in axes])
     described = [
         {"name": a.lower(), "type": KINDS[a]} | ({"unit": steps[a][1]} if a in steps else {})
@@ -192,7 +258,7 @@ class _Regrouped:
             self.array[here] = values[there].transpose(order)
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        values = np.empty([part.stop - part.start for part in key], self.array.dtype)
+        values = np.empty([part.stop - part.start for part in key], self.array.array.dtype)
         for here, there, order in self._pieces(key):
             values[there] = self.array[here].transpose(np.argsort(order))
         return values

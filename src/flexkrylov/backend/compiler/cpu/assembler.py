@@ -228,7 +228,9 @@ class Assembler:
     def compile(self) -> MachineCode:
         name = "kernel"
         head = f"define void @{name}(i64 %arguments, i64 %second) nounwind {{"
-        text = "\n".join([*sorted(self._declarations), head, "entry:", *self._lines, "ret void", "}"])
+        text = "\n".join(
+            [*sorted(self._declarations), head, "entry:", *self._lines, "ret void", "}"]
+        )
         return MachineCode(jit.address_of(name, text))
 
 

@@ -109,3 +109,15 @@ def write_dng(name):
         name, np.uint16(blurred * 40000), photometric=32803, extratags=tags, metadata=None
     )
     return truth, blurred
+
+
+def matrix(rng, shape, condition, is_complex):
+    """Return a random matrix whose singular values fall evenly from 1."""
+    rank = min(shape)
+    U, V = (
+        np.linalg.qr(
+            rng.normal(size=(n, rank)) + (1j * rng.normal(size=(n, rank)) if is_complex else 0)
+        )[0]
+        for n in shape
+    )
+    return U * np.geomspace(1, 1 / condition, rank) @ V.conj().T

@@ -19,10 +19,7 @@ if TYPE_CHECKING:
     from .imaging.labelled import deblur_xarray
     from .notices import DeblurWarning
     from .solvers.decompositions import Decomposition, fafgk, fgk
-    from .solvers.faflsmr import faflsmr
-    from .solvers.faflsqr import faflsqr
-    from .solvers.fcgls import fcgls
-    from .solvers.flsqr import flsqr
+    from .solvers.methods import faflsmr, faflsqr, fcgls, flsqr
     from .solvers.minimize import minimize
     from .solvers.projected import ProjectedProblem
     from .solvers.result import Iterate, Result, StopReason
@@ -73,10 +70,7 @@ _HOMES = {
     "errors": ("InputError",),
     "notices": ("DeblurWarning",),
     "solvers.decompositions": ("Decomposition", "fafgk", "fgk"),
-    "solvers.faflsmr": ("faflsmr",),
-    "solvers.faflsqr": ("faflsqr",),
-    "solvers.fcgls": ("fcgls",),
-    "solvers.flsqr": ("flsqr",),
+    "solvers.methods": ("faflsmr", "faflsqr", "fcgls", "flsqr"),
     "solvers.minimize": ("minimize",),
     "solvers.projected": ("ProjectedProblem",),
     "solvers.result": ("Iterate", "Result", "StopReason"),

@@ -57,6 +57,26 @@ def complex_data():
         assert np.allclose(solver(M[ROWS], B[ROWS], comm=COMM).x, np.linalg.lstsq(M, B)[0])
 
 
+def other_splits():
+    """A rank may have no rows. And small columns are solved for, whichever rank has their rows."""
+    rows = slice(0, 0 if COMM.rank else None)
+    for solver, keywords in CASES:
+        b, keywords = abs(B) if "loss" in keywords else B, keywords | {"max_iterations": 8}
+        mine, whole = solver(A[rows], b[rows], comm=COMM, **keywords), solver(A, b, **keywords)
+        assert np.linalg.norm(mine.x - whole.x) < 1e-7 * np.linalg.norm(whole.x), keywords
+    rng, units = np.random.default_rng(0), np.geomspace(1, 1e6, 20)
+    M = rng.standard_normal((len(B), 20))
+    for part in (ROWS, rows):
+        A32, b32 = np.float32(M * units)[part], np.float32(B)[part]
+        for solver, keywords in (
+            (fk.faflsqr, {}),
+            (fk.faflsqr, {"regularization": 1e-3}),
+            (fk.minimize, {"regularization": 0}),
+        ):
+            x = solver(A32, b32, comm=COMM, **keywords).x
+            assert np.allclose(x * units, np.linalg.lstsq(M, B)[0], atol=1e-2), keywords
+
+
 def failures():
     def fail(iterate):
         return 1 / (COMM.rank or iterate.iteration < 3)

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 
-@pytest.mark.parametrize("check", ["agreement", "complex_data", "failures"])
+@pytest.mark.parametrize("check", ["agreement", "complex_data", "other_splits", "failures"])
 def test_two_ranks(check):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if not (mpiexec and importlib.util.find_spec("mpi4py")):

@@ -11,6 +11,7 @@ import array_api_compat as compat
 import numpy as np
 
 from ..errors import InputTypeError, InputValueError
+from .autodiff import detached, needs_gradient
 from .foreign import is_instance, unwrapped
 
 #: An array of any library that follows the array API standard.
@@ -55,14 +56,16 @@ def device(x: Array) -> Any:
     return "cpu" if is_numpy(x) else compat.device(x)
 
 
-def as_array(value: Any, name: str) -> Array:
-    """Return `value` as an array of numbers: in its own library if it has one, else NumPy."""
+def as_array(value: Any, name: str, *, traced: bool = False) -> Array:
+    """Return `value` as an array of numbers: in its own library if it has one, else NumPy.
+
+    It passes no gradient on, unless it is to be `traced`.
+    """
     if type(value) is not np.ndarray:
         value, mask = unwrapped(value)
         if mask is not None:
             raise InputValueError(f"{name} has masked entries, which it cannot have; fill them in")
-    if is_instance(value, "torch", "Tensor"):
-        return value.detach()
+        value = value if traced else detached(value, name)
     if not is_numpy(value) and compat.is_array_api_obj(value) and not is_dask(value):
         return value
     remedy = "pass an array, or nested lists of numbers of equal length"
@@ -149,8 +152,11 @@ def to_like(x: Any, like: Array, dtype: Any = None) -> Array:
         return x.astype(like.dtype if dtype is None else dtype, copy=False)
     xp = namespace(like)
     dtype = like.dtype if dtype is None else dtype
-    if compat.is_array_api_obj(x) and namespace(x) is xp and device(x) == device(like):
-        return cast(x, dtype)
+    if compat.is_array_api_obj(x) and namespace(x) is xp:
+        if device(x) == device(like) or is_instance(x, "jax.core", "Tracer"):
+            return cast(x, dtype)
+        if needs_gradient(x):  # The way through the host would drop it.
+            return x.to(device(like), dtype)
     # Converted on the host, because the device may not have the source's precision.
     host = np.asarray(to_host(x), dtype=_numpy_name(dtype), order="C")
     if is_numpy(like):

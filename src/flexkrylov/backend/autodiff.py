@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NoReturn
 
 from ..errors import InputTypeError
-from .arrays import Array
 from .foreign import is_instance
 
-#: Takes the gradient of a real function by the result; returns those by the arguments, or None.
+Array = Any
+#: Takes the gradient of a real function by the result; returns those by the arguments.
 #: A complex gradient is ∂/∂Re + i ∂/∂Im, as in PyTorch.
 Backward = Callable[[Array], Sequence[Array]]
+
+_dropped: ContextVar[dict[str, None] | None] = ContextVar("dropped_gradients", default=None)
 
 
 def needs_gradient(x: object) -> bool:
@@ -19,12 +23,29 @@ def needs_gradient(x: object) -> bool:
     if is_instance(x, "torch", "Tensor"):
         import torch
 
+        if torch.autograd.forward_ad.unpack_dual(x).tangent is not None:
+            raise InputTypeError(
+                "a solve has no forward-mode derivative; take its gradient instead"
+            )
         return bool(x.requires_grad and torch.is_grad_enabled())  # type: ignore[attr-defined]
     return is_instance(x, "jax.core", "Tracer")
 
 
-def detached(x: Any) -> Any:
+@contextmanager
+def noting() -> Iterator[dict[str, None]]:
+    """Yield the names of all that needs a gradient, and is `detached` in this block."""
+    names: dict[str, None] = {}
+    token = _dropped.set(names)
+    try:
+        yield names
+    finally:
+        _dropped.reset(token)
+
+
+def detached(x: Any, name: str = "") -> Any:
     """Return the values of `x`, with no gradient."""
+    if (names := _dropped.get()) is not None and name and needs_gradient(x):
+        names[name] = None
     if is_instance(x, "jax.core", "Tracer"):
         import jax
 
@@ -41,27 +62,74 @@ def _concrete(x: Array) -> Array:
     return x
 
 
+def frozen(function: Callable[[Array], Array], example: Array) -> Callable[[Array], Array]:
+    """Return `function` in a form that may be called in the backward pass, with no gradient."""
+    if is_instance(example, "jax", "Array") and needs_gradient(function(example)):
+        import jax
+
+        graph = jax.make_jaxpr(function)(example)
+        constants = list(map(detached, graph.consts))  # By then its tracers are dead.
+        return lambda x: jax.core.eval_jaxpr(graph.jaxpr, constants, x)[0]
+    return lambda x: detached(function(x))
+
+
+def sources(x: Array) -> set[object] | None:
+    """Return the nodes of PyTorch's graph that lead to `x`, and its leaves; None for JAX."""
+    if not is_instance(x, "torch", "Tensor"):
+        return None
+    found: set[object] = set()
+    waiting = [x.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in found:
+            found |= {node, id(node.variable)} if hasattr(node, "variable") else {node}
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return found
+
+
+def leads_to(parameter: Array, results: Sequence[Array]) -> bool:
+    """Say whether any of `results` passes a gradient on to `parameter`; for JAX, to anything."""
+    if not is_instance(parameter, "torch", "Tensor"):
+        return any(map(needs_gradient, results))
+    return any((parameter.grad_fn or id(parameter)) in (sources(x) or ()) for x in results)
+
+
+def leaves(x: Array) -> set[object]:
+    """Return what tells apart the tensors from which `x` was made."""
+    found = sources(x)
+    return {needs_gradient(x)} if found is None else {n for n in found if isinstance(n, int)}
+
+
+def _refuse_a_second(*_: object) -> NoReturn:
+    raise InputTypeError(
+        "a solve has a gradient, but no second derivative; take differences of its gradient"
+    )
+
+
 def attached(result: Array, arguments: Sequence[Array], backward: Backward) -> Array:
     """Return `result`, with `backward` as its derivative by `arguments`."""
     if is_instance(result, "torch", "Tensor"):
         import torch
 
-        gradients = backward
+        def once(_: object, g: Array) -> tuple[Array, ...]:
+            with torch.no_grad():  # type: ignore[no-untyped-call, unused-ignore]
+                gradients = backward(g.detach())
+            if torch.is_grad_enabled():  # They are about to be differentiated themselves.
+                gradients = [attached(x, [g, *arguments], _refuse_a_second) for x in gradients]
+            return tuple(gradients)
 
         class Solve(torch.autograd.Function):  # type: ignore[misc, unused-ignore]
-            forward = staticmethod(lambda *_: result.clone())
-            backward = staticmethod(
-                torch.autograd.function.once_differentiable(lambda _, g: tuple(gradients(g)))
-            )
+            forward, backward = staticmethod(lambda *_: result.clone()), staticmethod(once)
 
         return Solve.apply(*arguments)  # type: ignore[no-untyped-call, unused-ignore]
     import jax
 
+    def pull_back(given: Sequence[Array], g: Array) -> tuple[Array, ...]:
+        if any(map(needs_gradient, given)):
+            _refuse_a_second()
+        return tuple(x.conj() for x in backward(_concrete(g).conj()))
+
     solve = jax.custom_vjp(lambda *_: result)
-    solve.defvjp(
-        lambda *_: (result, None),
-        lambda _, g: tuple(x.conj() for x in backward(_concrete(g).conj())),
-    )
+    solve.defvjp(lambda *given: (result, given), pull_back)
     return solve(*arguments)
 
 
@@ -70,10 +138,13 @@ def adjoint(forward: Callable[[Array], Array], shape: tuple[int, ...], y: Array)
     if is_instance(y, "torch", "Tensor"):
         import torch
 
+        traced = torch.is_grad_enabled() and _dropped.get() is None  # A solve's own steps are not.
         with torch.enable_grad():  # type: ignore[no-untyped-call, unused-ignore]
             x = y.new_zeros(shape, requires_grad=True)
             image = forward(x.clone())
-            return torch.autograd.grad(image, x, y.reshape(image.shape))[0]
+            traced = traced and len(leaves(image)) + y.requires_grad > 1
+            y = y.reshape(image.shape)
+            return torch.autograd.grad(image, x, y, retain_graph=True, create_graph=traced)[0]
     if is_instance(y, "jax", "Array"):
         import jax
 

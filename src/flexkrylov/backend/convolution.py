@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, to_like
+from .arrays import Array, namespace, to_like
 from .fft import Shape, fast_size, from_spectrum, to_spectrum
 from .subsets import Subset
 
@@ -35,6 +35,17 @@ class Convolution:
         grid = self._whole_grid()
         transfer = transfer_function(self.kernel, grid, self.offset, like)
         return functools.partial(apply_transfer, transfer=transfer, grid=grid, target=self.target)
+
+    def traced(self, kernel: Array, x: Array) -> Array:
+        """Apply this map with the values of `kernel`, in operations that pass gradients on."""
+        xp, grid = namespace(x), self._whole_grid()
+        kernel = to_like(kernel, x)
+        for n, k, offset in zip(grid, self.kernel.shape, self.offset, strict=True):
+            places = np.equal.outer((np.arange(k) - offset) % n, range(n))
+            kernel = xp.tensordot(kernel, to_like(places, x), axes=([0], [0]))
+        size = {"s": grid, "axes": tuple(range(len(grid)))}
+        whole = xp.fft.irfftn(xp.fft.rfftn(x, **size) * xp.fft.rfftn(kernel, **size), **size)
+        return whole[tuple(map(slice, self.target))]
 
     def _whole_grid(self) -> Shape:
         """Return the FFT size at which nothing wraps around that should not."""

@@ -51,7 +51,7 @@ class Distributed(Space):
                 f"comm is a {type(comm).__name__}; pass a communicator, such as "
                 "mpi4py.MPI.COMM_WORLD"
             )
-        self._comm, self._open = comm, True
+        self._comm, self._open, self.rank = comm, True, comm.Get_rank()
 
     @contextmanager
     def session(self) -> Iterator[None]:

@@ -16,6 +16,8 @@ from .basis import Basis, Storage
 class Space:
     """Vectors that are whole in this process."""
 
+    #: This process's number, among those that share the vectors.
+    rank = 0
     #: xᴴy, left on the device; and ‖x‖, on the host.
     inner, norm = staticmethod(vectors.inner), staticmethod(vectors.norm)
 

@@ -12,14 +12,11 @@ import numpy as np
 
 from .arrays import (
     Array,
-    cast,
     host_dtype,
     is_complex,
     is_cupy,
-    namespace,
     to_host,
     to_like,
-    working_dtype,
 )
 from .foreign import is_instance
 from .threads import split, thread_count
@@ -127,18 +124,3 @@ def _view(matrix: Any, rows: slice, *, transposed: bool) -> Any:
         starts - starts[0],
     )
     return view
-
-
-def column_norms(matrix: Any) -> np.ndarray | None:
-    """Return the norms of the columns of a dense or a SciPy or CuPy matrix; else None."""
-    if (
-        hasattr(matrix, "matvec")
-        or _is_jax(matrix)
-        or "sparse" in str(getattr(matrix, "layout", ""))
-    ):
-        return None
-    if is_sparse(matrix):
-        squares = to_host(abs(matrix.tocsr()).astype(float).power(2).sum(axis=0))
-        return np.ravel(np.sqrt(squares))
-    xp = namespace(matrix)
-    return to_host(xp.linalg.vector_norm(cast(matrix, working_dtype(matrix)), axis=0)).astype(float)

@@ -134,6 +134,8 @@ def gram(rows: Sequence[Array], columns: Sequence[Array]) -> Array:
 
         rows, columns = ([np.ascontiguousarray(v) for v in some] for some in (rows, columns))
         return project([row.ctypes.data for row in rows], *columns).T.ravel()
+    if _is_short(x):  # Each call counts.
+        return (np.array(rows).conj() @ np.array(columns).T).real.ravel()
     left = xp.stack(list(rows))
     products = (xp.conj(left) if is_complex(x) else left) @ xp.stack(list(columns)).T
     return xp.reshape(xp.real(products) if is_complex(x) else products, (-1,))
@@ -157,7 +159,7 @@ def norm(x: Array) -> float:
     if 1e-30 < square < 1e30:
         return math.sqrt(square)
     xp = namespace(x)
-    largest = float(xp.max(xp.abs(x)))
+    largest = float(xp.max(xp.abs(x))) if x.shape[0] else 0.0
     if not 0 < largest < math.inf:
         return largest
     x = x / largest

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..backend import arrays, devices
+from .. import checks, notices
+from ..backend import arrays, autodiff, devices
 from ..backend.arrays import Array
 from ..preconditioners import Preconditioner
 from ..solvers.result import StopReason
@@ -255,6 +255,12 @@ def deblur(
     choices = PsfOptions(**{f.name: given[f.name] for f in fields(PsfOptions)})
     if device is not None:
         checks.choice("device", device, devices.DEVICES)
+    if any(map(autodiff.needs_gradient, (image, psf, noise))):
+        notices.warn(
+            "deblur passes no gradient on, as faflsqr with a Blur does; detach the data to say "
+            "that none is wanted",
+            UserWarning,
+        )
     subject = replace(arguments.subject_of(image, mask, channel_axis, axes), device=device)
     if arguments.is_map(noise):
         errors = arguments.errors_for(noise, subject.layout, lazy=arrays.is_dask(subject.pixels))

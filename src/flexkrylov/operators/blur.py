@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import numbers
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import checks
-from ..backend import arrays, devices
+from ..backend import arrays, autodiff, devices
 from ..backend.arrays import Array
 from ..backend.convolution import Convolution
 from ..backend.fft import fast_size
-from ..backend.foreign import unwrapped
+from ..backend.foreign import is_instance, unwrapped
 from ..errors import InputValueError
 from .field import Field, nodes_in
 from .mirror import Mirror
@@ -33,7 +35,7 @@ class Blur:
     Parameters
     ----------
     psf
-        The image of a point, or a `Field` of them.
+        The image of a point, or a `Field` of them. A tensor of PyTorch or JAX gets gradients.
     shape
         The shape of the observed image.
     boundary
@@ -95,6 +97,23 @@ class Blur:
             )
         ]
         self._plans: dict[object, Callable[[Array], Array]] = {}
+        #: The PSF as it was given, if it needs a gradient.
+        self._traced = psf if autodiff.needs_gradient(psf) else None
+
+    def detached(self, name: str = "") -> Blur:
+        """Return the same operator with no gradient by its PSF, whose products are quicker."""
+        if self._traced is None:
+            return self
+        self._check_unchanged()
+        autodiff.detached(self._traced, name)
+        twin = copy.copy(self)
+        twin._traced = None
+        return twin
+
+    def _check_unchanged(self) -> None:
+        mutable = is_instance(self._traced, "torch", "Tensor")
+        if mutable and not np.array_equal(arrays.to_host(self._traced), self.psf):
+            raise InputValueError("the PSF has changed since its Blur was made; make a new Blur")
 
     def __repr__(self) -> str:
         psf = self.psf if isinstance(self.psf, Field) else f"psf of shape {self.psf.shape}"
@@ -125,7 +144,7 @@ class Blur:
         return VaryingInverse(self._psfs.real, axes, like)
 
     def _product(self, x: Array, *, adjoint: bool) -> Array:
-        x = arrays.as_array(x, "the vector")
+        x = arrays.as_array(x, "the vector", traced=True)
         shapes = (self.image_shape, self.scene_shape)
         shape, result_shape = shapes if adjoint else shapes[::-1]
         if (
@@ -152,20 +171,30 @@ class Blur:
         return out
 
     def _convolve(self, x: Array, part: str, adjoint: bool) -> Array:
-        key = (part, adjoint, arrays.placement(x))
-        if key not in self._plans and isinstance(self.psf, Field):
-            varying = VaryingBlur(self._psfs, self._axes, x)
-            self._plans[part, False, key[2]] = varying.forward
-            self._plans[part, True, key[2]] = varying.adjoint
-        elif key not in self._plans:
-            kernel, periodic = getattr(self.psf, part), self.boundary == "periodic"
-            forward = Convolution(kernel, self._source, self.image_shape, self._offset, periodic)
-            self._plans[key] = (forward.transpose if adjoint else forward).plan(x)
+        apply = self._plan(x, part, adjoint)
         if self._mirror is None:
-            return self._plans[key](x)
-        if adjoint:
-            return self._mirror.fold(self._plans[key](x))
-        return self._plans[key](self._mirror.extend(x))
+            return apply(x)
+        return self._mirror.fold(apply(x)) if adjoint else apply(self._mirror.extend(x))
+
+    def _plan(self, x: Array, part: str, adjoint: bool) -> Callable[[Array], Array]:
+        key, psf = (part, adjoint, arrays.placement(x)), self._traced
+        # A plan is kept, so it must not be made while JAX records the operations.
+        plans = {} if psf is not None or autodiff.needs_gradient(x) else self._plans
+        if key in plans:
+            return plans[key]
+        if isinstance(self.psf, Field):
+            varying = VaryingBlur(self._psfs, self._axes, x)
+            plans[part, False, key[2]], plans[part, True, key[2]] = varying.forward, varying.adjoint
+            return plans[key]
+        kernel, periodic = getattr(self.psf, part), self.boundary == "periodic"
+        forward = Convolution(kernel, self._source, self.image_shape, self._offset, periodic)
+        convolution = forward.transpose if adjoint else forward
+        if psf is None:
+            return plans.setdefault(key, convolution.plan(x))
+        self._check_unchanged()
+        xp = arrays.namespace(psf)
+        psf = getattr(xp, part)(psf) if arrays.is_complex(psf) else psf
+        return partial(convolution.traced, xp.flip(psf) if adjoint else psf)
 
 
 def as_psf(psf: Any) -> np.ndarray:

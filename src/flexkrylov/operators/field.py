@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import arrays
+from .. import notices
+from ..backend import arrays, autodiff
 from ..errors import InputValueError
 
 
@@ -33,6 +34,8 @@ class Field:
     """
 
     def __init__(self, psfs: Any, positions: Sequence[Any] | None = None) -> None:
+        if autodiff.needs_gradient(psfs):
+            notices.warn("a Field passes no gradient on to its PSFs; detach them", UserWarning)
         host = arrays.to_host(arrays.as_array(psfs, "psfs"))
         if host.ndim not in (2, 4, 6) or not host.size or host.dtype.kind == "c":
             raise InputValueError(

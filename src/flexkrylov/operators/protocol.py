@@ -80,7 +80,7 @@ def from_functions(
 
     def on_vectors(function: Product, name: str, shape: tuple[int, ...], length: int) -> Product:
         # A copy, which the function may overwrite.
-        return lambda x: _flat(function(as_grid(copied(x), shape)), length, name)
+        return lambda x: _flat(function(as_grid(copied(x), shape)), length, name, traced=True)
 
     adjoint = adjoint or partial(autodiff.adjoint, forward, shapes[1])
 
@@ -94,7 +94,7 @@ def from_functions(
 
 def as_grid(x: Any, shape: tuple[int, ...]) -> Array:
     """Return `x`, which is flat or has `shape`, in that shape and in floating point."""
-    x, size = arrays.as_array(x, "the vector"), math.prod(shape)
+    x, size = arrays.as_array(x, "the vector", traced=True), math.prod(shape)
     if tuple(x.shape) not in ((size,), (size, 1), shape):
         raise InputValueError(
             f"the vector has shape {tuple(x.shape)}; pass one of length {size}, "
@@ -120,8 +120,8 @@ class ComplexResultError(InputTypeError):
     """An operator or a preconditioner gave complex numbers for real vectors."""
 
 
-def as_matrix(A: Any, name: str = "A") -> Any:
-    """Return `A` as a dense matrix, a sparse matrix or an operator, with a checked shape."""
+def as_matrix(A: Any, name: str = "A", *, rowless: bool = False, traced: bool = False) -> Any:
+    """Return `A` as a dense or sparse matrix or an operator. A rank's part may be `rowless`."""
     if hasattr(A, "matvec"):
         if missing := [part for part in ("shape", "rmatvec") if not hasattr(A, part)]:
             raise InputTypeError(
@@ -129,14 +129,16 @@ def as_matrix(A: Any, name: str = "A") -> Any:
             )
     elif not is_sparse(A):
         try:
-            A = arrays.as_array(A, name)
+            A = arrays.as_array(A, name, traced=traced)
         except InputTypeError:
+            if autodiff.needs_gradient(A):
+                raise
             raise InputTypeError(
                 f"{name} is a {type(A).__name__}; pass a dense or sparse matrix, "
                 "an object with shape, matvec and rmatvec, or for a pair of functions "
                 "flexkrylov.operators.from_functions(forward, adjoint, b.shape, x_shape)"
             ) from None
-    if len(A.shape) != 2 or 0 in A.shape:
+    if len(A.shape) != 2 or 0 in A.shape[rowless:]:
         raise InputValueError(f"{name} has shape {tuple(A.shape)}; pass one with rows and columns")
     return A
 
@@ -146,17 +148,23 @@ def declares_complex(A: Any) -> bool:
     return "complex" in str(getattr(A, "dtype", ""))
 
 
-def as_operator(A: Any, like: Array, name: str = "A") -> Products:
+def as_operator(A: Any, like: Array, name: str = "A", *, traced: bool = False) -> Products:
     """Return `A` as an operator on vectors with the library, device and dtype of `like`.
 
-    A matrix is moved and converted here, once. An operator is left where it is.
+    A matrix is moved and converted here, once. An operator is left where it is. The products pass
+    no gradient on, unless they are to be `traced`.
     """
-    A = as_matrix(A, name)
+    A = as_matrix(A, name, rowless=not like.shape[0], traced=traced)
     rows, columns = map(int, A.shape)
+    if not rows:
+        return Products((0, columns), lambda _: like, lambda _: arrays.zeros(columns, like))
     if hasattr(A, "matvec"):
         by_parts = arrays.is_complex(like) and hasattr(A, "dtype") and not declares_complex(A)
-        forward = _checked(A.matvec, rows, f"{name}.matvec", by_parts, is_ours(A))
-        adjoint = _checked(A.rmatvec, columns, f"{name}.rmatvec", by_parts, is_ours(A))
+        if not traced and is_ours(A) and hasattr(A, "detached"):
+            A = A.detached(name)
+        checked = partial(_checked, by_parts=by_parts, trusted=is_ours(A), traced=traced)
+        forward = checked(A.matvec, rows, f"{name}.matvec")
+        adjoint = checked(A.rmatvec, columns, f"{name}.rmatvec")
     elif declares_complex(A) and not arrays.is_complex(like):
         raise ComplexResultError(f"{name} is complex but the vectors are real; make b complex")
     elif is_sparse(A):
@@ -166,23 +174,23 @@ def as_operator(A: Any, like: Array, name: str = "A") -> Products:
     return Products((rows, columns), forward, adjoint)
 
 
-def as_vector(result: Any, length: int, like: Array, source: str) -> Array:
+def as_vector(result: Any, length: int, like: Array, source: str, traced: bool = False) -> Array:
     """Return what `source` gave as a flat vector that matches `like`."""
     if type(result) is type(like) is np.ndarray and (result.shape, result.dtype) == (
         (length,),
         like.dtype,
     ):
         return result
-    vector = _flat(result, length, source)
+    vector = _flat(result, length, source, traced=traced)
     if arrays.is_complex(vector) and not arrays.is_complex(like):
         raise ComplexResultError(f"{source} gave complex numbers for real ones; make b complex")
     return arrays.to_like(vector, like)
 
 
-def _flat(result: Any, length: int, source: str) -> Array:
+def _flat(result: Any, length: int, source: str, *, traced: bool = False) -> Array:
     if result is None:
         raise InputTypeError(f"{source} returned None; it must return a vector of length {length}")
-    result = arrays.as_array(result, f"the result of {source}")
+    result = arrays.as_array(result, f"the result of {source}", traced=traced)
     if math.prod(result.shape) != length:
         raise InputValueError(
             f"{source} returned shape {tuple(result.shape)}; it must return {length} numbers"
@@ -197,11 +205,15 @@ def _dense_products(matrix: Array) -> tuple[Product, Product]:
     return (lambda x: matrix @ x), (lambda y: conj(conj(y) @ matrix))
 
 
-def _checked(product: Product, length: int, source: str, by_parts: bool, trusted: bool) -> Product:
+def _checked(
+    product: Product, length: int, source: str, *, by_parts: bool, trusted: bool, traced: bool
+) -> Product:
     def checked(x: Array) -> Array:
         if by_parts:  # Its result may be complex all the same, if the dtype was left at a default.
-            return apply_by_parts(lambda part: as_vector(product(part), length, x, source), x)
-        return as_vector(product(x if trusted else copied(x)), length, x, source)
+            return apply_by_parts(
+                lambda part: as_vector(product(part), length, x, source, traced), x
+            )
+        return as_vector(product(x if trusted else copied(x)), length, x, source, traced)
 
     return checked
 
@@ -211,5 +223,5 @@ def apply_by_parts(function: Product, x: Array) -> Array:
     if not arrays.is_complex(x):
         return function(x)
     xp = arrays.namespace(x)
-    real = xp.astype(function(xp.asarray(xp.real(x), copy=True)), x.dtype)
-    return real + 1j * xp.astype(function(xp.asarray(xp.imag(x), copy=True)), x.dtype)
+    real = xp.astype(function(xp.real(x) * 1.0), x.dtype)  # Copies, which have no strides.
+    return real + 1j * xp.astype(function(xp.imag(x) * 1.0), x.dtype)

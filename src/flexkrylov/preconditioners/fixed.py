@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..backend import arrays
+from ..backend import arrays, autodiff
 from ..backend.arrays import Array
 from ..backend.sparse import is_sparse
 from ..backend.vectors import copied
 from ..errors import InputValueError
 from ..operators.protocol import as_operator
+from .protocol import SOURCE
 
 
 class Fixed:
@@ -25,7 +26,7 @@ class Fixed:
     def __init__(self, inverse: Any) -> None:
         inverse = getattr(inverse, "matvec", inverse)
         if not callable(inverse) and not is_sparse(inverse):
-            inverse = arrays.as_array(inverse, "inverse")
+            inverse = arrays.as_array(inverse, "inverse", traced=True)
         self._inverse = inverse
         self._moved: dict[object, Any] = {}
 
@@ -39,7 +40,7 @@ class Fixed:
                 f"inverse has shape {tuple(inverse.shape)} but x has {x.shape[0]} entries; "
                 "pass a diagonal of that length, or a square matrix of that size"
             )
-        key = arrays.placement(x)
+        inverse, key = autodiff.detached(inverse, SOURCE), arrays.placement(x)
         if key not in self._moved:
             if inverse.ndim == 2:
                 self._moved[key] = as_operator(inverse, x, "inverse").matvec

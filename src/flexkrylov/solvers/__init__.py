@@ -11,4 +11,5 @@ Efficient Large-Scale Regularization", arXiv:2506.19666 (2025). Each of its algo
     hybrid   Section 3.4, Tikhonov regularisation of the projected problem
 
 Each is a state with a `step`. `driver` has the one loop, with its restarts and stopping rules.
+`methods` has the functions that users call.
 """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -27,8 +28,11 @@ GOOD_ENDS = (
 )
 
 Run = Callable[[Task], Result]
-#: Returns the result with its gradients attached, or None if it has none.
-Differentiate = Callable[[Task, Result, Any, Any], Result | None]
+#: Takes the checked problem, its result, and A, b and the settings as they were given. Returns the
+#: result with its gradients attached, or None if it has none.
+Differentiate = Callable[[Task, Result, Any, Any, Settings], Result | None]
+#: What needs a gradient and can have it, by the names under which it is detached.
+DIFFERENTIABLE = r"(the result of )?(A|b|x0|penalty|regularization)(\.r?matvec)?"
 
 
 def solve(
@@ -41,27 +45,25 @@ def solve(
         each = (inputs.column(b, settings, j, count) for j in range(count))
         return _side_by_side([solve(run, A, *column, differentiate) for column in each])
     space = LOCAL if settings.comm is None else Distributed(settings.comm)
-    with space.session() if isinstance(space, Distributed) else nullcontext():
+    session = space.session() if isinstance(space, Distributed) else nullcontext()
+    with session, autodiff.noting() as dropped:
         task, result = _solve_one(run, A, b, settings, space)
-    others = (settings.x0, settings.penalty, settings.weights)
-    if not any(map(autodiff.needs_gradient, (A, b, settings.traced_lambda, *others))):
+    wanted = [*dropped, *settings.traced]
+    if not (wanted or any(map(autodiff.needs_gradient, settings.parameters))):
         return result
-    possible = (
-        differentiate and settings.comm is None and not any(map(autodiff.needs_gradient, others))
-    )
-    if differentiate and possible and (attached := differentiate(task, result, A, b)):
+    possible = settings.comm is None and all(re.fullmatch(DIFFERENTIABLE, name) for name in wanted)
+    if differentiate and possible and (attached := differentiate(task, result, A, b, settings)):
         return attached
     notices.warn(
-        "this solve passes no gradient on. One does that has converged, with a fixed λ or none, no "
-        "bounds and no changing preconditioner: by b, λ and a dense A. Detach the data to say that "
-        "none is wanted",
+        f"this solve passes no gradient on to {', '.join(wanted) or 'the parameters'}. One does "
+        "that has converged, with a fixed λ or none, no bounds and no changing preconditioner: to "
+        "A, b, x0, λ and the penalty. Detach the data to say that none is wanted",
         UserWarning,
     )
     return result
 
 
 def _solve_one(run: Run, A: Any, b: Any, settings: Settings, space: Any) -> tuple[Task, Result]:
-    A, b = autodiff.detached(A), autodiff.detached(b)
     # The recurrences look for NaN themselves, and name its source.
     with devices.current(b), pool.recycling(), np.errstate(all="ignore"):
         try:

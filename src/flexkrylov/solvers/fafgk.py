@@ -6,17 +6,37 @@ With a preconditioner M_k that may change at every step, k steps give
 
 U is orthonormal and N is upper Hessenberg, which takes one long recurrence. But L is bidiagonal, so
 v has a short one and V is not stored: that is the saving over `fgk`.
+
+With a constant M, Zᴴ M Z = I and N is bidiagonal too. But the short recurrence leaves an error in
+v_k of eps ‖A‖ ‖r‖ / ‖Aᴴ r‖, which grows to 1 as the plain problem converges. It lies along the
+earlier v, so it shows above the diagonal of N. A hybrid solve takes ‖y‖ for the norm of Z y, and
+would use those entries to fit b at no penalty. It gets the bidiagonal N, whose error is then only
+eps: y_k falls as fast as that of v_k grows. Once v_k is mostly that error, the process ends.
 """
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from ..backend.arrays import Array
 from ..backend.vectors import divide_by_root, scale, subtract_multiple
 from .health import require_positive
 from .process import Process, Step
 from .recurrence import Precondition
+from .result import Breakdown
+from .task import Start, Task
+
+#: What a column of N may have beside α and β, as a share of them.
+MAX_STRAY = 0.1
+
+
+def _bidiagonal(n: list[Any], alpha: float) -> list[Any]:
+    """Return the column `n` as it is in exact arithmetic."""
+    *above, diagonal, beta = n
+    if math.hypot(*map(abs, above), abs(diagonal - alpha)) > MAX_STRAY * math.hypot(alpha, beta):
+        raise Breakdown
+    return [*[0.0] * len(above), alpha, beta]
 
 
 class FaFGK(Process):
@@ -24,6 +44,11 @@ class FaFGK(Process):
 
     _v: Array = None
     _alpha = 1.0
+
+    def __init__(self, task: Task, start: Start) -> None:
+        super().__init__(task, start)
+        settings = task.settings
+        self._bidiagonal = settings.hybrid and settings.penalty is None and settings.has_constant_m
 
     def step(self, precondition: Precondition) -> Step:
         X, beta = self.X, self.beta
@@ -43,7 +68,10 @@ class FaFGK(Process):
         self.check_v(v_norm := math.sqrt(vv.real))
         require_positive(zv)
         self._alpha = math.sqrt(zv.real)
-        return Step(z, Az, self.append_u(rest), (beta, self._alpha), v_norm)
+        n = self.append_u(rest)
+        if self._bidiagonal:
+            n = _bidiagonal(n, self._alpha)
+        return Step(z, Az, n, (beta, self._alpha), v_norm)
 
     @property
     def v(self) -> Array:

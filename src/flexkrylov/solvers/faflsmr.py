@@ -7,16 +7,11 @@ is LSMR for M = I.
 
 from __future__ import annotations
 
-from typing import Any, Unpack
-
 from ..backend.arrays import Array, numbers
 from ..backend.vectors import combine, scale
 from .faflsqr import FaFLSQR
 from .health import require_finite
-from .least_squares import solve
 from .recurrence import Precondition, Recurrence
-from .result import Result
-from .settings import Keywords, Settings, with_keywords
 from .task import Start, Task
 
 
@@ -55,14 +50,3 @@ class FaFLSMR(Recurrence):
         self._r = combine(1 - eta, self._r, eta, self._lsqr_r)
         self.x = combine(1 - eta, self.x, eta, self._lsqr.x)
         self.residual_norm = self.task.B.norm(self._r)
-
-
-@with_keywords("regularization", "penalty", "nonnegative", "bounds")
-def faflsmr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
-    """Minimise ‖b − A x‖ by Fast Flexible LSMR, in which ‖Aᴴ r‖ never rises.
-
-    The arguments are those of `faflsqr`, without `regularization`, `penalty` and the bounds.
-    """
-    reason = "that would let ‖Aᴴ r‖ rise"
-    refused = dict.fromkeys(("regularization", "penalty", "nonnegative", "bounds"), reason)
-    return solve(FaFLSMR, A, b, Settings.parse("faflsmr", keywords, refused))

@@ -10,16 +10,12 @@ made conjugate to the earlier ones, so that the q = A p are orthogonal:
 from __future__ import annotations
 
 import math
-from functools import partial
-from typing import Any, Unpack
 
 from ..backend.arrays import epsilon
 from ..backend.vectors import combine, divide_by_root, scale
 from .health import negligible, require_finite, require_positive
-from .least_squares import solve
 from .recurrence import Precondition, Recurrence
-from .result import Breakdown, Result, StopReason
-from .settings import Keywords, Settings, with_keywords
+from .result import Breakdown, StopReason
 from .task import Start, Task
 
 
@@ -70,15 +66,3 @@ class FCGLS(Recurrence):
         lost = q_norm < self._rounding * theta_norm
         if lost or negligible(q_norm, theta_norm, self._r):
             raise Breakdown
-
-
-@with_keywords("regularization", "penalty")
-def fcgls(A: Any, b: Any, *, modified: bool = False, **keywords: Unpack[Keywords]) -> Result:
-    """Minimise ‖b − A x‖ by flexible CGLS, whose iterates are those of `faflsqr`.
-
-    The arguments are those of `faflsqr`, without `regularization` and `penalty`. With `modified`,
-    q = A p is computed by a second product with A in place of its recurrence.
-    """
-    refused = dict.fromkeys(("regularization", "penalty"), "it has no projected problem")
-    settings = Settings.parse("fcgls", keywords, refused)
-    return solve(partial(FCGLS, modified=modified), A, b, settings)

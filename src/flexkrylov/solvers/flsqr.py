@@ -11,28 +11,11 @@ With a constant M = I their iterates are the same.
 
 from __future__ import annotations
 
-from typing import Any, Unpack
-
 from .faflsqr import FaFLSQR
 from .fgk import FGK
-from .hybrid import regularized
-from .least_squares import solve
-from .result import Result
-from .settings import Keywords, Settings, with_keywords
 
 
 class FLSQR(FaFLSQR):
     """The update of x is that of `FaFLSQR`."""
 
     PROCESS = FGK
-
-
-@with_keywords()
-def flsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
-    """Minimise ‖b − A x‖ by flexible LSQR.
-
-    It has two long recurrences and stores three sets of vectors. The arguments are those of
-    `faflsqr`.
-    """
-    settings = Settings.parse("flsqr", keywords, {})
-    return solve(FLSQR, A, b, settings, regularized(FGK, settings))

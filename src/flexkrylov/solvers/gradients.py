@@ -1,11 +1,18 @@
 """The derivatives of a converged solve, by a second solve and not by unrolling the first.
 
-With P = M⁻¹, the solution has (AᴴA + λ² M) (x − x0) = Aᴴ (b − A x0). For a gradient g by x, let
+With d = x − x0 and r = b − A x, the solution has Aᴴ r = λ² M d, where M is Lᴴ L for a penalty L,
+the inverse of a `Fixed` preconditioner P, or else I. For a gradient g by x, let
 
-    (A P Aᴴ + λ² I) y = A P g,    (AᴴA + λ² M) w = g,    so that y = A w.
+    (AᴴA + λ² M) w = g,    y = A w.
 
-Then the gradients are y by b, −2 Re⟨y, r⟩ / λ by λ, and r wᴴ − y xᴴ by A, where r = b − A x. A
-penalty L is stacked below A, which leaves λ = 0 in these equations.
+Then Re⟨g, δx⟩ = Re[⟨y, δb − δA x⟩ + ⟨w, δAᴴ r⟩ − ⟨w, δ(λ² M) d⟩ + ⟨g − Aᴴ y, δx0⟩].
+
+Each δ is the change of a product that the user's own library can differentiate, such as A x with x
+held fixed. So those products are made once more, with their gradients, and each is given its
+partner in the sum. That reaches whatever tensors an operator depends on.
+
+For a wide A and a small λ, w is large and r is mostly rounding. There the pair is
+ρ = λ² w = P (g − Aᴴ y) and q = r / λ², for which d = P Aᴴ q. That holds for λ = 0 too.
 """
 
 from __future__ import annotations
@@ -14,60 +21,94 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from .. import notices
 from ..backend import arrays, autodiff
 from ..backend.arrays import Array
-from ..backend.vectors import combine
-from ..operators.protocol import Operator, Products
-from ..preconditioners import Fixed
-from ..preconditioners.protocol import inverse_at
-from .result import Result, StopReason
+from ..backend.vectors import copied
+from ..errors import InputValueError
+from ..operators.protocol import Operator, as_operator
+from .backward import SOLVED, Partners, System
+from .result import Result
 from .settings import Settings
-from .stacking import has_operator_penalty, stacked
-from .stopping import default_rtol
+from .stacking import has_operator_penalty
 from .task import Task
 
-SOLVED = (StopReason.CONVERGED, StopReason.BREAKDOWN, StopReason.SETTLED)
 #: A solve that stops more loosely than this has not converged.
 MAX_RTOL = 1e-3
-#: The second solve may take this many times the steps that the first was allowed.
-MORE_STEPS = 4
+#: A product that carries gradients, and the function that gives its partner.
+Term = tuple[Array, Callable[[Partners], Array]]
 
 
 def attached(
-    run: Callable[[Task], Result], task: Task, result: Result, A: Any, b: Any
+    run: Callable[[Task], Result], task: Task, result: Result, A: Any, b: Any, given: Settings
 ) -> Result | None:
-    """Return `result` with its derivatives by A, b and λ; None if the solve has none."""
-    settings, lam = task.settings, task.settings.regularization or 0.0
+    """Return `result` with its derivatives; None if the solve has none."""
+    lam = task.settings.regularization or 0.0
     if not (isinstance(lam, float) and result.stop_reason in SOLVED and _is_linear(task)):
         return None
-    xp, m = arrays.namespace(task.b), task.A.shape[0]
-    x, general = xp.reshape(result.x, (-1,)), has_operator_penalty(settings)
-    system = _System(run, stacked(task)[0] if general else task, 0.0 if general else lam)
-    given = {"A": A, "b": b, "λ": settings.traced_lambda}
-    wanted = {name: value for name, value in given.items() if autodiff.needs_gradient(value)}
+    xp = arrays.namespace(task.b)
+    traced_A = as_operator(A, task.b, traced=True)
+    traced_L = None if given.penalty is None else as_operator(given.penalty, task.b, traced=True)
+    system = System(run, task, copied(xp.reshape(result.x, (-1,))), traced_A, traced_L)
+    products = _operator_terms(system, traced_A, traced_L)
+    if products is None:
+        return None
+    for n, parameter in enumerate(given.parameters):
+        if autodiff.needs_gradient(parameter) and not autodiff.leads_to(
+            parameter, [x for x, _ in products]
+        ):
+            raise InputValueError(
+                f"parameters[{n}] can get no gradient: the products of A and of the penalty do not "
+                "lead back to it; make them from it, with its own library's operations"
+            )
+    terms: list[Term] = [
+        *products,
+        (b, lambda it: it.y),
+        (given.x0, lambda it: it.rest),
+        (given.traced.get("regularization"), lambda it: it.lam),
+    ]
+    terms = [term for term in terms if autodiff.needs_gradient(term[0])]
 
     def backward(g: Array) -> list[Array]:
-        g = xp.reshape(g, (-1,))
-        y, r = system.dual(system.P(g)), task.start_at(x).r
-        found = {"b": y[:m], "λ": xp.sum(xp.conj(y[:m]) * r) * (-2 / lam if lam else 0.0)}
-        if "A" in wanted:
-            found["A"] = system.by_matrix(g, y, x)[:m, :]
-        return [_like(found[name], value) for name, value in wanted.items()]
+        partners = system.partners(xp.reshape(g, (-1,)))
+        return [_like(partner(partners), value) for value, partner in terms]
 
-    return replace(result, x=autodiff.attached(result.x, list(wanted.values()), backward))
+    values = [value for value, _ in terms]
+    if not values or any(arrays.namespace(value) is not xp for value in values):
+        return None  # b is of another library than what needs the gradient.
+    return replace(result, x=autodiff.attached(result.x, values, backward))
 
 
 def _is_linear(task: Task) -> bool:
     """Say whether x is the solution of the equations above, to full accuracy."""
     settings = task.settings
-    if settings.bounds is not None or task.given is None or task.rtol > MAX_RTOL:
+    if not settings.has_constant_m or task.given is None or task.rtol > MAX_RTOL:
         return False
-    if not settings.hybrid:
-        return settings.preconditioner is None or isinstance(settings.preconditioner, Fixed)
-    ordinary = settings.penalty is None or has_operator_penalty(settings)
-    fixed = isinstance(settings.preconditioner, Fixed) and settings.penalty is None
-    return ordinary and not settings.restart and (settings.preconditioner is None or fixed)
+    if settings.penalty is not None and (
+        settings.preconditioner or not has_operator_penalty(settings)
+    ):
+        return False
+    return not (settings.hybrid and settings.restart)
+
+
+def _operator_terms(system: System, A: Operator, L: Operator | None) -> list[Term] | None:
+    """Return the terms in δA and δL; None if an adjoint depends on other tensors."""
+    s, weight = system, system.lam**2
+    terms: list[Term] = []
+    if autodiff.needs_gradient(Ax := A.matvec(s.x)):
+        terms.append((Ax, lambda it: -it.y))
+        if not s.is_wide:
+            terms.append((A.rmatvec(s.r), lambda it: it.w))
+        if s.is_wide or not s.lam:  # What A does not see turns with it.
+            terms.append((A.rmatvec(s.dual_of_x()), lambda it: s.P(it.rest)))
+        if autodiff.leaves(Ax) != autodiff.leaves(terms[-1][0]):
+            return None
+    if L is not None and autodiff.needs_gradient(Ld := L.matvec(s.d)):
+        terms.append((Ld, lambda it: -weight * s.L.matvec(it.w)))
+        terms.append((L.rmatvec(autodiff.detached(Ld)), lambda it: -weight * it.w))
+        if autodiff.leaves(Ld) != autodiff.leaves(terms[-1][0]):
+            return None
+    system.has_operator_terms = bool(terms)
+    return terms
 
 
 def _like(gradient: Array, value: Array) -> Array:
@@ -76,55 +117,3 @@ def _like(gradient: Array, value: Array) -> Array:
     return xp.reshape(
         arrays.cast(xp.real(gradient) if real else gradient, value.dtype), value.shape
     )
-
-
-class _System:
-    """The solves of the backward pass."""
-
-    def __init__(self, run: Callable[[Task], Result], task: Task, lam: float) -> None:
-        self._run, self._task, self._lam = run, task, lam
-        self.P = inverse_at(task.settings.preconditioner, arrays.zeros(task.A.shape[1], task.b), 1)
-
-    def _solved(self, A: Operator, b: Array, preconditioner: Any = None) -> Array:
-        steps = MORE_STEPS * self._task.settings.max_iterations
-        settings = Settings(preconditioner=preconditioner, max_iterations=steps)
-        result = self._run(Task(A, b, settings, default_rtol(settings, b), self._task.accuracy))
-        if result.stop_reason not in SOLVED:
-            notices.warn(
-                "the gradient's own solve did not converge; raise max_iterations", UserWarning
-            )
-        return result.x
-
-    def dual(self, Pg: Array) -> Array:
-        """Return y."""
-        A, lam, xp = self._task.A, self._lam, arrays.namespace(Pg)
-        m, n = A.shape
-        if self._task.settings.preconditioner is not None:
-
-            def product(y: Array) -> Array:
-                return combine(1.0, A.matvec(self.P(A.rmatvec(y))), lam * lam, y)
-
-            return self._solved(Products((m, m), product, product), A.matvec(Pg) * 1.0)
-        # With P = I it is the least-squares solution of [Aᴴ; λ I] y = [g; 0].
-        tall = Products(
-            (n + m, m),
-            lambda y: xp.concat([A.rmatvec(y), lam * y]),
-            lambda u: combine(1.0, A.matvec(u[:n]), lam, u[n:]),
-        )
-        return self._solved(tall, xp.concat([Pg, arrays.zeros(m, Pg)]))
-
-    def by_matrix(self, g: Array, y: Array, x: Array) -> Array:
-        """Return the gradient by A."""
-        task, xp = self._task, arrays.namespace(g)
-
-        def outer(left: Array, right: Array) -> Array:
-            return left[:, None] * xp.conj(right)[None, :]
-
-        r, rest = task.start_at(x).r, self.P(g - task.A.rmatvec(y))
-        if self._lam:
-            return outer(r, rest / self._lam**2) - outer(y, x)
-        gradient = outer(r, self._solved(task.A, y, task.settings.preconditioner)) - outer(y, x)
-        if task.X.norm(rest) <= task.accuracy**0.5 * task.X.norm(self.P(g)):
-            return gradient
-        # A has a null space, which turns with it.
-        return gradient + outer(self.dual(x - task.start().x), rest)

@@ -54,7 +54,9 @@ class Hybrid(Recurrence):
     def step(self, precondition: Precondition) -> None:
         step = self._process.step(precondition)
         self._rotations.push(step.n)  # It ends the solve if N would lose its full rank.
-        self._N = np.column_stack([np.pad(self._N, ((0, 1), (0, 0))), step.n])
+        column, earlier = np.array(step.n), self._N
+        self._N = np.zeros((len(column), len(column) - 1), np.result_type(earlier, column))
+        self._N[:-1, :-1], self._N[:, -1] = earlier, column
         J = self._penalty(step.z)
         self._Z.append(step.z)
         rows, noise_norm = self._rows, self.task.settings.noise_norm

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import notices
-from ..backend import arrays, autodiff, foreign
+from ..backend import arrays, foreign
 from ..backend.arrays import Array
 from ..backend.spaces import LOCAL, Space
 from ..errors import InputValueError
@@ -23,7 +23,7 @@ from .task import Task
 
 def column_count(A: Any, b: Any) -> int | None:
     """Return how many right-hand sides `b` has as its columns; None if it is a single one."""
-    A = as_matrix(autodiff.detached(A))
+    A = as_matrix(A, rowless=True)
     shape = tuple(b.shape if hasattr(b, "shape") else arrays.as_array(b, "b").shape)
     several = len(shape) == 2 and shape[0] == A.shape[0] and shape[1] > 1
     return shape[1] if several and shape != shapes_of(A)[0] else None
@@ -33,7 +33,8 @@ def column(b: Any, settings: Settings, j: int, count: int) -> tuple[Array, Setti
     """Return column `j` of `b`, and its settings: x0 and the weights may have columns too."""
 
     def its(value: Any) -> Any:
-        value = np.asarray(value) if isinstance(value, list | tuple) else value
+        if isinstance(value, list | tuple) or hasattr(value, "iloc"):  # Pandas goes by labels.
+            value = np.asarray(value)
         return value[:, j] if tuple(getattr(value, "shape", ()))[1:] == (count,) else value
 
     return its(b), replace(settings, x0=its(settings.x0), weights=its(settings.weights))
@@ -49,17 +50,14 @@ def prepare(
             "over machines pass comm=, or call .compute() yourself",
             UserWarning,
         )
-    A, (b, masked) = as_matrix(A), foreign.unwrapped(b)
+    A, (b, masked) = as_matrix(A, rowless=space is not LOCAL), foreign.unwrapped(b)
     b, shapes = arrays.as_array(b, "b"), shapes_of(A)
     shape = shapes[1] if tuple(b.shape) == shapes[0] != (A.shape[0],) else (int(A.shape[1]),)
     b = _vector("b", b, A, 0)
-    x0 = None if settings.x0 is None else _vector("x0", autodiff.detached(settings.x0), A, 1)
+    x0 = None if settings.x0 is None else _vector("x0", settings.x0, A, 1)
     complex_valued |= declares_complex(A) or declares_complex(x0)
     b = arrays.cast(b, arrays.working_dtype(b, complex_valued=complex_valued))
-    weights, bounded = (
-        _weights(settings, A, b),
-        settings.real_if_bounded and settings.bounds is not None,
-    )
+    weights, bounded = _weights(settings, A, b), settings.bounds is not None or settings.nonnegative
     real = arrays.is_complex(b) and (bounded or has_real_unknowns(A, b))
     rows = Rows(on_real_vectors(A, b) if real else as_operator(A, b), b, weights)
     if weights is not None:  # An entry of no weight may hold anything.
@@ -104,7 +102,7 @@ def _real_part(x: Array) -> Array:
 def _weights(settings: Settings, A: Any, b: Array) -> Array:
     if settings.weights is None:
         return None
-    weights = arrays.as_array(autodiff.detached(settings.weights), "weights")
+    weights = arrays.as_array(settings.weights, "weights")
     weights = _vector("weights", weights, A, 0) if weights.ndim else weights
     if not arrays.is_complex(weights):
         weights = arrays.to_like(weights, like := abs(b)) + arrays.zeros(b.shape[0], like)
@@ -143,9 +141,6 @@ def _bounds(settings: Settings, A: Any, b: Array) -> tuple[Array, Array] | None:
         )
     if np.isinf(low).all() and np.isinf(high).all():
         return None
-    if arrays.is_complex(b):
-        name = "nonnegative" if settings.nonnegative else "bounds"
-        raise InputValueError(f"{name} has no meaning for complex data; pass real A and b")
     # Rounded inwards, so that x lies within the bounds as they were given.
     dtype = arrays.host_dtype(b)
     lower, upper = low.astype(dtype), high.astype(dtype)

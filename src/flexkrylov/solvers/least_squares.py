@@ -6,7 +6,7 @@ bounds, or among the many x that fit b exactly. There the problem is restated, o
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,89 +15,76 @@ import numpy as np
 
 from ..backend import arrays
 from ..backend.arrays import Array
-from ..backend.sparse import column_norms
-from ..operators.protocol import Products
 from ..preconditioners import Sparse
 from . import calling, gradients
 from .driver import iterate
 from .minimize import Terms, descend
 from .recurrence import Method
+from .refinement import ENDED, checked, checked_in_m_norm, continued, flat, mapped, residual_norm_at
 from .result import Iterate, Result, StopReason
 from .rules.discrepancy import SAFETY
 from .settings import Settings
 from .stacking import has_operator_penalty, stacked
 from .task import Task
 
-ENDED = (StopReason.CONVERGED, StopReason.BREAKDOWN)
-#: Beyond this ratio of A's columns, the normwise test of ‖Aᴴ r‖ can miss the small ones.
-MAX_COLUMN_RATIO = 100.0
 #: An exact fit by a sparse x is sought to this share of ‖b‖.
 EXACT_FIT = 1e-4
+#: A sparser x still counts as a fit with this many times that residual.
+NEARLY = 3.0
 
 
 def solve(
-    plain: Method, A: Any, b: Any, settings: Settings, hybrid: Method | None = None
+    plain: Method,
+    A: Any,
+    b: Any,
+    settings: Settings,
+    hybrid: Method | None = None,
+    *,
+    in_m_norm: bool = True,
 ) -> Result:
-    """Solve by the method `plain`, or by its `hybrid` form."""
-    differentiate: calling.Differentiate | None = partial(
-        gradients.attached, partial(iterate, plain)
-    )
-    if hybrid and settings.preconditioner and getattr(plain, "__name__", "") == "FLSQR":
-        differentiate = None  # Its ‖y‖ is not the M-norm of x.
-    return calling.solve(partial(_run, plain, hybrid), A, b, settings, differentiate)
+    """Solve by the method `plain`, or by its `hybrid` form, whose penalty may be `in_m_norm`."""
+    differentiate = partial(gradients.attached, partial(_plain, plain)) if in_m_norm else None
+    return calling.solve(partial(_run, plain, hybrid, in_m_norm), A, b, settings, differentiate)
 
 
-def _run(plain: Method, hybrid: Method | None, task: Task) -> Result:
+def _run(plain: Method, hybrid: Method | None, in_m_norm: bool, task: Task) -> Result:
     settings = task.settings
     if hybrid is None:
-        result = iterate(plain, task)
-        return _sparsest(task, result) or _equilibrated(plain, task, result) or result
+        return _sparsest(task, _plain(plain, task))
     fixed, general = isinstance(settings.regularization, float), has_operator_penalty(settings)
     tikhonov = settings.preconditioner is None and (general or settings.penalty is None)
     if tikhonov and settings.bounds is not None and fixed:
         return _tikhonov(task)
-    if not (tikhonov and general) or settings.restart:
+    if settings.restart:  # The penalty is then on the change since the restart.
         return iterate(hybrid, task)
-    if settings.regularization == "discrepancy":
+    if tikhonov and general and settings.regularization == "discrepancy":
         return _tikhonov(task)
-    if fixed:
+    if tikhonov and general and fixed:
         return _by_stacking(plain, task)
     first = iterate(hybrid, task)
-    if (
-        first.stop_reason not in (*ENDED, StopReason.SETTLED)
-        or not first.regularizations[-1:].any()
-    ):
+    if first.stop_reason not in (*ENDED, StopReason.SETTLED):
         return first
-    lam = float(first.regularizations[-1])  # The rule's choice, with which x is then the minimiser.
-    finish = _tikhonov if settings.bounds is not None else partial(_by_stacking, plain)
-    return _continued(first, task, finish, regularization=lam) or first
+    if fixed and tikhonov:
+        return _by_stacking(plain, task, first)
+    if fixed and in_m_norm and settings.has_constant_m and settings.penalty is None:
+        return checked_in_m_norm(task, first)
+    if tikhonov and general and first.regularizations[-1:].any():
+        return _with_the_rules_choice(plain, task, first)
+    return first
 
 
-def _continued(
-    first: Result, task: Task, run: Callable[[Task], Result], **changes: Any
-) -> Result | None:
-    """Return `first`, and after it a solve with the steps that are left; None if there are none."""
-    settings, done = task.settings, first.iterations
-    if done >= settings.max_iterations:
-        return replace(first, stop_reason=StopReason.MAX_ITERATIONS)
-    callback = _mapped(settings, lambda it: replace(it, iteration=done + it.iteration))
-    settings = replace(
-        settings, max_iterations=settings.max_iterations - done, callback=callback, **changes
+def _plain(method: Method, task: Task) -> Result:
+    return checked(method, task, iterate(method, task))
+
+
+def _with_the_rules_choice(plain: Method, task: Task, first: Result) -> Result:
+    """Go on to the minimiser for the λ that a rule has chosen."""
+    settings = replace(task.settings, regularization=float(first.regularizations[-1]))
+    task = replace(task, settings=settings)
+    finish = (
+        partial(_by_stacking, plain, start=flat(first.x)) if settings.bounds is None else _tikhonov
     )
-    second = run(replace(task, settings=settings))
-    return Result(
-        second.x,
-        done + second.iterations,
-        second.stop_reason,
-        np.append(first.residual_norms, second.residual_norms),
-        np.append(first.regularizations, second.regularizations),
-        orthogonality_loss=second.orthogonality_loss,
-    )
-
-
-def _mapped(settings: Settings, change: Callable[[Iterate], Iterate]) -> Any:
-    callback = settings.callback
-    return callback and (lambda it: callback(change(it)))
+    return continued(first, task, finish, partial(residual_norm_at, stacked(task)[0]))
 
 
 def _tikhonov(task: Task) -> Result:
@@ -122,7 +109,7 @@ def _tikhonov(task: Task) -> Result:
         bounds=bounds,
         regularization=lam**2 if isinstance(lam, float) else lam,
         noise_norm=settings.noise_norm and SAFETY * settings.noise_norm,
-        callback=_mapped(
+        callback=mapped(
             settings,
             lambda it: replace(it, x=unshifted(it.x), regularization=it.regularization**0.5),
         ),
@@ -138,72 +125,49 @@ def _tikhonov(task: Task) -> Result:
     return Result(unshifted(result.x), result.iterations, reason, result.residual_norms, lams)
 
 
-def _by_stacking(plain: Method, task: Task) -> Result:
-    """Minimise ‖b − A x‖² + λ² ‖L (x − x0)‖² as the plain problem [A; λ L] x = [b; λ L x0]."""
+def _by_stacking(
+    plain: Method, task: Task, first: Result | None = None, start: Array = None
+) -> Result:
+    """Minimise ‖b − A x‖² + λ² ‖L (x − x0)‖² as the plain problem [A; λ L] x = [b; λ L x0].
+
+    It begins at `start`; or checks and continues the result `first` of a hybrid solve.
+    """
     tall, misfit = stacked(task)
-    lam, callback, norms = task.settings.regularization, task.settings.callback, []
+    lam, callback = task.settings.regularization, task.settings.callback
+    norms = [] if first is None else first.residual_norms.tolist()
 
     def watch(it: Iterate) -> object:
-        norms.append(misfit(arrays.namespace(it.x).reshape(it.x, (-1,)), it.residual_norm))
+        norms.append(misfit(flat(it.x), it.residual_norm))
         return callback and callback(replace(it, residual_norm=norms[-1], regularization=lam))  # type: ignore[arg-type]
 
-    result = iterate(plain, replace(tall, settings=replace(tall.settings, callback=watch)))
+    settings = replace(
+        tall.settings, callback=watch, x0=tall.settings.x0 if start is None else start
+    )
+    tall = replace(tall, settings=settings)
+    result = _plain(plain, tall) if first is None else checked(plain, tall, first)
     return replace(result, residual_norms=np.array(norms), regularizations=np.full(len(norms), lam))
 
 
-def _sparsest(task: Task, first: Result) -> Result | None:
+def _sparsest(task: Task, first: Result) -> Result:
     """If `Sparse` has fitted a wide system exactly, go on to the fit of least ‖x‖ₚ."""
     settings, (rows, columns) = task.settings, task.A.shape
     if not isinstance(settings.preconditioner, Sparse) or settings.preconditioner.p >= 2:
-        return None
+        return first
     if first.stop_reason not in (*ENDED, StopReason.DISCREPANCY) or not first.iterations:
-        return None
+        return first
     size = task.B.norm(task.b)
     if first.residual_norms[-1] > EXACT_FIT * size or task.B.total(np.array(rows)) >= columns:
-        return None
+        return first
     terms = Terms(p=max(float(settings.preconditioner.p), 0.1))
+    target = settings.noise_norm or EXACT_FIT * size
 
     def run(task: Task) -> Result:
         result = descend(replace(task, rtol=1e-4), terms)
         return replace(result, regularizations=0 * result.regularizations)
 
-    target = settings.noise_norm or EXACT_FIT * size
-    return _continued(
-        first, task, run, regularization="discrepancy", noise_norm=target, window=None
-    )
+    def cost(x: Array) -> float:
+        fits = residual_norm_at(task, x) <= NEARLY * target
+        return float(arrays.namespace(x).sum(abs(x) ** terms.p)) if fits else math.inf
 
-
-def _equilibrated(plain: Method, task: Task, first: Result) -> Result | None:
-    """If a matrix's small columns have been left unsolved, go on with the columns scaled alike."""
-    settings = task.settings
-    ordinary = settings.preconditioner is None and settings.bounds is None and settings.comm is None
-    if not ordinary or first.stop_reason not in ENDED or not first.iterations or task.given is None:
-        return None
-    if first.residual_norms[-1] <= task.rtol * task.B.norm(task.b):
-        return None
-    sizes = column_norms(task.given)
-    if sizes is None or not sizes.max() > MAX_COLUMN_RATIO * sizes[sizes > 0].min(initial=np.inf):
-        return None
-    x, scales = (
-        arrays.namespace(task.b).reshape(first.x, (-1,)),
-        1 / np.where(sizes > 0, sizes, np.inf),
-    )
-    start = task.start_at(x)
-    cosines = abs(arrays.to_host(task.A.rmatvec(start.r))) * scales
-    rounding = 100 * task.accuracy * task.B.norm(task.b)
-    if cosines.max() <= max(100 * task.rtol * start.residual_norm, rounding):
-        return None
-    A, S, xp = task.A, arrays.to_like(scales, task.b), arrays.namespace(task.b)
-    scaled = Products(A.shape, lambda y: A.matvec(S * y), lambda u: S * A.rmatvec(u))
-
-    def unscaled(y: Array) -> Array:
-        return xp.reshape(x + S * xp.reshape(y, (-1,)), task.shape)
-
-    def run(task: Task) -> Result:
-        callback = _mapped(task.settings, lambda it: replace(it, x=unscaled(it.x)))
-        rest = replace(
-            task, A=scaled, b=start.r, settings=replace(task.settings, callback=callback)
-        )
-        return replace(result := iterate(plain, rest), x=unscaled(result.x))
-
-    return _continued(first, task, run, x0=None)
+    settings = replace(settings, regularization="discrepancy", noise_norm=target, window=None)
+    return continued(first, replace(task, settings=settings), run, cost)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,10 +17,12 @@ from ..backend.ranks import checking
 from ..backend.vectors import at_least, at_most, scale
 from ..errors import InputTypeError, InputValueError
 from . import calling
+from .local_model import Check
 from .objective.blur_metric import BlurMetric
 from .objective.discrepancy import Discrepancy
 from .objective.losses import Huber, Poisson, Squares
 from .objective.penalties import penalty_for
+from .objective.units import Units
 from .result import Iterate, Result, StopReason
 from .settings import Settings
 from .subspace import Descent, Objective
@@ -136,7 +138,6 @@ def minimize(
             callback=callback,
             comm=comm,
             weights=weights,
-            real_if_bounded=True,
         )
     return calling.solve(partial(descend, terms=terms), A, b, settings)
 
@@ -150,51 +151,85 @@ def _check_regularization(regularization: Any, noise_norm: float | None) -> None
         raise InputTypeError(f"regularization is {regularization!r}; pass λ, 0 or 'discrepancy'")
 
 
-def descend(task: Task, terms: Terms) -> Result:
+def descend(given: Task, terms: Terms) -> Result:
     """Minimise the objective of a checked problem."""
-    settings, objective = task.settings, _objective(task, terms)
-    descent, loss = Descent(objective, _start(task, objective)), objective.loss
-    search, lam = None, settings.regularization
-    if not isinstance(lam, float):
-        lam = _first_lambda(objective)
-        search = Discrepancy(settings.noise_norm or 0.0, lam)
-    record = calling.Record(task)
-    values: list[float] = []
-    # At an exact fit, what is left of the objective is rounding.
-    negligible = (10 * task.accuracy) ** 2 * descent.value.at(lam)
-    window = LEAST_WINDOW * (1 if settings.bounds is None else 2)  # The best point moves in jumps.
-    least_smoothing, reason = 10 * task.accuracy, None
-    while reason is None and len(values) < settings.max_iterations:
-        if not record.tries(partial(descent.step, lam)):
+    solve, record, reason = _Solve(given, terms), calling.Record(given), None
+    while reason is None and len(solve.values) < given.settings.max_iterations:
+        if not record.tries(solve.step):
             reason = StopReason.CALLBACK
             break
-        value, leading = descent.value, descent.leading
-        values.append(value.at(lam))
-        # What the smoothing may cost; it is lowered until that is within the tolerance.
-        bias, allowed = (
-            lam * (leading.smoothed_penalty - leading.penalty),
-            task.rtol * values[-1],
+        stops = record.add(given.settings.callback and solve.x, *solve.figures)
+        reason = solve.reason or (StopReason.CALLBACK if stops else None)
+    return record.result(solve.x, reason or StopReason.MAX_ITERATIONS)
+
+
+class _Solve:
+    """The descent with its smoothing, λ and stop. `x` and `figures` are in the user's units."""
+
+    def __init__(self, given: Task, terms: Terms) -> None:
+        self._units = units = Units.of(given, 1 if terms.loss == "poisson" else 2, terms.p)
+        terms = replace(terms, huber_scale=terms.huber_scale and terms.huber_scale / units.residual)
+        self._task = task = units.applied(given)
+        objective, lam = _objective(task, terms), task.settings.regularization
+        self._descent = Descent(objective, _start(task, objective), task.settings.x0)
+        self._check, self._loss, self._p = Check(objective, self._descent), objective.loss, terms.p
+        self._lam, self._search = lam if isinstance(lam, float) else _first_lambda(objective), None
+        if not isinstance(lam, float):
+            self._search = Discrepancy(task.settings.noise_norm or 0.0, self._lam)
+        # At an exact fit, what is left of the objective is rounding.
+        self._negligible = (10 * task.accuracy) ** 2 * self._descent.value.at(self._lam)
+        #: The objective after each step.
+        self.values: list[float] = []
+        #: The last step's residual norm, λ and objective; and the reason to stop there.
+        self.figures = 0.0, 0.0, 0.0
+        self.reason: StopReason | None = None
+
+    @property
+    def x(self) -> Array:
+        """The answer so far."""
+        return scale(self._units.x, self._descent.best.x)
+
+    def step(self) -> None:
+        """Take a step, and choose the smoothing and the λ of the next."""
+        lam, units, descent = self._lam, self._units, self._descent
+        self._check.step(lam)
+        self.values.append(value := descent.value.at(lam))
+        self.figures = (
+            math.sqrt(descent.value.totals[1]) * units.residual,
+            lam * units.lam,
+            (value + self._loss.offset(units.b)) * units.objective,
         )
-        smooth = terms.p == 2 or bias <= allowed or descent.smoothing <= least_smoothing
+        if not self._has_lowered_the_smoothing() and self._is_steady():
+            exact = value <= self._negligible
+            self.reason = StopReason.MINIMIZED if exact else self._check.verdict(lam)
+        else:
+            self._check.look(len(self.values), lam)
+        if self.reason and self._search and not self._search.is_met:
+            self.reason = StopReason.NO_DISCREPANCY
+        residual_norm = self._loss.adapt(descent.leading.totals)
+        if self._search:
+            self._lam = self._search.updated(lam, residual_norm)
+
+    def _has_lowered_the_smoothing(self) -> bool:
+        """Lower it, unless what it may cost is within the tolerance."""
+        descent, values = self._descent, self.values
+        bias = self._lam * (descent.leading.smoothed_penalty - descent.leading.penalty)
+        least = descent.smoothing <= 10 * self._task.accuracy
+        if self._p == 2 or least or bias <= self._task.rtol * values[-1]:
+            return False
         gain = abs(values[-2:][0] - values[-1])
-        descent.smoothing *= (
-            1.0 if smooth else SMOOTHING_DECAY ** min(bias / (PACE * gain or bias), 1)
-        )
-        recent = values[-max(window, len(values) // 4) - 1 :]
-        steady = len(values) > window and np.ptp(recent) <= allowed + negligible
-        # With bounds the answer may rest while x is still on its way to a better one.
-        steady = steady and abs(leading.at(lam) - values[-1]) <= APART * allowed + negligible
-        if task.rtol and smooth and steady:
-            met = search is None or search.is_met
-            reason = StopReason.MINIMIZED if met else StopReason.NO_DISCREPANCY
-        stops = record.add(
-            descent.best.x, math.sqrt(value.totals[1]), lam, values[-1] + loss.offset
-        )
-        reason = reason or (StopReason.CALLBACK if stops else None)
-        residual_norm = loss.adapt(leading.totals)
-        if search:
-            lam = search.updated(lam, residual_norm)
-    return record.result(descent.best.x, reason or StopReason.MAX_ITERATIONS)
+        descent.smoothing *= SMOOTHING_DECAY ** min(bias / (PACE * gain or bias), 1)
+        return True
+
+    def _is_steady(self) -> bool:
+        values, allowed = self.values, self._task.rtol * self.values[-1]
+        # With bounds the best point moves in jumps. And it may rest while x is on its way.
+        window = LEAST_WINDOW * (1 if self._task.settings.bounds is None else 2)
+        if not self._task.rtol or len(values) <= window:
+            return False
+        spread = np.ptp(values[-max(window, len(values) // 4) - 1 :])
+        apart = abs(self._descent.leading.at(self._lam) - values[-1])
+        return spread <= allowed + self._negligible and apart <= APART * allowed + self._negligible
 
 
 def _objective(task: Task, terms: Terms) -> Objective:

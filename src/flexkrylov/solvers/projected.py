@@ -90,13 +90,14 @@ class ProjectedProblem:
         if "_decomposition" in self.__dict__ or self.penalty is not None:
             filtered = self.filter_factors(lam) * self.coefficients[:-1]
             return np.asarray(self._decomposition[2] @ filtered)
-        from scipy.linalg import get_lapack_funcs, solve_triangular
+        from scipy.linalg import get_lapack_funcs
 
         # A QR factorisation of [λI, 0; N, β e₁] takes a tenth of the time of the SVD.
         below = np.column_stack([self.matrix, self.beta * np.eye(self.k + 1, 1)])
         above = np.diag(np.append(np.full(self.k, lam), 0)).astype(below.dtype)
-        factor = get_lapack_funcs("tpqrt", (below,))(0, min(self.k + 1, 32), above, below)[0]
-        return np.asarray(solve_triangular(factor[:-1, :-1], factor[:-1, -1]))
+        tpqrt, trtrs = get_lapack_funcs(("tpqrt", "trtrs"), (below,))
+        factor = tpqrt(0, min(self.k + 1, 32), above, below)[0]
+        return np.asarray(trtrs(factor[:-1, :-1], factor[:-1, -1])[0])
 
     def misfit(self, y: np.ndarray) -> np.ndarray:
         """Return β e₁ − N y; `lift` turns it into b − A x."""

@@ -28,6 +28,10 @@ class StopReason(Enum):
         "no λ brings the residual to noise_norm, so x is that of the nearest; check noise_norm"
     )
     ROUNDED = "the solution is as exact as 16 bits allow; use storage='full' to go on"
+    INEXACT = (
+        "no step improves x, though its true gradient is above the tolerance; solve in float64, "
+        "or bring the rows and columns of A to like sizes"
+    )
     COMPLETED = "its passes were all made"
     NO_GAIN = "the last steps lowered the residual no more than fitting the noise would"
     CALLBACK = "the callback asked to stop"

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypedDict, TypeVar
 
 from .. import checks
 from ..backend import autodiff
-from ..backend.arrays import Array
+from ..backend.arrays import Array, is_foreign
 from ..backend.basis import ORTHOGONALIZATIONS, STORAGES, Storage
 from ..backend.ranks import checking
 from ..errors import InputTypeError, InputValueError
+from ..preconditioners import Fixed
 from ..preconditioners.protocol import Preconditioner
 from .result import Iterate, Result
 from .rules import Rule
@@ -38,6 +39,7 @@ class Keywords(TypedDict, total=False):
     callback: Callable[[Iterate], object] | None
     comm: Any
     storage: str
+    parameters: Sequence[Array] | None
 
 
 @dataclass
@@ -59,11 +61,11 @@ class Settings:
     bounds: tuple[Any, Any] | None = None
     comm: Any = None
     storage: str = "full"
-    #: These two are `minimize`'s alone.
+    parameters: Any = None
+    #: This is `minimize`'s alone.
     weights: Any = None
-    real_if_bounded: bool = False
-    #: λ as it was given, if a gradient is to be passed on to it.
-    traced_lambda: Any = None
+    #: The numbers that need a gradient, as they were given, by their keywords.
+    traced: dict[str, Array] = field(default_factory=dict)
     #: As in `Storage`; all the cycles of a solve share it.
     losses: list[float] = field(default_factory=list)
 
@@ -72,6 +74,11 @@ class Settings:
         for name in ("window", "restart"):
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.whole_number(name, value, 1))
+        for name in ("regularization", "noise_norm"):
+            if autodiff.needs_gradient(value := getattr(self, name)):
+                self.traced = self.traced | {name: value}
+                setattr(self, name, autodiff.detached(value))
+        self._check_parameters()
         for name in ("noise_norm", "rtol"):
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.nonnegative_number(name, autodiff.detached(value)))
@@ -90,6 +97,16 @@ class Settings:
         self._check_functions()
         self._check_combinations()
 
+    def _check_parameters(self) -> None:
+        given = () if self.parameters is None else self.parameters
+        self.parameters = [given] if hasattr(given, "shape") else given
+        if isinstance(self.parameters, Iterable):
+            self.parameters = list(self.parameters)
+        if not isinstance(self.parameters, list) or not all(map(is_foreign, self.parameters)):
+            raise InputTypeError(
+                f"parameters is a {type(given).__name__}; pass a list of PyTorch's or JAX's tensors"
+            )
+
     def _check_functions(self) -> None:
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise InputTypeError(
@@ -103,9 +120,6 @@ class Settings:
             )
         if self.callback is not None and not callable(self.callback):
             raise InputTypeError(f"callback is {self.callback!r}; pass a function of one argument")
-        if autodiff.needs_gradient(self.regularization):
-            self.traced_lambda = self.regularization
-            self.regularization = autodiff.detached(self.regularization)
         if not isinstance(self.regularization, str | None) and not callable(self.regularization):
             self.regularization = checks.nonnegative_number("regularization", self.regularization)
 
@@ -144,6 +158,11 @@ class Settings:
     def hybrid(self) -> bool:
         """Whether the projected problem is regularised."""
         return self.regularization is not None
+
+    @property
+    def has_constant_m(self) -> bool:
+        """Whether M is known to be the same at every step. Bounds bring an M of their own."""
+        return isinstance(self.preconditioner, Fixed | None) and self.bounds is None
 
     @property
     def forgets(self) -> bool:

@@ -48,6 +48,10 @@ PATIENCE = 4
 LEAST_REACH = 0.02
 #: A move that fails is shortened up to so many times. The next is tried at this share at least.
 MAX_SHORTENINGS, SHORTEST_TRIAL = 12, 0.15
+#: A vector whose products are off by this share gets true ones, or a step would fit their error.
+MAX_ERROR = 1e-3
+#: The lengths at which a Newton step is tried.
+JUMPS = (2.0, 1.0, 0.3, 0.1, 0.01, 0.001)
 
 
 class Point(NamedTuple):
@@ -56,6 +60,8 @@ class Point(NamedTuple):
     x: Array
     Ax: Array
     Lx: Array
+    #: By what share the products may be off, if they were combined from those of others.
+    error: float = 0.0
 
 
 class Value(NamedTuple):
@@ -90,26 +96,52 @@ class Objective:
 class Descent:
     """The state after step k."""
 
-    def __init__(self, objective: Objective, start: Array) -> None:
+    def __init__(self, objective: Objective, start: Array, origin: Array = None) -> None:
+        """X moves along x − `origin`, so it keeps what neither A nor L sees of that."""
         self._task, self._loss, self._penalty = objective.task, objective.loss, objective.penalty
         self._blur, self._bounds = objective.blur, objective.task.settings.bounds
         self._moves: deque[Point] = deque(maxlen=MOVES)
         #: The curvature of the loss, by x and by A x; 0 until a step has shown it.
         self.curvature, self._loss_curvature = 0.0, 1.0
         self.smoothing, self._epsilon, self._reach = FIRST_SMOOTHING, 0.0, 1.0
+        self._least_epsilon = 0.0
         #: The answer so far, and its value.
         self.best = self._point = self._with_products(start)
         self.value = self._value = self._lowest = self._evaluated(self._point)[0]
         self._stiffness, self._failures = STIFFNESS, 0
         #: The share of the model's move that was last taken.
         self._length = 1.0
+        self._origin = None if origin is None else self._with_products(origin)
+
+    @property
+    def epsilon(self) -> float:
+        """The smoothing of the penalty in the last step."""
+        return self._epsilon
+
+    def jump(self, z: Array, lam: float) -> None:
+        """Move from the best point along `z`, within the bounds, as far as that lowers F."""
+        best, least = self.best, self.value.at(lam)
+        for length in JUMPS:
+            x = combine(1.0, self.best.x, length, z)
+            point = self._with_products(x if self._bounds is None else _clipped(x, *self._bounds))
+            if (value := self._evaluated(point)[0].at(lam)) < least:
+                best, least = point, value
+            elif best is not self.best:
+                break
+        self.best = best
+        self._return_to_best()
 
     def step(self, lam: float) -> None:
         """Take a step for this `lam`."""
         if self._failures >= PATIENCE:
             self._return_to_best()
+            self._stiffness = min(2 * self._stiffness, MAX_STIFFNESS)
         loss, penalty, here = self._loss, self._penalty, self._point
-        self._epsilon = self.smoothing * self._value.largest
+        # If the minimum has L x = 0, ε would follow it out of the dtype's range.
+        self._least_epsilon = max(
+            self._least_epsilon, arrays.epsilon(here.x) ** 2 * self._value.largest
+        )
+        self._epsilon = max(self.smoothing * self._value.largest, self._least_epsilon)
         slope, curvature = loss.derivatives(here.Ax)
         g, W = self._task.A.rmatvec(slope), None
         if lam and (self._epsilon or penalty.p == 2):
@@ -117,16 +149,15 @@ class Descent:
             g = combine(1.0, g, 1.0, penalty.adjoint(penalty.weighted(here.Lx, W)))
         z, multiplier = self._direction(g, W)
         new = self._with_products(z)
-        directions = [new, *self._moves, here]
+        directions = [new, *self._moves, *([self._origin] if self._origin else []), here]
         gradient, hessian = self._loss_model(directions, slope, curvature, lam)
-        t = self._small_solve(directions, (gradient, hessian), lam, W, multiplier)
-        self._move(directions, t, lam)
+        t, hessian = self._small_solve(directions, (gradient, hessian), lam, W, multiplier)
+        self._move(directions, t, lam, hessian)
 
     def _return_to_best(self) -> None:
         self._moves.clear()
         self._point, self._failures = self.best, 0
         self.value = self._value = self._lowest = self._evaluated(self.best)[0]
-        self._stiffness = min(2 * self._stiffness, MAX_STIFFNESS)
 
     def _with_products(self, x: Array) -> Point:
         return Point(x, copied(self._task.A.matvec(x)), self._penalty.forward(x))
@@ -181,11 +212,14 @@ class Descent:
         lam: float,
         W: Array,
         multiplier: Array,
-    ) -> np.ndarray:
-        """Return the coefficients of the best move along `directions`, of which x is the last."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best move along `directions`, of which x is the last; and their Hessian."""
         penalty, count = self._penalty, len(directions)
-        xs, _, Lxs = zip(*directions, strict=True)
+        xs, _, Lxs, _ = zip(*directions, strict=True)
         t, last = np.zeros(count), np.eye(count)[-1]
+        span = np.eye(count)
+        if self._origin:  # It and x make one direction.
+            span = np.column_stack([span[:, :-2], span[:, -1] - span[:, -2]])
         reweighs = (W is not None and penalty.p != 2) or multiplier is not None
         for done in range(ROUNDS if reweighs else 1):
             gradient, hessian, sums = model[0] + model[1] @ t, model[1], []
@@ -204,21 +238,25 @@ class Descent:
                 walls = self._stiffness * self.curvature * found[-1]
                 gradient, hessian = gradient + walls[0], hessian + walls[1:]
             relaxed = done and W is not None and penalty.p < 2 and multiplier is None
-            t = t - (OVERRELAXATION if relaxed else 1) * _solution(
-                hessian, gradient, arrays.epsilon(xs[0])
-            )
+            change = _solution(span.T @ hessian @ span, span.T @ gradient, arrays.epsilon(xs[0]))
+            t = t - (OVERRELAXATION if relaxed else 1) * span @ change
         if hessian[0, 0] > 0 and self._bounds is not None:  # The best length of z by itself.
             alone = float((hessian @ t)[0] / hessian[0, 0])
             self._reach = max(self._reach * min(max(alone, 0.3), 3.0) ** 0.5, LEAST_REACH)
-        return t
+        return t, hessian
 
-    def _move(self, directions: list[Point], t: np.ndarray, lam: float) -> None:
+    def _move(
+        self, directions: list[Point], t: np.ndarray, lam: float, hessian: np.ndarray
+    ) -> None:
         """Move x; where the loss's model is no upper bound, only so far that F falls."""
         before = self._value
         self._length = min(1.0, max(1.3 * self._length, SHORTEST_TRIAL))
         for _ in range(MAX_SHORTENINGS):
-            move = self._combined((self._length * t).tolist(), directions)
+            share = self._length * t
+            move = self._combined(share.tolist(), directions)
             point = self._combined([1.0, 1.0], [self._point, move])
+            move = self._trusted(move, _error(directions, share, hessian))
+            point = self._trusted(point, _error(directions, share + np.eye(len(t))[-1], hessian))
             value = self._evaluated(point)[0]
             # With bounds, x may have to climb back toward them.
             ceiling = max(before.at(lam), self.value.at(lam)) + lam * (
@@ -234,13 +272,16 @@ class Descent:
         if self._bounds is None:
             self.best, self.value = point, value
 
+    def _trusted(self, point: Point, error: float) -> Point:
+        return self._with_products(point.x) if error > MAX_ERROR else point._replace(error=error)
+
     @property
     def leading(self) -> Value:
         """The value at x itself, which with bounds is not the answer."""
         return self._value
 
     def _combined(self, weights: list[float], points: list[Point]) -> Point:
-        xs, Axs, Lxs = zip(*points, strict=True)
+        xs, Axs, Lxs, _ = zip(*points, strict=True)
         x = combination(weights, xs)
         Lx = x if type(self._penalty) is Penalty else combination(weights, Lxs)
         return Point(x, combination(weights, Axs), Lx)
@@ -269,6 +310,15 @@ class Descent:
             totals[: len(sums)],
         )
         return value, totals[len(sums) :], rest[3:]
+
+
+def _error(directions: list[Point], t: np.ndarray, hessian: np.ndarray) -> float:
+    """Return the relative error of a combination's products. It grows as the terms cancel."""
+    eps, sizes = arrays.epsilon(directions[0].x), (t * t * hessian.diagonal()).tolist()
+    terms = sum(
+        max(size, 0.0) * (d.error**2 + eps**2) for size, d in zip(sizes, directions, strict=True)
+    )
+    return math.sqrt(terms / max(float(t @ hessian @ t), terms)) if terms else 0.0
 
 
 def _solution(hessian: np.ndarray, gradient: np.ndarray, eps: float) -> np.ndarray:

@@ -44,6 +44,8 @@ class Task:
     given: Any = None
     #: What each entry of the residual is multiplied by; None for 1.
     weights: Array = None
+    #: So many of the last rows are the same on every rank.
+    shared_rows: int = 0
 
     def start(self) -> Start:
         """Return the start of the solve."""

@@ -23,6 +23,10 @@ FIRST_CAPACITY = 8
 GROWTH = 1.5
 
 
+def _rolled(x: np.ndarray, shift: int) -> np.ndarray:
+    return np.roll(x, shift) if shift else x  # On a small problem it would be a sixth of a step.
+
+
 class Rows(Basis):
     """With a window the matrix is a ring: a new vector takes the row of the oldest."""
 
@@ -51,7 +55,7 @@ class Rows(Basis):
     def expand(self, y: Coefficients, a: float, x: Array) -> Array:
         if not len(y):
             return scale(a, x)
-        y = np.roll(y, self._oldest)
+        y = _rolled(np.asarray(y), self._oldest)
         y = y if self._writable else np.pad(y, (0, self._used - len(y)))
         return self._add(to_like(y, x), 1.0, scale(a, x))
 
@@ -65,7 +69,7 @@ class Rows(Basis):
         second = self._project(w)
         w = self._add(second, -1.0, w)
         h, correction, square, *rest = fetch(first, second, inner(w, w), *scalars)
-        return remainder(w, np.roll((h + correction)[: self._count], -self._oldest), square, rest)
+        return remainder(w, _rolled((h + correction)[: self._count], -self._oldest), square, rest)
 
     def _grow(self, x: Array) -> None:
         bounds = [n for n in (self.storage.window, self.storage.limit) if n and n > self._count]

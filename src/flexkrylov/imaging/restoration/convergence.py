@@ -23,6 +23,7 @@ SEVERITY = (
     StopReason.COMPLETED,
     StopReason.DISCREPANCY,
     StopReason.ROUNDED,
+    StopReason.INEXACT,
     StopReason.BREAKDOWN,
     StopReason.CONVERGED,
 )

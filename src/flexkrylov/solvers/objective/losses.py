@@ -28,14 +28,18 @@ BOUNDED_SHARE = 0.1
 class Squares:
     """½ ‖w (b − y)‖², and the base of the other losses."""
 
-    #: What the stated loss exceeds `sums` by, and Huber's threshold.
-    offset, scale = 0.0, 0.0
+    #: Huber's threshold.
+    scale = 0.0
     #: Whether the parabola of `derivatives` lies above the loss, so that its minimum is a descent.
     majorizes = True
 
     def __init__(self, b: Array, weights: Array, space: Space) -> None:
         self.b, self._w = b, weights
         self._w2 = None if weights is None else weights * weights
+
+    def offset(self, unit: float) -> float:
+        """Return what the stated loss exceeds `sums` by, for a b that is given in `unit`."""
+        return 0.0
 
     def _residual(self, y: Array) -> Array:
         r = combine(1.0, y, -1.0, self.b)
@@ -98,11 +102,15 @@ class Poisson(Squares):
         lit = b > 0
         logs = b - b * xp.log(xp.where(lit, b, xp.ones_like(b)))
         sums = [self._weighted_sum(logs), xp.sum(b), xp.sum(arrays.cast(lit, b.dtype))]
-        self.offset, total, count = space.total(np.array(arrays.fetch(*sums))).tolist()
+        sums.append(self._weighted_sum(b))
+        self._at_b, total, count, self._counts = space.total(np.array(arrays.fetch(*sums))).tolist()
         # A count of 0 has a loss of y alone. Its parabola keeps y from going below 0.
         wall = (BOUNDED_SHARE if bounded else LEAST_SHARE) * (total / count if count else 1.0)
         self._knee = xp.where(lit, LEAST_SHARE * b, b + wall)
         self._bend = xp.where(lit, b / self._knee, xp.ones_like(b)) / self._knee
+
+    def offset(self, unit: float) -> float:
+        return float(self._at_b - math.log(unit) * self._counts)
 
     def _weighted_sum(self, values: Array) -> Scalar:
         return arrays.namespace(values).sum(values if self._w2 is None else values * self._w2)

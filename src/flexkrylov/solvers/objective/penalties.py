@@ -50,6 +50,8 @@ class Penalty:
 
     def squares(self, Lx: Array) -> Array:
         """Return |L x|², with an entry for each group."""
+        if self.group == 1:
+            return _sum_of_squares(Lx)
         xp = arrays.namespace(Lx)
         return _sum_of_squares(*xp.unstack(xp.reshape(Lx, (self.group, -1))))
 
@@ -66,6 +68,8 @@ class Penalty:
 
     def weighted(self, y: Array, W: Array) -> Array:
         """Return W y, for a y like L x."""
+        if self.group == 1:
+            return multiply(y, W)
         xp = arrays.namespace(y)
         return xp.reshape(multiply(xp.reshape(y, (self.group, -1)), W), (-1,))
 

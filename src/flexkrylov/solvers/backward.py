@@ -1,0 +1,166 @@
+"""The solves of the backward pass. `gradients` states their equations, and has their symbols."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .. import notices
+from ..backend import arrays, autodiff
+from ..backend.arrays import Array
+from ..backend.vectors import combine, copied
+from ..operators.protocol import Operator, Products
+from ..preconditioners.protocol import identity, inverse_at
+from .optimality import probes
+from .result import Result, StopReason
+from .settings import Settings
+from .stopping import default_rtol
+from .task import Task
+
+SOLVED = (StopReason.CONVERGED, StopReason.BREAKDOWN, StopReason.SETTLED)
+#: A solve for the gradient may take this many times the steps that the first was allowed.
+MORE_STEPS = 4
+#: A gradient that may be off by more than this share comes with a warning.
+MAX_ERROR = 1e-2
+
+
+class Partners(NamedTuple):
+    """The vectors that depend on g. `w` is None where ρ stands for it."""
+
+    y: Array
+    w: Array
+    #: g − Aᴴ y, which is λ² M w and the part of g that neither A nor L sees.
+    rest: Array
+    #: The gradient by λ.
+    lam: Array
+
+
+def _frozen(A: Operator, x: Array, y: Array) -> Operator:
+    return Products(A.shape, autodiff.frozen(A.matvec, x), autodiff.frozen(A.rmatvec, y))
+
+
+def _adjoint(A: Operator) -> Operator:
+    return Products(A.shape[::-1], A.rmatvec, A.matvec)
+
+
+class System:
+    """The solution, and the solves of the backward pass."""
+
+    def __init__(
+        self, run: Callable[[Task], Result], task: Task, x: Array, A: Operator, L: Operator | None
+    ) -> None:
+        settings, (m, n) = task.settings, A.shape
+        self._run, self._task = run, task
+        self.lam = settings.regularization if isinstance(settings.regularization, float) else 0.0
+        self.x, self.d = x, x if settings.x0 is None else x - settings.x0
+        self.A = _frozen(A, x, task.b)
+        self.L: Operator = Products((n, n), identity, identity)
+        if L is not None:
+            self.L = _frozen(L, x, arrays.zeros(L.shape[0], x))
+        self.P = inverse_at(settings.preconditioner, x, 1)
+        self.r = combine(1.0, task.b, -1.0, self.A.matvec(x))
+        self.is_wide, self.has_operator_terms = m < n and (L is None or not self.lam), False
+        self._q: Array = None
+        self._b_norm = task.B.norm(task.b)
+        self._probe = self.A.rmatvec(next(probes(task))) + x
+        self._fingerprint = self._products()
+
+    def _products(self) -> list[Array]:
+        return [copied(f(self._probe)) for f in (self.A.matvec, self.L.matvec, self.P)]
+
+    def _check_unchanged(self) -> None:
+        norm = self._task.X.norm
+        for now, then in zip(self._products(), self._fingerprint, strict=True):
+            if not norm(now - then) <= 100 * self._task.accuracy * norm(then):
+                raise RuntimeError(
+                    "A, the penalty or the preconditioner was modified in place between the solve "
+                    "and its backward pass; give the solve a copy, or take the gradient first"
+                )
+
+    def _solved(self, A: Operator, b: Array, *, exactly: bool = False) -> Array:
+        """Return the shortest least-squares solution; `exactly` if it must leave no residual."""
+        settings = Settings(max_iterations=MORE_STEPS * self._task.settings.max_iterations)
+        task = Task(A, b, settings, default_rtol(settings, b), self._task.accuracy)
+        result = self._run(task)
+        left = exactly and task.start_at(result.x).residual_norm > MAX_ERROR**2 * task.B.norm(b)
+        if left or result.stop_reason not in SOLVED:
+            notices.warn(
+                "the gradient's own solve did not converge; raise max_iterations, or use float64",
+                UserWarning,
+            )
+        return result.x
+
+    def _stacked(self, A: Operator, L: Operator) -> Operator:
+        """Return [A; λ L]."""
+        lam, m, xp = self.lam, A.shape[0], arrays.namespace(self.x)
+        return Products(
+            (m + L.shape[0], A.shape[1]),
+            lambda x: xp.concat([A.matvec(x), lam * L.matvec(x)]),
+            lambda u: combine(1.0, A.rmatvec(u[:m]), lam, L.rmatvec(u[m:])),
+        )
+
+    def _dual(self, v: Array) -> Array:
+        """Return (A P Aᴴ + λ² I)⁺ A P v."""
+        A, m, xp = self.A, self.A.shape[0], arrays.namespace(v)
+        if self.P is identity:
+            tall = self._stacked(_adjoint(A), Products((m, m), identity, identity))
+            return self._solved(tall, xp.concat([v, arrays.zeros(m, v)]))
+        return self._with_p(A.matvec(self.P(v)))
+
+    def _with_p(self, u: Array) -> Array:
+        def product(y: Array) -> Array:
+            return combine(1.0, self.A.matvec(self.P(self.A.rmatvec(y))), self.lam**2, y)
+
+        return self._solved(Products((u.shape[0],) * 2, product, product), copied(u), exactly=True)
+
+    def dual_of_x(self) -> Array:
+        """Return q."""
+        if self._q is None:
+            fitted = self.A.matvec(self.d)
+            if not self.lam:
+                self._q = self._dual(self.d) if self.P is identity else self._with_p(fitted)
+            elif self.P is not identity:
+                self._q = self._with_p(fitted + self.r)
+            else:  # The shortest u with [A, λ I] u = b − A x0 is [d; λ q].
+                m, n = self.A.shape
+                tall = self._stacked(_adjoint(self.A), Products((m, m), identity, identity))
+                self._q = self._solved(_adjoint(tall), fitted + self.r, exactly=True)[n:] / self.lam
+        return self._q
+
+    def partners(self, g: Array) -> Partners:
+        """Return what multiplies each δ."""
+        self._check_unchanged()
+        A, lam, xp, m = self.A, self.lam, arrays.namespace(g), self.A.shape[0]
+
+        def by_lambda(left: Array, right: Array) -> Array:
+            return -2 * lam * xp.sum(xp.conj(left) * right)
+
+        if self.is_wide or (not lam and self.P is not identity):
+            y = self._dual(g)
+            w = None if self.is_wide else self._solved(A, y)
+            return Partners(y, w, g - A.rmatvec(y), by_lambda(y, self.dual_of_x() if lam else y))
+        if self.P is identity:  # With K = [A; λ L], the shortest u with Kᴴ u = g is K w.
+            K = self._stacked(A, self.L)
+            u = self._solved(_adjoint(K), g, exactly=bool(lam))
+            y, w = u[:m], self._solved(K, u) if self.has_operator_terms else None
+            by_lam = -2 * xp.sum(xp.conj(u[m:]) * self.L.matvec(self.d))
+        else:  # (AᴴA P + λ² I) M w = g.
+            normal = Products(
+                (g.shape[0],) * 2,
+                lambda v: combine(1.0, A.rmatvec(A.matvec(self.P(v))), lam**2, v),
+                lambda v: combine(1.0, self.P(A.rmatvec(A.matvec(v))), lam**2, v),
+            )
+            w = self.P(Mw := self._solved(normal, g, exactly=True))
+            y, by_lam = A.matvec(w), by_lambda(Mw, self.d)
+        if self.has_operator_terms:
+            self._check_rounding(y, w)
+        return Partners(y, w, g - A.rmatvec(y), by_lam)
+
+    def _check_rounding(self, y: Array, w: Array) -> None:
+        """Warn if the rounding of r, times a large w, is a part of the gradient by A."""
+        norm = self._task.X.norm
+        error = self._task.accuracy * self._b_norm * norm(w)
+        if error > MAX_ERROR * (norm(self.r) * norm(w) + norm(y) * norm(self.x)):
+            notices.warn(
+                "the gradient by A is partly rounding error; raise λ, or use float64", UserWarning
+            )

@@ -1,0 +1,93 @@
+"""The units of b, A and the weights. `minimize` works in those that make each about 1.
+
+Its step takes squares of all three, which would otherwise leave the range of float32. The units are
+powers of 2, so dividing by them rounds nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...backend.arrays import host_dtype
+from ...backend.vectors import scale
+from ...operators.blur import Blur
+from ...operators.protocol import Products
+from ..health import require_finite
+from ..optimality import probes
+from ..task import Task
+
+#: An A is left as it is, which saves a pass over each product, while its size to this power fits.
+HIGHEST_POWER = 12
+
+
+def _power_of_two(size: float) -> float:
+    return 2.0 ** math.frexp(size)[1] if size else 1.0
+
+
+@dataclass(frozen=True)
+class Units:
+    """What the user's numbers are, over those of the solve."""
+
+    b: float
+    A: float
+    weights: float
+    #: The loss of k b is k to this power times that of b.
+    degree: int
+    p: float
+
+    @classmethod
+    def of(cls, task: Task, degree: int, p: float) -> Units:
+        """Measure them, with one product."""
+        rows, size = math.sqrt(task.B.total(np.array(task.b.shape[0]))), task.B.norm(task.b)
+        gain = task.X.norm(task.A.rmatvec(next(probes(task)))) / rows
+        require_finite(gain, "the adjoint of A (rmatvec)")
+        weight = 1.0 if task.weights is None else task.B.norm(task.weights) / rows
+        most = float(np.finfo(host_dtype(task.b)).max) ** (1 / HIGHEST_POWER)
+        gain = 1.0 if 1 / most < gain < most else _power_of_two(gain)
+        return cls(_power_of_two(size / rows), gain, _power_of_two(weight / 2), degree, p)
+
+    @property
+    def x(self) -> float:
+        """The unit of x."""
+        return self.b / self.A
+
+    @property
+    def residual(self) -> float:
+        """The unit of w (b − A x)."""
+        return self.weights * self.b
+
+    @property
+    def objective(self) -> float:
+        """The unit of the objective."""
+        return self.weights**2 * self.b**self.degree
+
+    @property
+    def lam(self) -> float:
+        """The unit of λ."""
+        return float(self.objective / self.x**self.p)
+
+    def applied(self, task: Task) -> Task:
+        """Return `task` in these units."""
+        A, settings, lam = task.A, task.settings, task.settings.regularization
+        settings = replace(
+            settings,
+            x0=None if settings.x0 is None else scale(1 / self.x, settings.x0),
+            bounds=settings.bounds and (settings.bounds[0] / self.x, settings.bounds[1] / self.x),
+            regularization=lam / self.lam if isinstance(lam, float) else lam,
+            noise_norm=settings.noise_norm and settings.noise_norm / self.residual,
+        )
+        weights = None if task.weights is None else scale(1 / self.weights, task.weights)
+        task = replace(task, b=scale(1 / self.b, task.b), settings=settings, weights=weights)
+        if self.A == 1:
+            return task
+        factor = 1 / self.A
+        scaled = Products(
+            A.shape, lambda x: scale(factor, A.matvec(x)), lambda y: scale(factor, A.rmatvec(y))
+        )
+        blur = task.given if isinstance(task.given, Blur) else None  # It has a metric of its own.
+        if blur and isinstance(blur.psf, np.ndarray):
+            blur = Blur(factor * blur.psf, blur.image_shape, blur.boundary, blur.center)
+        return replace(task, A=scaled, given=blur)

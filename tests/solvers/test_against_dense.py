@@ -61,8 +61,8 @@ def test_least_squares(block):
     for seed in range(block, block + 50):
         case = draw(seed)
         result = case.solver(case.A, case.b, **case.keywords)
-        if result.stop_reason not in CLAIMS:  # Only a preconditioner bars the other ways.
-            assert "preconditioner" in case.keywords, seed
+        if result.stop_reason not in CLAIMS:  # These two bar the other ways to the solution.
+            assert {"preconditioner", "window"} & set(case.keywords), seed
             continue
         y, _, _, s = np.linalg.lstsq(case.K, case.d, 1e-15)
         power = 0.625 if "regularization" in case.keywords else 0.75
@@ -165,7 +165,7 @@ def objective_draw(seed):
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + DRAWS // 10))
 def test_minimize(seed):
     result, excess = objective_draw(seed)
-    assert excess < 1e-2 or result.stop_reason not in CLAIMS
+    assert excess < 1e-3 or result.stop_reason not in CLAIMS
 
 
 @pytest.mark.parametrize("case", ["columns", "weights"])

@@ -2,6 +2,7 @@
 
 import os
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -112,6 +113,14 @@ def test_an_operator_passes_the_gradient_of_its_argument(xp, rng, kind):
 def test_deblur_says_that_it_passes_none(xp, rng):
     with pytest.warns(UserWarning, match="deblur passes no gradient"):
         gradients(xp, lambda x: fk.deblur(x, [1.0], noise=0.1).image + x, rng.random(12))
+
+
+def test_the_manual_learns_a_psf(xp, capsys):
+    if xp.name != "torch":
+        pytest.skip("it is written for PyTorch")
+    manual = (Path(__file__).parents[2] / "docs/solvers.md").read_text("utf-8")
+    exec(manual.partition("## Gradients")[2].split("```")[1].removeprefix("python"), {})
+    assert capsys.readouterr().out == "1.5\n"
 
 
 def test_parameters_that_an_operator_closes_over(xp):

@@ -20,7 +20,7 @@ from . import calling, gradients
 from .driver import iterate
 from .minimize import Terms, descend
 from .recurrence import Method
-from .refinement import ENDED, checked, checked_in_m_norm, continued, flat, mapped, residual_norm_at
+from .refinement import ENDED, checked, checked_in_m_norm, continued, fits_worse, flat, mapped
 from .result import Iterate, Result, StopReason
 from .rules.discrepancy import SAFETY
 from .settings import Settings
@@ -84,7 +84,7 @@ def _with_the_rules_choice(plain: Method, task: Task, first: Result) -> Result:
     finish = (
         partial(_by_stacking, plain, start=flat(first.x)) if settings.bounds is None else _tikhonov
     )
-    return continued(first, task, finish, partial(residual_norm_at, stacked(task)[0]))
+    return continued(first, task, finish, partial(fits_worse, stacked(task)[0]))
 
 
 def _tikhonov(task: Task) -> Result:
@@ -165,9 +165,9 @@ def _sparsest(task: Task, first: Result) -> Result:
         result = descend(replace(task, rtol=1e-4), terms)
         return replace(result, regularizations=0 * result.regularizations)
 
-    def cost(x: Array) -> float:
-        fits = residual_norm_at(task, x) <= NEARLY * target
-        return float(arrays.namespace(x).sum(abs(x) ** terms.p)) if fits else math.inf
+    def is_worse(x: Array, other: Array) -> bool:
+        new, old = (float(arrays.namespace(v).sum(abs(v) ** terms.p)) for v in (x, other))
+        return new > old or task.start_at(x).residual_norm > NEARLY * target
 
     settings = replace(settings, regularization="discrepancy", noise_norm=target, window=None)
-    return continued(first, replace(task, settings=settings), run, cost)
+    return continued(first, replace(task, settings=settings), run, is_worse)

@@ -158,9 +158,13 @@ class Check:
     def verdict(self, lam: float) -> StopReason | None:
         """Return the reason to stop, if the gradient bears out that the objective has converged."""
         value, share = self._descent.value.at(lam), BALANCE * math.sqrt(self._rtol)
-        if (model := self._model(lam)).is_balanced(share):
-            return StopReason.MINIMIZED
+        model = self._model(lam)
         if abs(self._doubted - value) <= self._rtol * value:  # Newton's steps have gained nothing.
-            return StopReason.MINIMIZED if model.is_balanced_at_kinks(share) else StopReason.INEXACT
+            balanced = model.is_balanced(share) or model.is_balanced_at_kinks(share)
+            return StopReason.MINIMIZED if balanced else StopReason.INEXACT
+        # Where Newton's step is exact and cheap, a smaller doubt is worth one.
+        is_small = self._objective.task.A.shape[1] <= MAX_STEPS
+        if model.is_balanced(share / BALANCE**2 if is_small else share):
+            return StopReason.MINIMIZED
         self._doubted, self._takes_newtons = value, True
         return None

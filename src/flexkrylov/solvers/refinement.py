@@ -32,9 +32,10 @@ def flat(x: Array) -> Array:
     return arrays.namespace(x).reshape(x, (-1,))
 
 
-def residual_norm_at(task: Task, x: Array) -> float:
-    """Return ‖b − A x‖."""
-    return task.start_at(x).residual_norm
+def fits_worse(task: Task, x: Array, other: Array) -> bool:
+    """Say whether `x` leaves a larger residual than `other`, by more than rounding can."""
+    rounding = task.accuracy**0.75 * task.B.norm(task.b)
+    return task.start_at(x).residual_norm > task.start_at(other).residual_norm + rounding
 
 
 def mapped(settings: Settings, change: Callable[[Iterate], Iterate]) -> Any:
@@ -44,11 +45,14 @@ def mapped(settings: Settings, change: Callable[[Iterate], Iterate]) -> Any:
 
 
 def continued(
-    first: Result, task: Task, run: Callable[[Task], Result], cost: Callable[[Array], float]
+    first: Result,
+    task: Task,
+    run: Callable[[Task], Result],
+    is_worse: Callable[[Array, Array], bool],
 ) -> Result:
     """Return `first`, and after it a solve with the steps that are left.
 
-    If that ends at a higher `cost`, beyond rounding, the answer and its figures stay the first's.
+    If its x `is_worse` than the first's, the answer and its figures stay the first's.
     """
     settings, done = task.settings, first.iterations
     if done >= settings.max_iterations:
@@ -57,9 +61,7 @@ def continued(
     settings = replace(settings, max_iterations=settings.max_iterations - done, callback=callback)
     second = run(replace(task, settings=settings))
     x, figures = second.x, [second.residual_norms, second.regularizations]
-    if second.stop_reason is not StopReason.CALLBACK and cost(flat(x)) > (
-        1 + optimality.ROUNDINGS * task.accuracy
-    ) * cost(flat(first.x)):
+    if second.stop_reason is not StopReason.CALLBACK and is_worse(flat(x), flat(first.x)):
         x = first.x
         if done:
             figures = [
@@ -94,7 +96,7 @@ def checked(method: Method, task: Task, result: Result) -> Result:
             scales = None if task.settings.preconditioner else columns.scales()
             refine = partial(_from, method, here.x, scales, result.iterations)
             result, before = (
-                continued(result, task, refine, partial(residual_norm_at, task)),
+                continued(result, task, refine, partial(fits_worse, task)),
                 excess,
             )
     except RankStopped:

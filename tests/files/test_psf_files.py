@@ -124,11 +124,14 @@ def test_row_numbers_with_no_header_are_taken_off(tmp_path, table):
 def write_list(path, heading, stray=()):
     y, x = np.indices((3, 4)).reshape(2, -1)
     columns = {"x": x, "y": y, "value": 1 + x + 10 * y, "z": 1 + x + 10 * y, "n": range(12)}
+    columns |= {"i": columns["z"], "# x": x}
     table = np.column_stack([columns.get(name.lower(), x * y) for name in heading.split(",")])
     np.savetxt(path, [*table, *stray], "%d", ",", header=heading, comments="")
 
 
-@pytest.mark.parametrize("heading", ["Value,X,Y", "y,value,x", "z,y,x", "n,x,y,value,error"])
+@pytest.mark.parametrize(
+    "heading", ["Value,X,Y", "y,value,x", "z,y,x", "I,X,Y", "# x,y,value", "n,x,y,value,error"]
+)
 def test_a_list_is_read_by_its_headings(tmp_path, heading):
     write_list(tmp_path / "psf.csv", heading)
     (psf,) = load_psfs([tmp_path / "psf.csv"])

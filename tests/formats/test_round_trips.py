@@ -19,6 +19,7 @@ from PIL import Image, ImageCms
 
 import flexkrylov as fk
 from flexkrylov.formats import avif, units
+from flexkrylov.formats.gaps import NoData
 
 from helpers import observed
 
@@ -79,6 +80,32 @@ def test_nan_in_a_map_stays(profile, count):
     assert as_a_map("out.tif") == as_a_map("in.tif")
     with rasterio.open("out.tif") as file:
         assert is_sharper(file.read(1))
+
+
+def test_lerc_in_the_other_byte_order():
+    write_map(values := COLOURS.astype("u2"), compress="lerc", endianness="big")
+    assert np.array_equal(fk.read_image("in.tif").pixels, np.dstack(values))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "f4"])
+def test_no_value_moves_from_one_marker_to_another(dtype):
+    nodata, values = (
+        NoData.stated([255, 254, np.inf], np.dtype(dtype)),
+        np.arange(250, 256).astype(dtype),
+    )
+    assert not nodata.marks(nodata.put(values, (), np.zeros(6, bool))).any()
+
+
+def test_a_variable_in_a_group_keeps_its_coordinates():
+    sea = xr.Dataset({"v": (("y", "x"), BLURRED)}, {"x": np.arange(64.0)}, {"title": "sea"})
+    xr.DataTree.from_dict({"/": xr.Dataset(coords={"y": np.arange(48.0)}), "sea": sea}).to_zarr(
+        "in.zarr"
+    )
+    deblur("in.zarr", "out.zarr")
+    before, after = (
+        xr.open_datatree(n, engine="zarr")["sea"].to_dataset() for n in ("in.zarr", "out.zarr")
+    )
+    assert after.assign(v=before.v).identical(before)
 
 
 def test_the_alpha_that_lerc_keeps_as_a_mask():
@@ -143,12 +170,24 @@ def test_what_accompanies_a_sky_frame_keeps_every_bit():
 
 
 @pytest.mark.parametrize(
-    "order", ["SCI MASK SCI -", "SCI SCI MASK -", "SCI MASK SCI", "A A.MASK B B.-"]
+    "order",
+    [
+        "SCI MASK SCI -",
+        "SCI SCI MASK -",
+        "SCI MASK SCI",
+        "A A.MASK B B.-",
+        "A B A.MASK",
+        "A B B.- MASK_A",
+    ],
 )
 def test_each_chip_has_its_own_mask(order):
     chips, hdus = [np.where(GONE, 1e4, BLURRED), BLURRED], [fits.PrimaryHDU()]
     for name in order.split():
-        values = (GONE * ("-" not in name)).astype("u1") if name[-1] in "K-" else chips.pop(0)
+        values = (
+            (GONE * ("-" not in name)).astype("u1")
+            if "MASK" in name or "-" in name
+            else chips.pop(0)
+        )
         hdus.append(fits.ImageHDU(values, name=name.replace("-", "MASK")))
     fits.HDUList(hdus).writeto("in.fits")
     deblur("in.fits", "out.fits")
@@ -183,8 +222,9 @@ def test_a_psf_on_another_scale_of_the_sky():
         ({"dtype": "f4", "missing_value": 1e20, "_FillValue": None}, False),
         ({"dtype": "i2", "scale_factor": 0.1, "_FillValue": -32768}, True),
         ({"dtype": "u2", "scale_factor": 0.1, "_FillValue": 0}, False),
+        ({"dtype": "i1", "_Unsigned": "true", "_FillValue": -1}, False),
     ],
-    ids=["missing", "unpacked", "zero"],
+    ids=["missing", "unpacked", "zero", "unsigned"],
 )
 def test_a_store_of_xarray(version, encoding, floating):
     lat = np.arange(48.0)
@@ -206,17 +246,29 @@ def test_a_store_of_xarray(version, encoding, floating):
 
 
 @pytest.mark.parametrize(
-    "dims", ["y x variable", "year lat lon", "row band col", "i j time", "y_rho season x_rho"]
+    "dims",
+    [
+        "y x variable",
+        "year lat lon",
+        "row band col",
+        "i j time",
+        "y_rho season x_rho",
+        "band line sample",
+        "height width rgb",
+    ],
 )
 def test_axes_go_by_their_names(dims):
     names = dims.split()
-    other = next(n for n in names if n in ("variable", "year", "band", "time", "season"))
+    other = next(n for n in names if n in ("variable", "year", "band", "time", "season", "rgb"))
     array = xr.DataArray([BLURRED] * 5, dims=[other, *(n for n in names if n != other)], name="v")
     array.transpose(*names).to_zarr("in.zarr")
     deblur("in.zarr", "out.zarr")
     direct = fk.deblur_xarray(array.transpose(*names), PSF, quality="fast")
     for sharp in (xr.open_zarr("out.zarr").v, direct):
         assert is_sharper(sharp.isel({other: 2}).values)
+    fk.blur_file("in.zarr", [[1.0]], "out.ome.tif")
+    (image,) = ome_types.from_tiff("out.ome.tif", validate=True).images
+    assert (image.pixels.size_y, image.pixels.size_x) == BLURRED.shape
 
 
 def test_a_psf_goes_by_the_names_of_its_axes():

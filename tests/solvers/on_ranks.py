@@ -64,6 +64,12 @@ def other_splits():
         b, keywords = abs(B) if "loss" in keywords else B, keywords | {"max_iterations": 8}
         mine, whole = solver(A[rows], b[rows], comm=COMM, **keywords), solver(A, b, **keywords)
         assert np.linalg.norm(mine.x - whole.x) < 1e-7 * np.linalg.norm(whole.x), keywords
+    hidden = np.ma.array(B, mask=bool(COMM.rank))
+    mine, whole = (
+        fk.faflsqr(A, b, comm=c, storage="half", max_iterations=8)
+        for b, c in ((hidden, COMM), (B, None))
+    )
+    assert np.linalg.norm(mine.x - whole.x) < 1e-3 * np.linalg.norm(whole.x)
     rng, units = np.random.default_rng(0), np.geomspace(1, 1e6, 20)
     M = rng.standard_normal((len(B), 20))
     for part in (ROWS, rows):
@@ -71,9 +77,10 @@ def other_splits():
         for solver, keywords in (
             (fk.faflsqr, {}),
             (fk.faflsqr, {"regularization": 1e-3}),
-            (fk.minimize, {"regularization": 0}),
+            (fk.minimize, {"regularization": 1e-3}),
         ):
             x = solver(A32, b32, comm=COMM, **keywords).x
+            assert np.array_equal(*COMM.allgather(x)), keywords
             assert np.allclose(x * units, np.linalg.lstsq(M, B)[0], atol=1e-2), keywords
 
 

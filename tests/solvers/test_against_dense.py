@@ -35,6 +35,8 @@ def draw(seed):
     (m, n), single = rng.integers(1, 60, 2), dtype.char in "fF"
     A = matrix(rng, (m, n), 10 ** rng.uniform(0, 2 if single else 5), dtype.kind == "c")
     b = A @ rng.normal(size=n) + 10 ** rng.uniform(-8, 1) * rng.normal(size=m)
+    if rng.random() < 0.2:  # One direction far above the others, as an offset in a table gives.
+        A, b = A + 10 ** rng.uniform(0, 3) / np.sqrt(m * n), b + rng.normal()
     size, unit = 10 ** rng.uniform(-12, 12, 2)
     units = 10 ** rng.uniform(0, 6, n) if m > n and rng.random() < 0.3 else np.ones(n)
     A, b = (A * units * size).astype(dtype), (b * unit).astype(dtype)
@@ -80,6 +82,23 @@ def test_a_ridge_in_float32_has_five_digits(solver, rtol):
         A, b = map(np.float32, system(50, 10, seed=seed))
         exact = np.linalg.lstsq(np.vstack([A, np.eye(10)]), np.append(b, np.zeros(10)))[0]
         assert difference(solver(A, b, regularization=1.0, rtol=rtol).x, exact) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"window": 30}, {"preconditioner": fk.preconditioners.Fixed(1.0)}]
+)
+def test_a_hybrid_solve_goes_on_past_one_large_singular_value(keywords):
+    A, b = system(100, 30)
+    A, b = np.float32(A + 1000), np.float32(A @ np.linspace(-1, 1, 30) + 0.1 * b)
+    exact = np.linalg.lstsq(np.vstack([A, 0.5 * np.eye(30)]), np.append(b, np.zeros(30)))[0]
+    assert difference(fk.faflsqr(A, b, regularization=0.5, **keywords).x, exact) < 1e-3
+
+
+def test_a_heavy_penalty_claims_no_x_of_zero():
+    A, L = np.float32(system(60, 30)[0]), fk.operators.Gradient(30)
+    for lam in np.geomspace(1e2, 1e9, 8):
+        result = fk.faflsqr(A, A.sum(axis=1), regularization=lam, penalty=L)
+        assert abs(result.x - 1).max() < 0.01 or result.stop_reason not in CLAIMS
 
 
 def test_a_rule_in_float32_does_not_fit_with_rounding():

@@ -115,6 +115,47 @@ def test_deblur_says_that_it_passes_none(xp, rng):
         gradients(xp, lambda x: fk.deblur(x, [1.0], noise=0.1).image + x, rng.random(12))
 
 
+@pytest.mark.filterwarnings("error:.*gradient")
+@pytest.mark.parametrize("shape", [(5, 8), (8, 5)])
+def test_a_matrix_that_lacks_its_full_rank(xp, rng, shape):
+    U, V, b = (
+        rng.normal(size=(shape[0], 3)),
+        rng.normal(size=(3, shape[1])),
+        xp(rng.normal(size=shape[0])),
+    )
+    pinv = xp.module.linalg.pinv
+    found = gradients(xp, lambda U, V: fk.faflsqr(U @ V, b).x, U, V)
+    expected = gradients(xp, lambda U, V: pinv(V) @ pinv(U) @ b, U, V)
+    for one, other in zip(found, expected, strict=True):
+        assert difference(np.asarray(one + 0), np.asarray(other + 0)) < 1e-6
+
+
+@pytest.mark.filterwarnings("error:.*gradient")
+def test_columns_in_other_units(xp):
+    (A, b), units = system(20, 6), np.geomspace(1, 1e6, 6)
+    (found,) = gradients(
+        xp, lambda b: fk.faflsqr(xp(A * units, "f4"), b).x * xp(units, "f4"), np.float32(b)
+    )
+    (expected,) = gradients(xp, lambda b: xp(np.linalg.pinv(A)) @ b, b)
+    assert difference(xp.host(found), xp.host(expected)) < 1e-3
+
+
+@pytest.mark.filterwarnings("error:.*gradient")
+def test_a_layer_of_pytorch(xp, rng):
+    if xp.name != "torch":
+        pytest.skip("it is written for PyTorch")
+    layer, b = xp.module.nn.Conv1d(1, 1, 3, bias=False, dtype=xp.module.float64), xp(rng.random(8))
+    A = fk.operators.from_functions(layer, None, (1, 8), (1, 10))
+    dense = layer(xp(np.eye(10)[:, None]))[:, 0].T
+    found, expected = (
+        xp.module.autograd.grad(
+            fk.faflsqr(M, b, regularization=0.3).x.square().sum(), layer.weight
+        )[0]
+        for M in (A, dense)
+    )
+    assert difference(xp.host(found), xp.host(expected)) < 1e-6
+
+
 def test_the_manual_learns_a_psf(xp, capsys):
     if xp.name != "torch":
         pytest.skip("it is written for PyTorch")

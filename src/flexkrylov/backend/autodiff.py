@@ -81,7 +81,10 @@ def sources(x: Array) -> set[object] | None:
     waiting = [x.grad_fn]
     while waiting:
         if (node := waiting.pop()) is not None and node not in found:
-            found |= {node, id(node.variable)} if hasattr(node, "variable") else {node}
+            leaf = getattr(node, "variable", None)
+            found |= (
+                {node} if leaf is None or hasattr(leaf, "is_a_placeholder") else {node, id(leaf)}
+            )
             waiting += [earlier for earlier, _ in node.next_functions]
     return found
 
@@ -141,8 +144,9 @@ def adjoint(forward: Callable[[Array], Array], shape: tuple[int, ...], y: Array)
         traced = torch.is_grad_enabled() and _dropped.get() is None  # A solve's own steps are not.
         with torch.enable_grad():  # type: ignore[no-untyped-call, unused-ignore]
             x = y.new_zeros(shape, requires_grad=True)
+            x.is_a_placeholder = True
             image = forward(x.clone())
-            traced = traced and len(leaves(image)) + y.requires_grad > 1
+            traced = traced and bool(leaves(image) or y.requires_grad)
             y = y.reshape(image.shape)
             return torch.autograd.grad(image, x, y, retain_graph=True, create_graph=traced)[0]
     if is_instance(y, "jax", "Array"):

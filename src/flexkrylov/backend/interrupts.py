@@ -42,16 +42,16 @@ def deferred() -> Iterator[None]:
 
 @contextmanager
 def hidden_from_children() -> Iterator[None]:
-    """Block a terminal's signals in the threads and processes that this block starts.
+    """Block the signals that end a job in the threads and processes that this block starts.
 
-    A terminal signals all the processes of a job. This one alone is to hear it, and end the others.
+    A terminal or a scheduler signals all of them. This one alone is to hear it, and end the others.
     """
     if not hasattr(signal, "pthread_sigmask"):  # Windows.
         yield
         return
     from multiprocessing import resource_tracker
 
-    numbers = signal.SIGINT, signal.SIGHUP, signal.SIGQUIT
+    numbers = signal.SIGINT, signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2
     before = signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
     try:
         resource_tracker.ensure_running()  # Whenever it starts, it unblocks SIGINT.

@@ -93,6 +93,10 @@ class Distributed(Space):
         """Return an empty basis."""
         return _DistributedBasis(storage.basis(like, length), self)
 
+    def summed(self, x: Array) -> Array:
+        """Return the sum of the ranks' vectors, which is the same on all to the last bit."""
+        return to_like(self.total(to_host(x)), x)
+
     def whole(self, x: Array) -> Array:
         """Return the entries of all the ranks, in their order."""
         parts = sorted(self.total([(self._comm.Get_rank(), to_host(x))]), key=lambda part: part[0])

@@ -35,6 +35,10 @@ class Space:
         """Return sums over whole vectors, given those over the entries that this process has."""
         return sums
 
+    def summed(self, x: Array) -> Array:
+        """Return the sum of a vector like x, of which each process has a term."""
+        return x
+
     def whole(self, x: Array) -> Array:
         """Return the whole of a vector."""
         return x

@@ -118,7 +118,8 @@ def _each(names: list[str], destination: Name, batch: Batch) -> Outcomes:
     f, targets = batch.files, outputs.planned(names, destination)
     inputs = [reading.split_name(name)[0] for name in names]
     batch.protect(inputs)
-    expected = [outputs.expected(*pair, f.image) for pair in zip(names, targets, strict=True)]
+    with memory.limited(batch.own_memory):
+        expected = [outputs.expected(*pair, f.image) for pair in zip(names, targets, strict=True)]
     outputs.check_apart(zip(names, expected, strict=True))
     if f.report:
         from . import report

@@ -35,6 +35,8 @@ from .opening import Name
 #: What the compiler comes to take after the memory is first measured, and a margin for what the
 #: allocator holds back.
 LIBRARY_BYTES = 130_000_000
+#: What is left of that once the work is done.
+COMPILER_BYTES = 100_000_000
 #: With fewer values than this in all the files, compiling the kernels takes longer than it saves.
 SMALL_JOB = 200_000
 
@@ -100,7 +102,7 @@ def deblur_one(
         paths = outputs.files_for(output, [picture for picture, _ in opened])
         if batch.has_done(paths):
             return None
-        compiling = LIBRARY_BYTES * ("llvmlite" not in sys.modules)
+        compiling = COMPILER_BYTES * ("llvmlite" not in sys.modules)
         if batch.count * sum(math.prod(p.pixels.shape) for p, _ in opened) < SMALL_JOB:
             stack.enter_context(dispatch.compile_from(sys.maxsize))
             compiling = 0

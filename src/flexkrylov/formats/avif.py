@@ -85,7 +85,7 @@ FORMAT = Format(
     _read,
     writer("AVIF", _encode, alpha=True),
     ("uint8", "uint16"),
-    encoding=lambda _, draft: 32 if draft.picture.color == "grey" else 18,
+    encoding=lambda _, draft: 32 if draft.picture.color == "grey" else 15 + draft.dtype.itemsize,
     only_srgb=True,
     keeps=_kept,
 )

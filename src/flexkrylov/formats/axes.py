@@ -16,12 +16,12 @@ DEPTH_LETTERS = "ZIQ"
 GUESSES = {1: "X", 2: "YX", 3: "ZYX", 4: "TZYX", 5: "TCZYX"}
 #: The words in the name of an axis that say what it is.
 WORDS = {
-    "X": "x[ctu]?|nx|r?lon|long|longitude|cols?|columns?|east|easting|xi|width",
+    "X": "x[ctu]?|nx|r?lon|long|longitude|cols?|columns?|east|easting|xi",
     "Y": "y[ctv]?|ny|r?lat|latitude|rows?|north|northing|eta",
     "Z": "z[ct]?|nz|depth[tuvw]?|lev|levels?|planes?|slices?",
     "T": "t|times?|timepoints?",
     "C": "c|ch|chan|channels?|bands?|wave|wavelengths?",
-    "S": "s|samples?",
+    "S": "s|rgba?|colou?rs?",
 }
 
 
@@ -35,14 +35,15 @@ def named(names: Sequence[object]) -> str:
         words = re.findall("[a-z]+", str(name).lower())
         meant = (a for a, known in WORDS.items() if any(re.fullmatch(known, w) for w in words))
         letters.append(next((a for a in meant if a not in letters), "Q"))
-    if not set(letters) - {"Q"}:
-        return ""
-    for letter in "XY":  # Beside bands or times, the last axes that have no meaning are in space.
-        if letter not in letters and "Q" in letters:
-            letters[len(letters) - 1 - letters[::-1].index("Q")] = letter
+    if not {"Y", "X"} <= set(letters):  # Beside bands or times, the last others are in space.
+        free = [n for n, letter in enumerate(letters) if letter in "QYX"]
+        if len(free) < 2 or len(free) == len(letters):
+            return "".join(letters) if "X" in letters and "Q" not in letters else ""
+        for n, letter in zip(free, "YX".rjust(len(free), "Q"), strict=True):
+            letters[n] = letter
     if letters[-1] == "Q" and "S" not in letters:
         letters[-1] = "S"
-    return "".join(letters) if "X" in letters else ""
+    return "".join(letters)
 
 
 def with_axes(path: Path, picture: Picture, given: str | None = None) -> Picture:
@@ -68,7 +69,8 @@ def with_axes(path: Path, picture: Picture, given: str | None = None) -> Picture
         )
     if axes == picture.axes:
         return picture
-    if picture.geo and axes == picture.axes.replace("S", "C"):  # Bands, of which none is alpha.
+    as_bands = picture.geo and not picture.premultiplied and axes == picture.axes.replace("S", "C")
+    if as_bands:  # None of them is alpha.
         return replace(picture, alpha=None)
     rgb = "S" in axes and shape[axes.index("S")] in (3, 4)
     return replace(

@@ -25,6 +25,7 @@ from .statements import Stated
 STALE_CARDS = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
 #: For each pixel, what it takes to turn a plane of errors or weights into deviations.
 ERROR_BYTES = 20
+ARCSECONDS = {"deg": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
 #: The types of axis in the FITS standard that are not in space, and some usual others.
 TIMES = "TIME|UTC|TAI|TT|TDB|MJD|JD"
 NOT_IN_SPACE = f"{TIMES}|WAV|AWAV|FREQ|ENER|VRAD|VOPT|VELO|FELO|ZOPT|BETA|STOKES|LAMBDA|BAND|FILTER"
@@ -48,7 +49,7 @@ def _read(request: Request) -> Picture:
         unit = units[index]
         header = {**_cards(units[0].header), **_cards(unit.header)}
         beside = fits_planes.beside(units, index, science)
-        depth = sum(abs(x.header["BITPIX"]) / 4 for x in (unit, *beside))
+        depth = sum(_decoding(x.header) for x in (unit, *beside))
         request.admit(unit.shape, math.prod(unit.shape) * (depth + ERROR_BYTES * bool(beside)))
         pixels, mask = unit.data, fits_planes.mask(unit.data, beside, header)
         errors = fits_planes.errors(pixels, beside, mask)
@@ -76,10 +77,25 @@ def _read(request: Request) -> Picture:
         native={
             "fits": units,
             "may be a volume": color,
+            "has planes": bool(beside),
             "row order stated": "ROWORDER" in header,
             "has coordinates": "CTYPE1" in header,
         },
     )
+
+
+def _decoding(header: Any) -> float:
+    """Return the bytes that it takes to read a value. A scaled one becomes a float."""
+    return float(
+        abs(header["BITPIX"]) / 4 + 8 * (header.get("BSCALE", 1) != 1 or "BLANK" in header)
+    )
+
+
+def _encoding(_: Path, draft: Draft) -> float:
+    """Return the bytes for each value that writing takes. What is only copied is loaded too."""
+    units, picture = draft.picture.native.get("fits", ()), draft.picture
+    copied = sum(unit.size for n, unit in enumerate(units) if n not in picture.numbers)
+    return float(3 * draft.dtype.itemsize + 1.5 * copied / math.prod(picture.pixels.shape))
 
 
 def _axes(header: dict[str, str], ndim: int) -> str:
@@ -103,9 +119,11 @@ def _arcseconds(header: Any) -> tuple[float, ...]:
             return number(f"CD{i}_{j}")
         return number(f"CDELT{i}") * number(f"PC{i}_{j}", i == j)
 
-    sizes = [3600 * math.hypot(entry(1, j), entry(2, j)) for j in (2, 1)]
-    if not (re.match("RA-|DEC-|.LON|.LAT", str(header.get("CTYPE1"))) and all(sizes)):
-        sizes = [number("PIXELSCL") or number("PIXSCALE") or number("SECPIX")] * 2
+    on_sky = re.match("RA-|DEC-|.LON|.LAT", str(header.get("CTYPE1")))
+    unit = ARCSECONDS.get(str(header.get("CUNIT1", "deg" if on_sky else "")).strip().lower(), 0.0)
+    sizes = [unit * math.hypot(entry(1, j), entry(2, j)) for j in (2, 1)]
+    if not all(sizes):
+        sizes = [max(map(number, ("PIXELSCL", "PIXSCALE", "PIXSCAL1", "SECPIX")))] * 2
     return tuple(sizes) if min(sizes) > 0 else ()
 
 
@@ -234,8 +252,8 @@ def _mend(header: Any) -> None:
 FORMAT = Format(
     _read,
     _create,
-    encoding=lambda _, draft: 3 * draft.dtype.itemsize,
+    encoding=_encoding,
     several=True,
     bottom_up=True,
-    keeps=Stated.HEADER,
+    keeps=Stated.HEADER | Stated.PLANES,
 )

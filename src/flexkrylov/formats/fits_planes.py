@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -10,53 +11,66 @@ import numpy as np
 
 #: By a word in an extension's name, the power of it that is a standard deviation; the best first.
 ERRORS = {
-    **dict.fromkeys(("ERR", "ERROR", "UNCERT", "SIGMA", "RMS"), 1.0),
+    **dict.fromkeys(("ERR", "ERROR", "UNCERT", "SIGMA", "RMS", "STDDEV"), 1.0),
     **dict.fromkeys(("VAR", "VARIANCE", "STAT"), 0.5),
     **dict.fromkeys(("IVAR", "INVVAR", "WHT", "WEIGHT"), -0.5),
 }
 #: astropy's CCDData says in UTYPE what its UNCERT holds.
 UNCERTAINTIES = {"VarianceUncertainty": 0.5, "InverseVariance": -0.5}
-#: Those of which an extension's name may say more, as CCD2.MASK and VAR_FLAT do.
-QUALITIES = (*ERRORS, "DQ", "MASK", "BPM")
-COMPANIONS = (
-    *("FLAG", "FLAGS", "QUAL", "CTX", "CON", "EXP", "EXPOSURE", "SAMP", "AREA", "WAVELENGTH"),
-    *("PSF", "PSFIMAGE", "WCSDVARR", "D2IMARR"),
+#: The words that make an extension no picture; and the names that do, but not as a part of one.
+WORDS = (*ERRORS, "DQ", "MASK", "BPM", "BADPIX", "FLAG", "QUAL", "QUALITY", "NOISE", "PSF")
+NAMES = (
+    *("CTX", "CON", "EXP", "EXPOSURE", "EXPMAP", "SEGMAP", "SAMP", "AREA", "WAVELENGTH"),
+    *("PSFIMAGE", "WCSDVARR", "D2IMARR"),
 )
 #: The bits of a mask that say that a pixel holds no measurement, by their names in its MP_ cards.
 BAD_BITS = ("BAD", "SAT", "INTRP", "CR", "NO_DATA", "UNMASKEDNAN")
 
 
 def role(unit: Any) -> str:
-    """Return which of `QUALITIES` or `COMPANIONS` an extension is; nothing for a picture."""
-    if unit.name in COMPANIONS:
-        return str(unit.name)
-    first, *_, last = re.findall("[A-Z]+", unit.name) * 2 or ["", ""]
-    return str(last if last in QUALITIES else first * (first == "VAR"))
+    """Return which of `WORDS` or `NAMES` an extension is; nothing for a picture."""
+    words = (
+        word.removesuffix("S") if word != "RMS" else word
+        for word in re.findall("[A-Z]+", unit.name)
+    )
+    return next((word for word in words if word in WORDS), str(unit.name) * (unit.name in NAMES))
+
+
+def _owners(units: Any, plane: int, pictures: Sequence[int], alike: Sequence[int]) -> Sequence[int]:
+    """Return the pictures of a plane: by its name, its version, its turn, or else its place."""
+
+    def words(index: int) -> set[str]:
+        return set(re.findall("[A-Z]+|[0-9]+", units[index].name)) - {"SCI", "IMAGE", "DATA"}
+
+    if named := [i for i in pictures if words(i) and words(i) <= words(plane)]:
+        return named
+    if "EXTVER" in units[plane].header and len({units[i].ver for i in pictures}) == len(pictures):
+        return [i for i in pictures if units[i].ver == units[plane].ver]
+    if len(alike) == len(pictures):
+        return [pictures[alike.index(plane)]]
+    before = itertools.dropwhile(lambda i: i not in pictures, range(plane, -1, -1))
+    return list(itertools.takewhile(lambda i: i in pictures, before))
 
 
 def beside(units: Any, index: int, pictures: Sequence[int]) -> list[Any]:
-    """Return the planes that describe the picture at `index`.
-
-    They are paired by their versions, else by their order, else with the pictures before them.
-    """
-    planes = [
-        i for i, u in enumerate(units) if u.is_image and role(u) and i not in (index, *pictures)
-    ]
+    """Return the planes that describe the picture at `index`."""
     # The ERR of Webb's pipeline is the sum of its parts, such as VAR_POISSON.
-    planes = [i for i in planes if not re.match(r"VAR_\D", units[i].name)]
-    if len(pictures) == 1 or index not in pictures:
-        return [units[i] for i in planes if len(pictures) == 1]
-    if len({units[i].ver for i in pictures}) == len(pictures):
-        return [units[i] for i in planes if units[i].ver == units[index].ver]
-    found = []
-    for name in dict.fromkeys(role(units[i]) for i in planes):
-        alike = [i for i in planes if role(units[i]) == name]
-        if len(alike) == len(pictures):
-            found.append(alike[pictures.index(index)])
-        elif following := [i for i in alike if i > index]:
-            between = [i in pictures for i in range(index, following[0])]
-            found += following[:1] * (between == sorted(between, reverse=True))
-    return [units[i] for i in found]
+    roles = {
+        i: role(unit)
+        for i, unit in enumerate(units)
+        if unit.is_image
+        and i not in (index, *pictures)
+        and not re.match("VAR_(POI|RNO|FLA)", unit.name)
+    }
+    return [
+        units[i]
+        for i, name in roles.items()
+        if name
+        and (
+            len(pictures) == 1
+            or index in _owners(units, i, pictures, [j for j in roles if roles[j] == name])
+        )
+    ]
 
 
 def errors(pixels: np.ndarray, planes: Sequence[Any], mask: np.ndarray | None) -> dict[str, Any]:
@@ -82,7 +96,7 @@ def errors(pixels: np.ndarray, planes: Sequence[Any], mask: np.ndarray | None) -
 def _flagged(unit: Any) -> np.ndarray | None:
     """Return where a plane says that a pixel holds no data, if it can say so."""
     name, header = role(unit), unit.header
-    if name in ("MASK", "BPM"):
+    if name in ("MASK", "BPM", "BADPIX"):
         if any(key.startswith("MP_") for key in header) and unit.data.dtype.kind in "iu":
             bits = sum(1 << header[key] for bit in BAD_BITS if (key := f"MP_{bit}") in header)
             return np.asarray(unit.data.astype(np.int64) & bits != 0)

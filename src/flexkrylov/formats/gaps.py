@@ -73,10 +73,13 @@ class NoData:
         """Return `piece` marked at `gaps`, and only there: other values move off by one step."""
         markers = [np.asarray(marker, piece.dtype) for marker in self._markers(key)]
         for marker in markers:
-            if piece.dtype.kind == "f":
-                beside = np.nextafter(marker, (marker <= 0).astype(piece.dtype))
-            else:
-                beside = np.where(marker == np.iinfo(piece.dtype).max, marker - 1, marker + 1)
+            beside = marker
+            while any(np.any(beside == other) for other in markers):
+                if piece.dtype.kind == "f":
+                    beside = np.nextafter(beside, (marker <= 0).astype(piece.dtype))
+                else:  # Toward the middle of the range.
+                    low = marker < np.iinfo(piece.dtype).max // 2
+                    beside = np.where(low, beside + low, beside - ~low)
             piece = np.where(piece == marker, beside, piece)
         return np.where(gaps, markers[0] if markers else np.nan, piece).astype(piece.dtype)
 

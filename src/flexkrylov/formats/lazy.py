@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,9 +22,40 @@ class Lazy:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     piece: Callable[[Key], np.ndarray]
+    #: Stores a piece, if it can be written to.
+    put: Callable[[Key, np.ndarray], object] | None = None
 
     def __getitem__(self, key: Key) -> np.ndarray:
         return self.piece(key)
+
+    def __setitem__(self, key: Key, values: np.ndarray) -> None:
+        assert self.put is not None
+        self.put(key, values)
+
+
+def before_storing(store: Any, dtype: Any, change: Callable[[Key, np.ndarray], np.ndarray]) -> Lazy:
+    """Return `store`, such that each piece undergoes a `change` on its way in."""
+    return Lazy(
+        store.shape,
+        dtype,
+        lambda key: store[key],
+        lambda key, x: store.__setitem__(key, change(key, x)),
+    )
+
+
+def transposed(array: Any, order: Sequence[int]) -> Lazy:
+    """Return `array` with its axes in this `order`, to read or to write."""
+    back = np.argsort(order).tolist()
+
+    def own(key: Key) -> Key:
+        return tuple(key[n] for n in back)
+
+    return Lazy(
+        tuple(array.shape[n] for n in order),
+        array.dtype,
+        lambda key: np.transpose(array[own(key)], order),
+        lambda key, values: array.__setitem__(own(key), values.transpose(back)),
+    )
 
 
 def extent(key: Key) -> tuple[int, ...]:

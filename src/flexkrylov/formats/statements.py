@@ -28,14 +28,16 @@ class Stated(enum.Flag):
     EXIF = enum.auto()
     XMP = enum.auto()
     HEADER = enum.auto()
+    PLANES = enum.auto()
     ATTRIBUTES = enum.auto()
     PHOTO = PROFILE | EXIF | XMP
 
 
 def statements(picture: Picture) -> dict[Stated, str]:
     """Return what `picture` states, each in words."""
+    mask = ", its mask" * ("valid" in picture.native.get("tiff", {}))
     every = {
-        Stated.PLACE: (picture.geo, "its place on the map and its bands' scales"),
+        Stated.PLACE: (picture.geo, f"its place on the map{mask} and its bands' scales"),
         Stated.NODATA: (picture.nodata and picture.nodata.values, "its nodata value"),
         Stated.PYRAMID: (picture.storage and picture.storage.levels, "its pyramid"),
         Stated.SPACING: (picture.spacing, "its pixel size"),
@@ -46,6 +48,7 @@ def statements(picture: Picture) -> dict[Stated, str]:
         Stated.EXIF: (picture.exif, "its EXIF"),
         Stated.XMP: (picture.xmp, "its XMP"),
         Stated.HEADER: (picture.native.get("has coordinates"), "its sky coordinates"),
+        Stated.PLANES: (picture.native.get("has planes"), "its planes of errors or flags"),
         Stated.ATTRIBUTES: (picture.native.get("has attributes"), "its attributes"),
     }
     return {kind: words for kind, (value, words) in every.items() if value}
@@ -60,7 +63,9 @@ def tell_of_losses(path: Path, pictures: Iterable[Picture], kept: Stated) -> Non
     if lost:
         notices.warn(
             f"{path}: this format drops what the input stated: {', '.join(lost)}; to keep that, "
-            "write the input's own format, or a .tif (a .png for an HDR photograph)",
+            "write the input's own format"
+            + ", or a .tif (a .png for an HDR photograph)"
+            * (path.suffix != ".tif"),
             UserWarning,
         )
     if left:

@@ -25,6 +25,7 @@ COMMENT = re.compile(r"(?<!#)#(?!N/A|NV\b|##+[,;\t]|[A-Z/0]+[!?]).*")
 TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f[]{}\x1a\ufeff", "--        ")
 #: What a list of pixels may call its columns, and the axis that each stands for.
 COORDINATES = {"x": -1, "col": -1, "column": -1, "j": -1, "y": -2, "row": -2, "i": -2, "z": -3}
+COORDINATES |= {"dx": -1, "dy": -2, "dz": -3}
 TOTAL = re.compile(r"(grand )?(totals?|sum(me)?|mean|average)\W*", re.IGNORECASE)
 
 #: Enough for 1300 × 1300 numbers with all their digits.
@@ -35,6 +36,8 @@ SAMPLE = 100_000
 CELL_BYTES, LINE_BYTES = 150, 400
 #: A list's array may have this many entries for each of its rows: most of a PSF may be 0.
 MAX_SPARSENESS = 1000
+#: So many rows that each have a place of their own on a grid are a list, though some places lack.
+MIN_LIST = 12
 VALUE = re.compile(r"val|int|weight|psf|count|flux|signal|gr[ae]y|amp", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
@@ -65,7 +68,15 @@ def read_table(path: Path) -> np.ndarray:
             f"has {size / 1e6:.0f} MB of text, over the limit of {MAX_BYTES / 1e6:.0f} MB for a "
             "PSF; crop it, or save it as .npy",
         )
-    rows, header = _rows(content(path))
+    rows, header = _rows(text := content(path))
+    if rows and not header:  # NumPy saves a heading as a comment.
+        comments = (
+            line.replace(",", " ").split() for line in re.findall("(?m)^#(.*)", text[:SAMPLE])
+        )
+        header = next(
+            (c for c in comments if len(c) == len(rows[0][1]) and {-1, -2} <= set(map(_axis, c))),
+            [],
+        )
     if not rows:
         raise FileError(path, "holds no numbers; write one row of the PSF on each line")
     labelled = _has_labels(rows, header) and not _axis(header[0] if header else "")
@@ -233,14 +244,17 @@ def _spread(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _from_list(path: Path, table: np.ndarray, header: list[str]) -> np.ndarray | None:
     """Return the array that a list of coordinates and values stands for, if `table` is one."""
     width = table.shape[1]
-    axes = [_axis(name) for name in header[:width]]
+    names = [name.lower() for name in header[:width]]
+    # Beside x and y, I is the intensity.
+    axes = [0 if name == "i" and "y" in names else _axis(name) for name in names]
     if {-1, -2} <= set(axes) and width > 2 and len(table) >= 4:
         return _from_named_list(path, table, header[:width], axes)
     for value in reversed(range(width)) if width in (3, 4) else ():
         indices = _on_grid(np.delete(table, value, axis=1))
         if indices is None or indices.max(axis=0).min() < 1:
             continue
-        if (indices.max(axis=0) + 1).prod() == len(table):
+        size = (indices.max(axis=0) + 1).prod()
+        if size == len(table) or (size < 2 * len(table) and len(table) >= MIN_LIST):
             if np.array_equal(array := _spread(indices, table[:, value]), array.T):
                 return array
             raise FileError(

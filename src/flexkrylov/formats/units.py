@@ -11,6 +11,7 @@ _PREFIXES = zip(
     strict=True,
 )
 SYMBOLS = {"micron": "µm", "um": "µm", "âµm": "µm", "us": "µs", "sec": "s", "msec": "ms"}
+SYMBOLS |= {"a": "Å", "pixel": "pixel", "px": "pixel"}
 SYMBOLS |= {"inch": "in", "inche": "in", "foot": "ft", "yard": "yd", "mile": "mi", "angstrom": "Å"}
 SYMBOLS |= {"parsec": "pc", "minute": "min", "hour": "h", "hr": "h", "day": "d"}
 MICROMETRES = {"Å": 1e-4, "thou": 25.4, "pt": 25400 / 72, "li": 25400 / 12, "in": 25400.0}
@@ -26,7 +27,8 @@ def symbol(name: str) -> str:
     """Return the symbol that OME has for a unit, however it is spelt."""
     for other, usual in ("\\u00B5", "µ"), ("\\u00b5", "µ"), ("\u03bc", "µ"), ("\u212b", "Å"):
         name = name.replace(other, usual).strip()
-    word = name.lower().replace("metre", "meter")
+    word = ("µm" if name == "µ" else name).lower().replace("metre", "meter")
+    name = word if word in MICROMETRES and name not in MICROMETRES else name  # But Mm is no mm.
     return SYMBOLS.get(word) or SYMBOLS.get(word.removesuffix("s"), name)
 
 

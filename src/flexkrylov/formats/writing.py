@@ -20,6 +20,7 @@ from ..backend.compiler.fusion import fused
 from ..errors import FileError
 from . import memory, pyramids, registry
 from .atomic import replacing
+from .lazy import Lazy, before_storing
 from .picture import Draft, Format, Picture, limits_of
 from .statements import Stated, tell_of_losses
 from .uncompressed import Key
@@ -161,41 +162,18 @@ def create_pictures(
             )
 
 
-@dataclass(frozen=True)
-class _UpsideDown:
-    """A store whose rows, along `axis`, run the other way."""
+def _with_gaps(store: Any, picture: Picture, dtype: np.dtype[Any]) -> Any:
+    """Return `store` such that it has no data just where the picture has none."""
+    if (nodata := picture.nodata) is None:
+        return store
 
-    store: Any
-    axis: int
+    def marked(key: Key, values: np.ndarray) -> np.ndarray:
+        values = nodata.put(values, key, nodata.gaps(picture.pixels, key))
+        if dtype.kind == "f" and nodata.values:
+            values[np.isnan(picture.pixels[key])] = np.nan
+        return values
 
-    def _key(self, key: Key) -> Key:
-        n, rows = self.store.shape[self.axis], key[self.axis]
-        return (*key[: self.axis], slice(n - rows.stop, n - rows.start), *key[self.axis + 1 :])
-
-    def __setitem__(self, key: Key, values: np.ndarray) -> None:
-        self.store[self._key(key)] = np.flip(values, self.axis)
-
-    def __getitem__(self, key: Key) -> np.ndarray:
-        return np.flip(np.asarray(self.store[self._key(key)]), self.axis)
-
-
-@dataclass(frozen=True)
-class _WithGaps:
-    """A store that has no data just where the picture has none."""
-
-    store: Any
-    picture: Picture
-
-    def __setitem__(self, key: Key, values: np.ndarray) -> None:
-        nodata, pixels = self.picture.nodata, self.picture.pixels
-        assert nodata is not None
-        values = nodata.put(values, key, nodata.gaps(pixels, key))
-        if values.dtype.kind == "f" and nodata.values:
-            values[np.isnan(pixels[key])] = np.nan
-        self.store[key] = values
-
-    def __getitem__(self, key: Key) -> np.ndarray:
-        return np.asarray(self.store[key])
+    return before_storing(store, dtype, marked)
 
 
 def _turned(store: Any, picture: Picture, kind: Format) -> Any:
@@ -203,7 +181,17 @@ def _turned(store: Any, picture: Picture, kind: Format) -> Any:
     stays = None in (picture.bottom_up, kind.bottom_up) or picture.bottom_up == kind.bottom_up
     if stays or (kind.bottom_up and "fits" in picture.native) or "Y" not in picture.axes:
         return store
-    return _UpsideDown(store, picture.axes.index("Y"))
+    y, shape = picture.axes.index("Y"), picture.pixels.shape
+
+    def mirrored(key: Key) -> Key:
+        return (*key[:y], slice(shape[y] - key[y].stop, shape[y] - key[y].start), *key[y + 1 :])
+
+    return Lazy(
+        shape,
+        picture.dtype,
+        lambda key: np.flip(store[mirrored(key)], y),
+        lambda key, values: store.__setitem__(mirrored(key), np.flip(values, y)),
+    )
 
 
 def _range(picture: Picture) -> tuple[float, float]:
@@ -224,9 +212,7 @@ def _output(path: Path, picture: Picture, store: Any, dtype: np.dtype[Any]) -> O
     curved = picture.linear and kind.only_srgb
     same = dtype == picture.dtype and (kind.dtypes is None or not picture.bits)
     if (dtype.kind == "f" or same) and not curved:
-        return Output(
-            store if picture.nodata is None else _WithGaps(store, picture), dtype, picture.limits
-        )
+        return Output(_with_gaps(store, picture, dtype), dtype, picture.limits)
     black, white = picture.limits
     if picture.dtype.kind == "f" or picture.dtype.itemsize > 2:
         low, high = _range(picture)

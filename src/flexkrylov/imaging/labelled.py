@@ -27,6 +27,13 @@ def _in_space(
     return names[-(rank or 3) :]
 
 
+def _for_each_band(psf: Any, array: Any, band: Hashable) -> list[Any]:
+    """Return the planes of `psf`: by their labels if those are the image's, and else in order."""
+    if band in psf.coords and band in array.coords and set(psf[band].data) >= set(array[band].data):
+        psf = psf.sel({band: array[band].data})
+    return [psf.isel({band: n}) for n in range(psf.sizes[band])]
+
+
 def deblur_xarray(
     array: Any, psf: Any, dims: Hashable | Sequence[Hashable] | None = None, **options: Any
 ) -> Any:
@@ -76,11 +83,7 @@ def deblur_xarray(
     ordered = array.transpose(..., *names)
     gaps = NoData.in_attributes(array.attrs, array.dtype).marks(array)
     if set(own) - {channel} == set(names):
-        planes = (
-            [p.sel({channel: c}) for p in psfs for c in array[channel].data]
-            if channel in own
-            else psfs
-        )
+        planes = _for_each_band(psfs[0], array, channel) if channel in own else psfs
         planes = [plane.transpose(*names).data for plane in planes]
         psf = planes if len(planes) > 1 else planes[0]
 

@@ -55,6 +55,8 @@ class Blur:
         The slices of the scene that lie under the image.
     """
 
+    _tensor: Array = None
+
     def __init__(
         self,
         psf: Any,
@@ -97,8 +99,12 @@ class Blur:
             )
         ]
         self._plans: dict[object, Callable[[Array], Array]] = {}
-        #: The PSF as it was given, if it needs a gradient.
-        self._traced = psf if autodiff.needs_gradient(psf) else None
+        #: The PSF as it was given, if it can come to need a gradient.
+        self._tensor = psf if arrays.is_foreign(psf) else None
+
+    @property
+    def _traced(self) -> Array:
+        return self._tensor if autodiff.needs_gradient(self._tensor) else None
 
     def detached(self, name: str = "") -> Blur:
         """Return the same operator with no gradient by its PSF, whose products are quicker."""
@@ -106,8 +112,8 @@ class Blur:
             return self
         self._check_unchanged()
         autodiff.detached(self._traced, name)
-        twin = copy.copy(self)
-        twin._traced = None
+        twin = copy.copy(self)  # Which is made as a pickle is, and so has no tensor.
+        twin._plans = self._plans
         return twin
 
     def _check_unchanged(self) -> None:
@@ -120,7 +126,7 @@ class Blur:
         return f"Blur({psf}, {self.image_shape}, {self.boundary!r})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_plans": {}}
+        return self.__dict__ | {"_plans": {}, "_tensor": None}
 
     def matvec(self, x: Array) -> Array:
         """Blur the scene `x`. If that is flat, so is the result."""

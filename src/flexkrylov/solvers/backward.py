@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from .. import notices
@@ -11,7 +12,7 @@ from ..backend.arrays import Array
 from ..backend.vectors import combine, copied
 from ..operators.protocol import Operator, Products
 from ..preconditioners.protocol import identity, inverse_at
-from .optimality import probes
+from .optimality import Columns, probes
 from .result import Result, StopReason
 from .settings import Settings
 from .stopping import default_rtol
@@ -62,6 +63,9 @@ class System:
         self.is_wide, self.has_operator_terms = m < n and (L is None or not self.lam), False
         self._q: Array = None
         self._b_norm = task.B.norm(task.b)
+        # With λ = 0 a wide A leaves an r only if it lacks its full rank.
+        is_fitted = task.B.norm(self.r) <= task.accuracy**0.5 * self._b_norm
+        self.needs_w = not self.is_wide or not (self.lam or is_fitted)
         self._probe = self.A.rmatvec(next(probes(task))) + x
         self._fingerprint = self._products()
 
@@ -113,6 +117,12 @@ class System:
 
         return self._solved(Products((u.shape[0],) * 2, product, product), copied(u), exactly=True)
 
+    def _preconditioned(self, y: Array) -> Array:
+        """Return the w of least M-norm with A w = y."""
+        if self.P is identity:
+            return self._solved(self.A, y)
+        return self.P(self.A.rmatvec(self._with_p(y)))
+
     def dual_of_x(self) -> Array:
         """Return q."""
         if self._q is None:
@@ -125,6 +135,9 @@ class System:
                 m, n = self.A.shape
                 tall = self._stacked(_adjoint(self.A), Products((m, m), identity, identity))
                 self._q = self._solved(_adjoint(tall), fitted + self.r, exactly=True)[n:] / self.lam
+            norm = self._task.X.norm
+            if norm(self.d - self.P(self.A.rmatvec(self._q))) > MAX_ERROR * norm(self.d):
+                _warn_of_rounding()
         return self._q
 
     def partners(self, g: Array) -> Partners:
@@ -137,12 +150,14 @@ class System:
 
         if self.is_wide or (not lam and self.P is not identity):
             y = self._dual(g)
-            w = None if self.is_wide else self._solved(A, y)
+            w = self._preconditioned(y) if self.needs_w and self.has_operator_terms else None
             return Partners(y, w, g - A.rmatvec(y), by_lambda(y, self.dual_of_x() if lam else y))
         if self.P is identity:  # With K = [A; λ L], the shortest u with Kᴴ u = g is K w.
             K = self._stacked(A, self.L)
-            u = self._solved(_adjoint(K), g, exactly=bool(lam))
-            y, w = u[:m], self._solved(K, u) if self.has_operator_terms else None
+            S = Columns(replace(self._task, A=K, b=arrays.zeros(K.shape[0], g))).scales()
+            KS = Products(K.shape, lambda v: K.matvec(S * v), lambda u: S * K.rmatvec(u))
+            u = self._solved(_adjoint(KS), S * g, exactly=bool(lam) or bool(xp.any(S > 1)))
+            y, w = u[:m], S * self._solved(KS, u) if self.has_operator_terms else None
             by_lam = -2 * xp.sum(xp.conj(u[m:]) * self.L.matvec(self.d))
         else:  # (AᴴA P + λ² I) M w = g.
             normal = Products(
@@ -161,6 +176,8 @@ class System:
         norm = self._task.X.norm
         error = self._task.accuracy * self._b_norm * norm(w)
         if error > MAX_ERROR * (norm(self.r) * norm(w) + norm(y) * norm(self.x)):
-            notices.warn(
-                "the gradient by A is partly rounding error; raise λ, or use float64", UserWarning
-            )
+            _warn_of_rounding()
+
+
+def _warn_of_rounding() -> None:
+    notices.warn("the gradient by A is partly rounding error; raise λ, or use float64", UserWarning)

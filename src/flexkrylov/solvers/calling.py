@@ -51,16 +51,19 @@ def solve(
     wanted = [*dropped, *settings.traced]
     if not (wanted or any(map(autodiff.needs_gradient, settings.parameters))):
         return result
-    possible = settings.comm is None and all(re.fullmatch(DIFFERENTIABLE, name) for name in wanted)
-    if differentiate and possible and (attached := differentiate(task, result, A, b, settings)):
-        return attached
-    notices.warn(
-        f"this solve passes no gradient on to {', '.join(wanted) or 'the parameters'}. One does "
-        "that has converged, with a fixed λ or none, no bounds and no changing preconditioner: to "
-        "A, b, x0, λ and the penalty. Detach the data to say that none is wanted",
-        UserWarning,
-    )
-    return result
+    attached = None
+    if differentiate and settings.comm is None:
+        attached = differentiate(task, result, A, b, settings)
+    if lost := [name for name in wanted if not (attached and re.fullmatch(DIFFERENTIABLE, name))]:
+        notices.warn(
+            f"this solve passes no gradient on to {', '.join(lost)}. One does that has converged, "
+            "with a fixed λ or none, no bounds and no changing preconditioner: to A, b, x0, λ and "
+            "the penalty. Detach the data to say that none is wanted",
+            UserWarning,
+        )
+    elif not attached:
+        notices.warn("this solve passes no gradient on to its parameters", UserWarning)
+    return attached or result
 
 
 def _solve_one(run: Run, A: Any, b: Any, settings: Settings, space: Any) -> tuple[Task, Result]:

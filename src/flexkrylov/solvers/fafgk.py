@@ -10,33 +10,25 @@ v has a short one and V is not stored: that is the saving over `fgk`.
 With a constant M, Zᴴ M Z = I and N is bidiagonal too. But the short recurrence leaves an error in
 v_k of eps ‖A‖ ‖r‖ / ‖Aᴴ r‖, which grows to 1 as the plain problem converges. It lies along the
 earlier v, so it shows above the diagonal of N. A hybrid solve takes ‖y‖ for the norm of Z y, and
-would use those entries to fit b at no penalty. It gets the bidiagonal N, whose error is then only
-eps: y_k falls as fast as that of v_k grows. Once v_k is mostly that error, the process ends.
+would use those entries to fit b at no penalty. So while they are small it gets the bidiagonal N,
+whose error is only eps: y_k falls as fast as that of v_k grows. When they are not, v_k is
+orthogonalised, as in partial reorthogonalisation (Simon, Math. Comp. 42, 1984).
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from ..backend.arrays import Array
+from ..backend.basis import Remainder
 from ..backend.vectors import divide_by_root, scale, subtract_multiple
 from .health import require_positive
 from .process import Process, Step
 from .recurrence import Precondition
-from .result import Breakdown
 from .task import Start, Task
 
 #: What a column of N may have beside α and β, as a share of them.
-MAX_STRAY = 0.1
-
-
-def _bidiagonal(n: list[Any], alpha: float) -> list[Any]:
-    """Return the column `n` as it is in exact arithmetic."""
-    *above, diagonal, beta = n
-    if math.hypot(*map(abs, above), abs(diagonal - alpha)) > MAX_STRAY * math.hypot(alpha, beta):
-        raise Breakdown
-    return [*[0.0] * len(above), alpha, beta]
+MAX_STRAY = 1e-3
 
 
 class FaFGK(Process):
@@ -48,15 +40,32 @@ class FaFGK(Process):
     def __init__(self, task: Task, start: Start) -> None:
         super().__init__(task, start)
         settings = task.settings
-        self._bidiagonal = settings.hybrid and settings.penalty is None and settings.has_constant_m
+        self._is_bidiagonal = settings.hybrid and settings.has_constant_m
+        # With M = I, V is Z.
+        has_own = self._is_bidiagonal and settings.preconditioner and not settings.window
+        self._V = task.x_basis() if has_own else None
 
     def step(self, precondition: Precondition) -> Step:
-        X, beta = self.X, self.beta
+        beta = self.beta
         if self._v is None:  # v_0 = 0. The copy is ours to keep.
             self._v, beta = scale(1.0, self.adjoint_product()), 0.0
         else:  # v_k = Aᴴ u_k − β_k v_{k-1}
             self._v = subtract_multiple(self.adjoint_product(), beta / self._alpha, self._v)
-        v = self._v
+        z, Az, rest, v_norm = self._from_v(precondition)
+        if self._is_bidiagonal:
+            if self.Z and self._has_strayed(rest):
+                for _ in range(2):
+                    self._v = (self._V or self.Z).expand(-self.Z.products(self._v)[0], 1.0, self._v)
+                z, Az, rest, v_norm = self._from_v(precondition)
+            else:
+                rest.coefficients[:-1], rest.coefficients[-1] = 0, self._alpha
+            if self._V is not None:
+                self._V.append(self.v)
+        return Step(z, Az, self.append_u(rest), (beta, self._alpha), v_norm)
+
+    def _from_v(self, precondition: Precondition) -> tuple[Array, Array, Remainder, float]:
+        """Set α_k; return z_k, A z_k, what Gram-Schmidt makes of that, and ‖α_k v_k‖."""
+        X, v = self.X, self._v
         z = precondition(v)  # z_k = M_k⁻¹ v_k
         zv = X.inner(z, v)  # α_k² = (z_k, v_k)
         vv = zv if z is v else X.inner(v, v)
@@ -68,10 +77,12 @@ class FaFGK(Process):
         self.check_v(v_norm := math.sqrt(vv.real))
         require_positive(zv)
         self._alpha = math.sqrt(zv.real)
-        n = self.append_u(rest)
-        if self._bidiagonal:
-            n = _bidiagonal(n, self._alpha)
-        return Step(z, Az, n, (beta, self._alpha), v_norm)
+        return z, Az, rest, v_norm
+
+    def _has_strayed(self, rest: Remainder) -> bool:
+        *above, diagonal = rest.coefficients.tolist()
+        stray = math.hypot(*map(abs, above), abs(diagonal - self._alpha))
+        return stray > MAX_STRAY * math.hypot(self._alpha, rest.norm)
 
     @property
     def v(self) -> Array:

@@ -12,7 +12,7 @@ held fixed. So those products are made once more, with their gradients, and each
 partner in the sum. That reaches whatever tensors an operator depends on.
 
 For a wide A and a small λ, w is large and r is mostly rounding. There the pair is
-ρ = λ² w = P (g − Aᴴ y) and q = r / λ², for which d = P Aᴴ q. That holds for λ = 0 too.
+ρ = λ² w = P (g − Aᴴ y) and q = r / λ², for which d = P Aᴴ q. With λ = 0, both pairs count.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from .. import notices
 from ..backend import arrays, autodiff
 from ..backend.arrays import Array
 from ..backend.vectors import copied
@@ -50,8 +51,6 @@ def attached(
     traced_L = None if given.penalty is None else as_operator(given.penalty, task.b, traced=True)
     system = System(run, task, copied(xp.reshape(result.x, (-1,))), traced_A, traced_L)
     products = _operator_terms(system, traced_A, traced_L)
-    if products is None:
-        return None
     for n, parameter in enumerate(given.parameters):
         if autodiff.needs_gradient(parameter) and not autodiff.leads_to(
             parameter, [x for x, _ in products]
@@ -90,25 +89,34 @@ def _is_linear(task: Task) -> bool:
     return not (settings.hybrid and settings.restart)
 
 
-def _operator_terms(system: System, A: Operator, L: Operator | None) -> list[Term] | None:
-    """Return the terms in δA and δL; None if an adjoint depends on other tensors."""
+def _operator_terms(system: System, A: Operator, L: Operator | None) -> list[Term]:
+    """Return the terms in δA and δL."""
     s, weight = system, system.lam**2
     terms: list[Term] = []
-    if autodiff.needs_gradient(Ax := A.matvec(s.x)):
+    if _is_traced("A", Ax := A.matvec(s.x), Ar := A.rmatvec(s.r)):
         terms.append((Ax, lambda it: -it.y))
-        if not s.is_wide:
-            terms.append((A.rmatvec(s.r), lambda it: it.w))
+        if s.needs_w:
+            terms.append((Ar, lambda it: it.w))
         if s.is_wide or not s.lam:  # What A does not see turns with it.
             terms.append((A.rmatvec(s.dual_of_x()), lambda it: s.P(it.rest)))
-        if autodiff.leaves(Ax) != autodiff.leaves(terms[-1][0]):
-            return None
-    if L is not None and autodiff.needs_gradient(Ld := L.matvec(s.d)):
-        terms.append((Ld, lambda it: -weight * s.L.matvec(it.w)))
-        terms.append((L.rmatvec(autodiff.detached(Ld)), lambda it: -weight * it.w))
-        if autodiff.leaves(Ld) != autodiff.leaves(terms[-1][0]):
-            return None
+    if L is not None and _is_traced(
+        "penalty", Ld := L.matvec(s.d), LLd := L.rmatvec(autodiff.detached(Ld))
+    ):
+        terms += [(Ld, lambda it: -weight * s.L.matvec(it.w)), (LLd, lambda it: -weight * it.w)]
     system.has_operator_terms = bool(terms)
     return terms
+
+
+def _is_traced(name: str, product: Array, adjoint_product: Array) -> bool:
+    """Say whether an operator passes gradients on, as it does only if its adjoint does the same."""
+    if autodiff.leaves(product) == autodiff.leaves(adjoint_product):
+        return autodiff.needs_gradient(product)
+    notices.warn(
+        f"this solve passes no gradient on to {name}, whose adjoint is not made from the same "
+        "tensors as its product; make both from them, or detach both",
+        UserWarning,
+    )
+    return False
 
 
 def _like(gradient: Array, value: Array) -> Array:

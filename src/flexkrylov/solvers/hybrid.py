@@ -46,7 +46,7 @@ class Hybrid(Recurrence):
         self._whole_U: Basis | None = None
         self._penalty = penalty_for(task.settings.penalty, start.x, task.settings.bases)
         self._x0, self._beta = start.x, start.residual_norm
-        self._Z = task.x_basis()
+        self._Z = self._process.Z = task.x_basis()
         self._N = np.zeros((1, 0))
         self._rotations = Rotations(start, None)
         self._memory: dict[str, object] = {}

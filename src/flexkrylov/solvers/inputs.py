@@ -65,6 +65,8 @@ def prepare(
             b=arrays.namespace(b).where(weights > 0, b, arrays.namespace(b).zeros_like(b))
         )
     if masked is not None:
+        if masked.all() and space is LOCAL:
+            raise InputValueError("every entry of b is masked; pass some data")
         rows = rows.without(masked)
     if real:
         rows, x0 = rows.in_parts(), None if x0 is None else _real_part(x0)

@@ -6,7 +6,6 @@ bounds, or among the many x that fit b exactly. There the problem is restated, o
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -64,7 +63,7 @@ def _run(plain: Method, hybrid: Method | None, in_m_norm: bool, task: Task) -> R
     first = iterate(hybrid, task)
     if first.stop_reason not in (*ENDED, StopReason.SETTLED):
         return first
-    if fixed and tikhonov:
+    if fixed and (tikhonov or (general and settings.has_constant_m)):
         return _by_stacking(plain, task, first)
     if fixed and in_m_norm and settings.has_constant_m and settings.penalty is None:
         return checked_in_m_norm(task, first)

@@ -56,11 +56,12 @@ class LocalModel:
 
         def adjoint(u: Array) -> Array:
             below = penalty.adjoint(penalty.weighted(u[m:], share))
-            return combine(1.0, A.rmatvec(multiply(u[:m], root)), float(ranks), below)
+            return combine(1.0, A.rmatvec(multiply(u[:m], root)), 1.0, task.B.summed(below))
 
         r = -xp.concat([slope / xp.where(root > 0, root, 1.0), penalty.weighted(Lx, share)])
         K = Products((r.shape[0], A.shape[1]), forward, adjoint)
-        self._task = replace(task, A=K, b=r, settings=Settings(), shared_rows=r.shape[0] - m)
+        self._task = replace(task, A=K, b=r, settings=Settings())
+        self._rows = m
         self._columns, self._descent = Columns(self._task), adjoint(r)
         self._x, self._bounds, self._penalty = x, task.settings.bounds, penalty
         #: The most that each group of the lower r can be, for a slope that the penalty has.
@@ -109,7 +110,7 @@ class LocalModel:
         """
         task, penalty, xp = self._task, self._penalty, arrays.namespace(self._x)
         if penalty.p <= 1:
-            m = task.b.shape[0] - task.shared_rows
+            m = self._rows
             below = (task.b - task.A.matvec(self.newton_step()))[m:]
             lengths = xp.sqrt(penalty.squares(below))
             cut = xp.where(lengths > self._longest, self._longest / lengths, 1.0)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..backend import arrays
+from ..backend import arrays, autodiff
 from ..backend.arrays import Array
 from ..backend.ranks import checking
 from ..backend.vectors import at_least, at_most, scale
@@ -125,7 +125,8 @@ def minimize(
         With the `objectives`.
     """
     with checking(comm):
-        terms = Terms(p, loss, huber_scale)
+        numbers = {"p": p, "huber_scale": huber_scale}
+        terms = Terms(autodiff.detached(p), loss, autodiff.detached(huber_scale))
         _check_regularization(regularization, noise_norm)
         settings = Settings(
             x0=x0,
@@ -138,6 +139,7 @@ def minimize(
             callback=callback,
             comm=comm,
             weights=weights,
+            traced={name: x for name, x in numbers.items() if autodiff.needs_gradient(x)},
         )
     return calling.solve(partial(descend, terms=terms), A, b, settings)
 

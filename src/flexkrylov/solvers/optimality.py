@@ -17,7 +17,7 @@ import numpy as np
 
 from ..backend import arrays
 from ..backend.arrays import Array
-from ..backend.vectors import scale
+from ..backend.vectors import at_most, scale
 from .task import Start, Task
 
 #: A claim may miss its tolerance by this factor, and a product be off by so many roundings.
@@ -35,12 +35,9 @@ ALIKE = 10.0
 
 def probes(task: Task) -> Iterator[Array]:
     """Yield vectors like b of independent entries, with a mean of 0 and a variance near 1."""
-    own, shared = np.random.default_rng(task.B.rank + 1), None
+    rng = np.random.default_rng(task.B.rank)
     while True:
-        values = own.random(task.b.shape[0] - task.shared_rows, np.float32)
-        if task.shared_rows:
-            shared = shared or np.random.default_rng(0)
-            values = np.append(values, shared.random(task.shared_rows, np.float32))
+        values = rng.random(task.b.shape[0], np.float32)
         yield arrays.to_like(3.5 * values - 1.75, task.b)
 
 
@@ -95,12 +92,17 @@ def excess(task: Task, at: Start, columns: Columns, gradient: Array = None) -> f
         # Steps are then judged by ‖r‖, which changes with the square of the gradient.
         tolerance += math.sqrt(ROUNDINGS * task.accuracy * max(b_norm / size, 1))
 
+    # Beside a heavy penalty, all that the data have to say would be within the tolerance.
+    largest = task.data_adjoint and float(xp.max(Columns(task, task.data_adjoint).norms(2)))
+
     def factor(norms: Array) -> float:
-        terms = b_norm + own * task.X.norm(norms * abs(at.x))
-        left = sizes - ROUNDINGS * columns.rounding
-        cosines = xp.where(left > 0, left / xp.maximum(norms, sizes), 0.0)
-        cosines = cosines if room is None else xp.minimum(cosines, room * norms)
-        return float(xp.max(cosines)) / (tolerance + ROUNDINGS * task.accuracy * terms / size)
+        norms = xp.maximum(norms, sizes)
+        of_data = at_most(norms, largest) if largest else norms
+        allowed = of_data * (tolerance + ROUNDINGS * task.accuracy * b_norm / size)
+        of_x = own * task.accuracy * task.X.norm(norms * abs(at.x)) / size
+        allowed = allowed + ROUNDINGS * (of_x * norms + columns.rounding * (of_data / norms))
+        left = sizes if room is None else xp.minimum(sizes, room * norms * norms)
+        return float(xp.max(xp.where(sizes > 0, left / allowed, 0.0)))
 
     for count in PROBES:
         if (found := factor(columns.norms(count))) <= 1:

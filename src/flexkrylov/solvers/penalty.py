@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backend.arrays import Array, to_host
+from ..backend.autodiff import detached
 from ..backend.basis import Storage
 from ..errors import InputValueError
 from ..operators.protocol import as_operator
@@ -35,7 +36,7 @@ class _Given:
 
     def __call__(self, z: Array) -> np.ndarray:
         self._k += 1
-        J = to_host(self._function(self._k))
+        J = to_host(detached(self._function(self._k), "a penalty that is a function of k"))
         if J.ndim != 2 or J.shape[1] != self._k or not np.isfinite(J).all():
             raise InputValueError(
                 f"penalty({self._k}) returned shape {J.shape}; "

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..backend.arrays import Array, epsilon
-from ..backend.basis import Remainder
+from ..backend.basis import Basis, Remainder
 from ..backend.vectors import scale
 from .health import ROUNDINGS, require_finite
 from .recurrence import Precondition
@@ -37,6 +37,8 @@ class Process(ABC):
         self.A, self.X, self.beta = task.A, task.X, start.residual_norm
         self.U = task.b_basis()
         self.U.append(scale(1 / self.beta, start.r))
+        #: The earlier z, if whoever takes the steps keeps them all.
+        self.Z: Basis | None = None
         #: A lower bound on ‖A‖ that does not depend on the preconditioner.
         self.norm_estimate = 0.0
         self._rounding = ROUNDINGS * epsilon(start.r)

@@ -34,7 +34,7 @@ def flat(x: Array) -> Array:
 
 def fits_worse(task: Task, x: Array, other: Array) -> bool:
     """Say whether `x` leaves a larger residual than `other`, by more than rounding can."""
-    rounding = task.accuracy**0.75 * task.B.norm(task.b)
+    rounding = float(task.accuracy**0.75) * task.B.norm(task.b)
     return task.start_at(x).residual_norm > task.start_at(other).residual_norm + rounding
 
 

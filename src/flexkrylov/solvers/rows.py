@@ -31,8 +31,6 @@ class Rows(NamedTuple):
 
     def without(self, masked: np.ndarray) -> Rows:
         """Return the rows that are not `masked`."""
-        if masked.all():
-            raise InputValueError("every entry of b is masked; pass some data")
         A, known = self.A, Subset.at(np.flatnonzero(~masked), tuple(self.b.shape), self.b)
         operator = Products(
             (known.size, A.shape[1]),
@@ -71,10 +69,7 @@ class Rows(NamedTuple):
                 "own rows of one problem"
             )
 
-        def adjoint(y: Array) -> Array:
-            return arrays.to_like(space.total(arrays.to_host(A.rmatvec(y))), y)
-
-        return self._replace(A=Products(A.shape, A.matvec, adjoint))
+        return self._replace(A=Products(A.shape, A.matvec, lambda y: space.summed(A.rmatvec(y))))
 
 
 def on_real_vectors(A: Any, b: Array) -> Operator:

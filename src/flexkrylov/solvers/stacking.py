@@ -30,12 +30,11 @@ def stacked(task: Task) -> tuple[Task, Callable[[Array, float], float]]:
     L = penalty_for(settings.penalty, 2.0, task.b, n)
     below = L.forward(arrays.zeros(n, task.b) if settings.x0 is None else settings.x0)
     # Every rank has the rows of L, with a share of their weight.
-    ranks = len(task.B.total([0]))
-    share = lam / math.sqrt(ranks)
+    share = lam / math.sqrt(len(task.B.total([0])))
     operator = Products(
         (m + below.shape[0], n),
         lambda x: xp.concat([A.matvec(x), scale(share, L.forward(x))]),
-        lambda y: combine(1.0, A.rmatvec(y[:m]), lam * math.sqrt(ranks), L.adjoint(y[m:])),
+        lambda y: combine(1.0, A.rmatvec(y[:m]), share, task.B.summed(L.adjoint(y[m:]))),
     )
 
     def misfit(x: Array, whole: float) -> float:
@@ -45,6 +44,7 @@ def stacked(task: Task) -> tuple[Task, Callable[[Array, float], float]]:
     plain = replace(settings, regularization=None, penalty=None, noise_norm=None)
     rtol = default_rtol(plain, task.b) if settings.rtol is None else settings.rtol
     b = xp.concat([task.b, scale(share, below)])
+    above = None if settings.penalty is None else lambda y: A.rmatvec(y[:m])
     return replace(
-        task, A=operator, b=b, settings=plain, rtol=rtol, given=None, shared_rows=below.shape[0]
+        task, A=operator, b=b, settings=plain, rtol=rtol, given=None, data_adjoint=above
     ), misfit

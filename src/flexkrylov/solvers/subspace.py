@@ -50,6 +50,8 @@ LEAST_REACH = 0.02
 MAX_SHORTENINGS, SHORTEST_TRIAL = 12, 0.15
 #: A vector whose products are off by this share gets true ones, or a step would fit their error.
 MAX_ERROR = 1e-3
+#: And so does x, at this share.
+MAX_ERROR_OF_X = 1e-5
 #: The lengths at which a Newton step is tried.
 JUMPS = (2.0, 1.0, 0.3, 0.1, 0.01, 0.001)
 
@@ -255,8 +257,10 @@ class Descent:
             share = self._length * t
             move = self._combined(share.tolist(), directions)
             point = self._combined([1.0, 1.0], [self._point, move])
-            move = self._trusted(move, _error(directions, share, hessian))
-            point = self._trusted(point, _error(directions, share + np.eye(len(t))[-1], hessian))
+            move = self._trusted(move, _error(directions, share, hessian), MAX_ERROR)
+            point = self._trusted(
+                point, _error(directions, share + np.eye(len(t))[-1], hessian), MAX_ERROR_OF_X
+            )
             value = self._evaluated(point)[0]
             # With bounds, x may have to climb back toward them.
             ceiling = max(before.at(lam), self.value.at(lam)) + lam * (
@@ -272,8 +276,8 @@ class Descent:
         if self._bounds is None:
             self.best, self.value = point, value
 
-    def _trusted(self, point: Point, error: float) -> Point:
-        return self._with_products(point.x) if error > MAX_ERROR else point._replace(error=error)
+    def _trusted(self, point: Point, error: float, most: float) -> Point:
+        return self._with_products(point.x) if error > most else point._replace(error=error)
 
     @property
     def leading(self) -> Value:

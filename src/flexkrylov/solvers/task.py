@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,8 +45,8 @@ class Task:
     given: Any = None
     #: What each entry of the residual is multiplied by; None for 1.
     weights: Array = None
-    #: So many of the last rows are the same on every rank.
-    shared_rows: int = 0
+    #: If the last rows are those of a penalty L, the adjoint of the others.
+    data_adjoint: Callable[[Array], Array] | None = None
 
     def start(self) -> Start:
         """Return the start of the solve."""

@@ -84,7 +84,7 @@ class Rows(Basis):
         """Return `x` as whole numbers, and their unit."""
         xp = namespace(x)
         parts = xp.stack([xp.real(x), xp.imag(x)]) if is_complex(x) else x
-        unit = float(xp.max(xp.abs(parts))) / LARGEST or 1.0
+        unit = (float(xp.max(xp.abs(parts))) if x.shape[0] else 0.0) / LARGEST or 1.0
         return xp.astype(xp.round(parts / unit), xp.int16), unit
 
     def _project(self, *columns: Array) -> np.ndarray:

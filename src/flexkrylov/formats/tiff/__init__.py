@@ -10,5 +10,5 @@ FORMAT = Format(
     create,
     encoding=encoding,
     several=True,
-    keeps=~(Stated.COLOR_SPACE | Stated.HEADER | Stated.ATTRIBUTES),
+    keeps=~(Stated.COLOR_SPACE | Stated.HEADER | Stated.PLANES | Stated.ATTRIBUTES),
 )

@@ -51,14 +51,16 @@ def described(
 
 def _nodata(picture: Picture, page: tifffile.TiffPage, geo: dict[int, Any]) -> gaps.NoData | None:
     """Return GDAL's value of no data, or its colour of no data, if a pixel can have it."""
-    items = geo.get(METADATA_TAG, (2, ""))[1]
-    if (colour := re.search(r"NODATA_VALUES[^>]*>([^<]*)", items)) and "S" in picture.axes:
-        found = gaps.NoData.stated(
-            colour[1].split(), picture.dtype, axis := picture.axes.index("S")
-        )
-        if len(found.values) == picture.pixels.shape[axis]:
+    items, tag = geo.get(METADATA_TAG, (2, ""))[1], page.tags.valueof(NODATA_TAG)
+    if colour := re.search(r"NODATA_VALUES[^>]*>([^<]*)", items):
+        axis = picture.axes.index("S") if "S" in picture.axes else None
+        found = gaps.NoData.stated(colour[1].split(), picture.dtype, axis)
+        if len(found.values) == page.samplesperpixel:  # GDAL then pays the tag no heed.
+            geo |= {} if tag is None else {NODATA_TAG: (2, str(tag))}
             return found
-    found = gaps.NoData.stated([page.tags.valueof(NODATA_TAG)], np.dtype(page.dtype))
+    found = gaps.NoData.stated([tag], np.dtype(page.dtype))
+    if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:  # As the pixels are.
+        found = gaps.NoData.stated([sum(picture.limits) - x for x in found.values], picture.dtype)
     return found if found.values or (geo and picture.dtype.kind == "f") else None
 
 
@@ -77,7 +79,8 @@ def tags(picture: Picture, *, reduced: bool = False) -> list[tuple[Any, ...]]:
     """Return the tags of a map for tifffile; those of an overview, if `reduced`."""
     entries = {} if reduced else dict(picture.geo)
     nodata = picture.nodata
-    if nodata and nodata.value is not None and nodata.axis is None:  # A colour is in the metadata.
+    is_a_colour = "NODATA_VALUES" in picture.geo.get(METADATA_TAG, (2, ""))[1]
+    if nodata and nodata.value is not None and not is_a_colour:
         entries[NODATA_TAG] = 2, f"{nodata.value:.17g}"
     return [
         (code, kind, 0, value.encode(), True)

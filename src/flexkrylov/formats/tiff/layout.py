@@ -73,7 +73,7 @@ class Packer:
         self._page(pixels, picture.axes, **self._options, subifds=len(self._sizes) * nested or None)
         samples = ("photometric", "planarconfig", "extrasamples")
         bare = {key: value for key, value in self._options.items() if key in samples}
-        valid = None if nested else native.get("valid")
+        valid = native.get("valid") if flavour == "plain" else None
         if valid is not None:
             self._page(valid, "YX", photometric="mask", subfiletype=MASK, metadata=None)
         if flavour == "slide" and (size := native["slide"].thumbnail):

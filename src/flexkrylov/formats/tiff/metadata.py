@@ -45,7 +45,7 @@ def described(
         native["colormap"] = page.colormap
     if "XResolution" in page.tags and min(resolution := page.resolution) > 0:
         native["resolution"] = {"resolution": resolution, "resolutionunit": page.resolutionunit}
-        if page.resolutionunit in (RESUNIT.INCH, RESUNIT.CENTIMETER):
+        if page.resolutionunit in tuple(RESUNIT)[1:]:
             found["dpi"] = page.get_resolution(RESUNIT.INCH)
     if series.kind == "ome" and (xml := file.ome_metadata):
         native["ome"] = xml

@@ -22,6 +22,8 @@ MAX_WHOLE_BYTES = 200_000_000
 def _from_lerc(page: tifffile.TiffPage, data: bytes) -> np.ndarray:
     """Decode a block. libtiff keeps NaN, or an all-or-nothing alpha, in the codec's mask."""
     values, valid = imagecodecs.lerc_decode(data, masks=True)
+    if page.parent.byteorder == ">":  # libtiff swaps the bytes before it compresses them.
+        values = values.byteswap()
     columns, samples = page.tilewidth or page.imagewidth, page.shaped[-1]
     valid = np.array(True) if valid is None else valid
     if valid.ndim == 3:  # Each sample is a band with a mask of its own.

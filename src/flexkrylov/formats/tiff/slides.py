@@ -23,7 +23,7 @@ class Slide(NamedTuple):
 
 def is_companion(series: tifffile.TiffPageSeries) -> bool:
     """Say whether `series` shows the glass, or is a preview, by the name that its file gives it."""
-    names = "(thumbnail|label|macro|map|overview)( image)?"
+    names = "(.* - )?(thumbnail|label|macro|map|overview)( image)?"
     return series.kind != "shaped" and bool(re.fullmatch(names, series.name.lower()))
 
 

@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from ... import notices
 from ...errors import FileError
 from .. import alpha, ome, units
 from ..axes import lettered
+from ..lazy import before_storing, transposed
 from ..picture import Draft, Picture
 from ..uncompressed import Key, raw_array
 from . import cloud, exif, geotiff, layout
@@ -38,28 +39,44 @@ def encoding(path: Path, draft: Draft) -> float:
     return 2 * draft.dtype.itemsize if whole else 0
 
 
-@dataclass(frozen=True)
-class _Premultiplied:
-    """A store that holds the colours times their alpha."""
-
-    store: Any
-    picture: Picture
-
-    def __setitem__(self, key: Key, values: np.ndarray) -> None:
-        self.store[key] = alpha.times(values, alpha.opacity(self.picture, key), math.inf)
-
-    def __getitem__(self, key: Key) -> np.ndarray:
-        return np.asarray(self.store[key] / alpha.opacity(self.picture, key).clip(1e-6))
-
-
 @contextmanager
 def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
     """Yield an array to fill for each of `drafts`."""
-    with _stores(path, drafts) as stores:
+    is_ome = _flavour(path, drafts) == "new ome"
+    orders = [_order(picture.axes if is_ome else "X" * len(picture.axes)) for picture, _ in drafts]
+    ordered = [
+        Draft(_in_order(d.picture, order), d.dtype) for d, order in zip(drafts, orders, strict=True)
+    ]
+    with _stores(path, ordered) as stores:
         yield [
-            _Premultiplied(store, picture) if picture.premultiplied else store
-            for store, (picture, _) in zip(stores, drafts, strict=True)
+            _as_stored(
+                store if order == sorted(order) else transposed(store, np.argsort(order).tolist()),
+                draft,
+            )
+            for store, order, draft in zip(stores, orders, drafts, strict=True)
         ]
+
+
+def _order(axes: str) -> list[int]:
+    """Return the order in which OME holds the `axes`: a plane's own come last."""
+    last = "YXS" if axes.endswith("S") or "SYX" not in axes else "SYX"
+    return sorted(range(len(axes)), key=lambda n: last.find(axes[n]))
+
+
+def _in_order(picture: Picture, order: list[int]) -> Picture:
+    if order == sorted(order):
+        return picture
+    axes = "".join(picture.axes[n] for n in order)
+    return replace(picture, pixels=transposed(picture.pixels, order), axes=axes, storage=None)
+
+
+def _as_stored(store: Any, draft: Draft) -> Any:
+    """Return `store` such that it holds the colours times their alpha, if the input did."""
+
+    def multiplied(key: Key, values: np.ndarray) -> np.ndarray:
+        return alpha.times(values, alpha.opacity(draft.picture, key), math.inf)
+
+    return before_storing(store, draft.dtype, multiplied) if draft.picture.premultiplied else store
 
 
 @contextmanager
@@ -154,6 +171,8 @@ def _tell_of_losses(path: Path, picture: Picture, flavour: str, *, big: bool) ->
     native = picture.native.get("tiff", {})
     losses = {
         "the slide's label and macro image": flavour != "slide" and "slide" in native,
+        "a step in a unit that OME lacks": flavour == "new ome"
+        and _steps(picture) != picture.steps,
         "the map's mask": flavour != "plain" and "valid" in native,
         "the EXIF, which is not written into a BigTIFF": big and picture.exif,
     }
@@ -161,6 +180,12 @@ def _tell_of_losses(path: Path, picture: Picture, flavour: str, *, big: bool) ->
         notices.warn(
             f"{path.name}: it lacks {' and '.join(lost)}; keep the input for that", UserWarning
         )
+
+
+def _steps(picture: Picture) -> dict[str, tuple[float, str]]:
+    """Return the steps that OME can state."""
+    known = {a: units.SECONDS if a == "T" else (*units.MICROMETRES, "pixel") for a in ome.STEPS}
+    return {a: x for a, x in picture.steps.items() if units.symbol(x[1]) in known.get(a, ())}
 
 
 def _as_planes(picture: Picture, flavour: str) -> tuple[str, tuple[int, ...]]:
@@ -200,7 +225,7 @@ def _options(draft: Draft, flavour: str, entries: dict[int, Any]) -> dict[str, A
         escaped = {k: v if k[0].isupper() else _escaped(v) for k, v in native["imagej"].items()}
         return options | {"metadata": escaped | {"axes": axes}}
     if flavour == "new ome":
-        steps = {ome.STEPS[a]: step for a, step in picture.steps.items() if a in ome.STEPS}
+        steps = {ome.STEPS[a]: step for a, step in _steps(picture).items()}
         sizes = {key: size for key, (size, _) in steps.items()}
         symbols = {f"{key}Unit": units.symbol(unit) for key, (_, unit) in steps.items()}
         return options | {"metadata": {"axes": axes} | sizes | symbols}

@@ -9,10 +9,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...checks import import_extra
 from ...errors import FileError
 from ..axes import named
-from ..gaps import NoData
+from ..gaps import ATTRIBUTES, NoData
+from ..lazy import Lazy
 from ..picture import Picture, Request, Storage
 
 #: The attributes by which the CF conventions name the arrays that describe another.
@@ -20,6 +23,8 @@ REFERENCES = (
     *("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms"),
     "ancillary_variables",
 )
+#: The groups of OME-Zarr that hold no pictures.
+BESIDE = ("labels", "tables")
 
 
 @dataclass
@@ -34,10 +39,11 @@ class Layout:
     attributes: dict[str, Any] = field(default_factory=dict)
     names: Any = None
     fill_value: Any = "auto"
-    #: The folders beside it that are copied: labels, or coordinates.
-    companions: list[Path] = field(default_factory=list)
+    #: The folders beside it that are copied, labels or coordinates, by their paths in the output.
+    companions: dict[str, Path] = field(default_factory=dict)
+    of_the_plate: dict[str, Path] = field(default_factory=dict)
     consolidated: bool = False
-    #: In a plate: the attributes of each group that holds it, by their paths; and its own path.
+    #: The attributes of each group that holds it, by their paths; and in a plate, its own path.
     holders: dict[str, dict[str, Any]] = field(default_factory=dict)
     place: str = ""
 
@@ -58,9 +64,15 @@ def _coordinates(group: Any) -> set[str]:
     found = set(re.split(r"[\s:]+", " ".join(texts))) & set(arrays)
     for name, x in arrays.items():
         flat = x.ndim < 2 and (_names(x) or not x.ndim)
-        if flat or x.dtype.kind not in "iuf" or "flag_meanings" in x.attrs:
+        flags = "flag_meanings" in x.attrs or re.search(r"(^|_)(mask|flags?)($|_)", name.lower())
+        if flat or flags or x.dtype.kind not in "iuf":
             found.add(name)
-    return found if found != set(arrays) else set()
+    axes = {name for name, x in arrays.items() if tuple(_names(x) or ()) == (name,) or not x.ndim}
+    return found if found != set(arrays) else axes
+
+
+def _beside(group: Any) -> set[str]:
+    return _coordinates(group) | set(BESIDE) & set(group.group_keys())
 
 
 def _images(group: Any) -> list[str]:
@@ -69,7 +81,7 @@ def _images(group: Any) -> list[str]:
         return [""]
     found = list(set(group.array_keys()) - _coordinates(group))
     for name, inner in group.groups():
-        found += [f"{name}/{path}".strip("/") for path in _images(inner) if name != "labels"]
+        found += [f"{name}/{path}".strip("/") for path in _images(inner) if name not in BESIDE]
     return sorted(found, key=lambda path: [part.zfill(9) for part in path.split("/")])
 
 
@@ -83,15 +95,17 @@ def read(request: Request) -> Picture:
         raise FileError(request.path, "is a group with no image in it; pass the folder of an array")
     if member := members[number := request.choose(range(len(members)))]:
         array, layout.group, layout.paths = node[member], dict(node.attrs), [member]
-        layout.companions = [request.path / name for name in _coordinates(node)]
+        above = ["/".join(member.split("/")[:n]) for n in range(member.count("/") + 1)]
+        groups = {name: node[name] if name else node for name in above}
+        layout.holders = {name: dict(group.attrs) for name, group in groups.items()}
+        beside = (Path(name, x).as_posix() for name, g in groups.items() for x in _beside(g))
+        layout.companions = {name: request.path / name for name in beside}
         layout.consolidated = node.metadata.consolidated_metadata is not None
-        if "plate" in layout.group.get("ome", layout.group):
-            above = ["/".join(member.split("/")[:n]) for n in range(member.count("/") + 1)]
-            layout.holders = {name: dict((node[name] if name else node).attrs) for name in above}
-            layout.place = member
+        layout.place = member * ("plate" in layout.group.get("ome", layout.group))
     if isinstance(array, zarr.Group):
         layout.group = copy.deepcopy(dict(array.attrs))
-        layout.companions = [request.path / member / "labels"] * ("labels" in array)
+        layout.of_the_plate = layout.companions
+        layout.companions = {name: request.path / member / name for name in BESIDE if name in array}
         layout.paths = [level["path"] for level in multiscales(layout.group)[0]["datasets"]]
         array, *coarser = (array[path] for path in layout.paths)
         found = _described(layout.group) | {
@@ -100,15 +114,17 @@ def read(request: Request) -> Picture:
     request.admit(array.shape, 3 * math.prod(array.chunks) * array.dtype.itemsize, streamed=True)
     layout.attributes, layout.fill_value = dict(array.attrs), array.metadata.fill_value
     layout.names = getattr(array.metadata, "dimension_names", None)
+    pixels = _as_unsigned(array, layout)
     axes = named(found.pop("names", None) or _names(array) or ())
     axes, is_ome = axes * (len(axes) == array.ndim), bool(multiscales(layout.group or {}))
-    own = set(layout.attributes) - {"spacing", "channel_names", "_ARRAY_DIMENSIONS"}
+    own = set(layout.attributes) - {"spacing", "channel_names", "_ARRAY_DIMENSIONS", *ATTRIBUTES}
     picture = Picture(
-        array,
+        pixels,
         axes,
         "rgb" if axes.endswith("S") and array.shape[-1] in (3, 4) and not is_ome else "grey",
         bottom_up=None,
-        nodata=_nodata(array, is_ome),
+        nodata=_nodata(layout, pixels.dtype, bool(_names(array)) and not is_ome),
+        description=layout.place and f"well and field {layout.place}",
         instrument=is_ome,
         number=number,
         numbers=tuple(range(len(members))),
@@ -122,13 +138,23 @@ def read(request: Request) -> Picture:
     return picture if picture.spacing else replace(picture, spacing=_own_spacing(array))
 
 
-def _nodata(array: Any, is_ome: bool) -> NoData | None:
+def _as_unsigned(array: Any, layout: Layout) -> Any:
+    """Return the values of `array`. netCDF 3 has only signed integers, and says if they are not."""
+    if array.dtype.kind != "i" or str(layout.attributes.get("_Unsigned")).lower() != "true":
+        return array
+    dtype, stated = np.dtype(array.dtype.str.replace("i", "u")), layout.attributes
+    del stated["_Unsigned"]
+    for name in {*ATTRIBUTES, "valid_range", "valid_min", "valid_max"} & set(stated):
+        stated[name] = np.asarray(stated[name]).astype(dtype).tolist()
+    layout.fill_value = layout.fill_value and int(np.asarray(layout.fill_value).astype(dtype))
+    return Lazy(array.shape, dtype, lambda key: array[key].view(dtype))
+
+
+def _nodata(layout: Layout, dtype: np.dtype[Any], labelled: bool) -> NoData | None:
     """Return what marks no data, as xarray reads it: in Zarr 2 that is the fill value."""
-    labelled, attributes = bool(_names(array)) and not is_ome, dict(array.attrs)
-    if labelled and array.metadata.zarr_format == 2:
-        attributes.setdefault("_FillValue", array.metadata.fill_value)
-    found = NoData.in_attributes(attributes, array.dtype)
-    return found if found.values or (labelled and array.dtype.kind == "f") else None
+    filled = {"_FillValue": layout.fill_value} if labelled and layout.version == 2 else {}
+    found = NoData.in_attributes(filled | layout.attributes, dtype)
+    return found if found.values or (labelled and dtype.kind == "f") else None
 
 
 def _own_spacing(array: Any) -> dict[str, Any]:

@@ -71,6 +71,7 @@ def create(path: Path, drafts: Sequence[Draft]) -> Iterator[list[Any]]:
                 for layout, draft in zip(layouts, drafts, strict=True)
             ]
         yield stores
+    _copy({k: v for x in layouts for k, v in x.of_the_plate.items() if whole_plate}, path)
     if layouts[0].consolidated:
         with interrupts.deferred(), notices.silenced():
             zarr.consolidate_metadata(path)
@@ -87,6 +88,8 @@ def _image(zarr: Any, path: Path, draft: Draft) -> Iterator[Any]:
     layout = layout or _bare_layout(picture)
     if layout.group is not None:
         zarr.create_group(path, zarr_format=layout.version, attributes=layout.group)
+    for name in set(layout.holders) - {""} if not multiscales(layout.group or {}) else ():
+        zarr.open_group(path / name, zarr_format=layout.version).attrs.put(layout.holders[name])
     side = VOLUME_CHUNK_SIDE if "Z" in axes else CHUNK_SIDE
     sides = {"X": side, "Y": side, "Z": CHUNK_DEPTH, "S": 8}
     # OME-Zarr 0.4 has "/" between the indices of a chunk, which is not the default of Zarr 2.
@@ -113,8 +116,12 @@ def _image(zarr: Any, path: Path, draft: Draft) -> Iterator[Any]:
         nodata = replace(nodata, axis=axes.index("C"))
     for fine, coarse in itertools.pairwise(levels):
         pyramids.shrink(fine, coarse, nodata)
-    for folder in layout.companions:
-        shutil.copytree(folder, path / folder.name, copy_function=shutil.copyfile)
+    _copy(layout.companions, path)
+
+
+def _copy(folders: dict[str, Path], path: Path) -> None:
+    for name, folder in folders.items():
+        shutil.copytree(folder, path / name, copy_function=shutil.copyfile)
 
 
 def _attributes(layout: Layout, dtype: np.dtype[Any]) -> dict[str, Any]:

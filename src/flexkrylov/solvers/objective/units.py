@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...backend.arrays import host_dtype
-from ...backend.vectors import scale
+from ...backend.arrays import host_dtype, zeros
+from ...backend.vectors import at_least, at_most, scale
 from ...operators.blur import Blur
 from ...operators.protocol import Products
 from ..health import require_finite
@@ -21,6 +21,8 @@ from ..task import Task
 
 #: An A is left as it is, which saves a pass over each product, while its size to this power fits.
 HIGHEST_POWER = 12
+#: The unit of b is at least this share of the size of A x at the start.
+FAR = 1e-4
 
 
 def _power_of_two(size: float) -> float:
@@ -45,6 +47,11 @@ class Units:
         gain = task.X.norm(task.A.rmatvec(next(probes(task)))) / rows
         require_finite(gain, "the adjoint of A (rmatvec)")
         weight = 1.0 if task.weights is None else task.B.norm(task.weights) / rows
+        # A start or a bound far beyond what b calls for must stay in range too.
+        x, bounds = task.settings.x0, task.settings.bounds
+        x = zeros(task.A.shape[1], task.b) if x is None else x
+        x = x if bounds is None else at_most(at_least(x, bounds[0]), bounds[1])
+        size = max(size, FAR * gain * task.X.norm(x))
         most = float(np.finfo(host_dtype(task.b)).max) ** (1 / HIGHEST_POWER)
         gain = 1.0 if 1 / most < gain < most else _power_of_two(gain)
         return cls(_power_of_two(size / rows), gain, _power_of_two(weight / 2), degree, p)

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals a
 
 COMMAND = [sys.executable, "-m", "flexkrylov"]
 DEBLUR = ["deblur", "in.npy", "--psf", "disk:3", "--device", "cpu", "--tile", "60"]
+DEBLUR += ["--quality", "fast"]
 
 
 @pytest.fixture
@@ -45,7 +46,7 @@ def imports_of(*arguments):
 
 def test_only_what_is_needed_is_imported(blurred):
     assert not imports_of("--help") & {"numpy", "tqdm"}
-    loaded = imports_of(*DEBLUR, "-o", "out.npy")
+    loaded = imports_of(*DEBLUR, "-o", "out.npy", "--tile", "200")
     assert "numpy" in loaded
     assert not loaded & {"cupy", "llvmlite", "scipy.fft", "matplotlib", "dask", "astropy", "zarr"}
 
@@ -138,7 +139,7 @@ def test_a_scheduler_gives_the_local_image(blurred, kill):
                 assert done() < 36
         assert process.returncode == 0
         assert done() >= 36
-    expected = fk.deblur(blurred, fk.psfs.disk(3), tile=60).image
+    expected = fk.deblur(blurred, fk.psfs.disk(3), tile=60, quality="fast").image
     np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-10)
 
 
@@ -159,7 +160,7 @@ def test_local_workers_share_a_batch(blurred):
     ]
     outcome = subprocess.run(command, capture_output=True, text=True, check=True)
     assert [record["tiles"] for record in json.loads(outcome.stdout)] == [4, 36]
-    expected = fk.deblur(blurred[:70, :90], fk.psfs.disk(3), tile=60).image
+    expected = fk.deblur(blurred[:70, :90], fk.psfs.disk(3), tile=60, quality="fast").image
     np.testing.assert_allclose(np.load("out/other.npy"), expected, atol=1e-10)
 
 

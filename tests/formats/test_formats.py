@@ -237,9 +237,9 @@ def test_ome_zarr_keeps_its_scale(deblur):
 def test_pieces_are_read_and_written_where_they_belong(deblur, target):
     pixels = stored(observed_color((90, 100), PSF)[1], np.uint16)
     tifffile.imwrite("in.tif", pixels, photometric="rgb")
-    deblur("in.tif", target, "--tile", 40)
+    deblur("in.tif", target, "--tile", 40, "--quality", "fast")
     read = {"out.tif": tifffile.imread, "out.npy": np.load, "out.zarr": zarr.load}[target]
-    assert_deblurred(read(target), pixels, channel_axis=-1, tile=40)
+    assert_deblurred(read(target), pixels, channel_axis=-1, tile=40, quality="fast")
 
 
 def test_a_large_compressed_tiff_is_read_in_pieces(deblur, monkeypatch):

@@ -26,6 +26,7 @@ PSF = fk.psfs.gaussian(1.2)
 TRUTH, BLURRED = (1000 + 4000 * x for x in observed((130, 150), PSF, noise=0.002)[:2])
 BANDS = np.stack([BLURRED, BLURRED[::-1]])
 GONE = np.add(*np.indices(BLURRED.shape)) < 50
+QUICK = {"prior": "wavelet", "quality": "fast"}
 TILED = {"tile": (32, 48), "compression": "lzw"}
 
 
@@ -77,7 +78,7 @@ def test_a_map_states_what_it_did(profile, cloud):
     write_map(name := "in.tif", **profile)
     if cloud:
         rasterio.shutil.copy("in.tif", name := "cog.tif", driver="COG", overview_count=2)
-    fk.deblur_file(name, PSF, "out.tif")
+    fk.deblur_file(name, PSF, "out.tif", **QUICK)
     assert stated("out.tif") == stated(name)
     with rasterio.open("out.tif") as file:
         assert np.std((file.read(1) - TRUTH)[~GONE]) < 0.8 * np.std((BLURRED - TRUTH)[~GONE])
@@ -127,7 +128,7 @@ def test_a_pyramid_is_made_again_in_pieces(monkeypatch, name, axes, options):
     write_pyramid(name, image, axes, photometric="rgb" if options else "minisblack", **options)
     monkeypatch.setattr(segments, "MAX_WHOLE_BYTES", 0)
     assert np.array_equal(fk.read_image(name).pixels, image)
-    fk.deblur_file(name, PSF, output := name.replace("in", "out"), tile=100, prior="wavelet")
+    fk.deblur_file(name, PSF, output := name.replace("in", "out"), tile=100, **QUICK)
     with tifffile.TiffFile(name) as before, tifffile.TiffFile(output) as after:
         levels, given = ([f.pages.first, *f.pages.first.pages] for f in (after, before))
         assert [x.shape for x in levels] == [x.shape for x in given]
@@ -149,8 +150,8 @@ def test_a_pyramid_is_made_again_in_pieces(monkeypatch, name, axes, options):
 
 def test_ome_zarr_from_a_tiff_and_from_itself():
     write_pyramid("in.ome.tif", np.dstack([*BANDS, BLURRED]).astype("u2"), "YXS", photometric="rgb")
-    fk.deblur_file("in.ome.tif", PSF, "same.ome.tif")
-    fk.deblur_file("in.ome.tif", PSF, "out.ome.zarr")
+    fk.deblur_file("in.ome.tif", PSF, "same.ome.tif", **QUICK)
+    fk.deblur_file("in.ome.tif", PSF, "out.ome.zarr", **QUICK)
     fk.deblur_file("out.ome.zarr", [[1.0]], "again.zarr")
     for name in ("out.ome.zarr", "again.zarr"):
         group = zarr.open(name, mode="r")

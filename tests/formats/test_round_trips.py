@@ -260,12 +260,16 @@ def test_a_store_of_xarray(version, encoding, floating):
 def test_axes_go_by_their_names(dims):
     names = dims.split()
     other = next(n for n in names if n in ("variable", "year", "band", "time", "season", "rgb"))
-    array = xr.DataArray([BLURRED] * 5, dims=[other, *(n for n in names if n != other)], name="v")
+    array = xr.DataArray(
+        [BLURRED] * (3 if other == "rgb" else 2),
+        dims=[other, *(n for n in names if n != other)],
+        name="v",
+    )
     array.transpose(*names).to_zarr("in.zarr")
     deblur("in.zarr", "out.zarr")
     direct = fk.deblur_xarray(array.transpose(*names), PSF, quality="fast")
     for sharp in (xr.open_zarr("out.zarr").v, direct):
-        assert is_sharper(sharp.isel({other: 2}).values)
+        assert is_sharper(sharp.isel({other: 1}).values)
     fk.blur_file("in.zarr", [[1.0]], "out.ome.tif")
     (image,) = ome_types.from_tiff("out.ome.tif", validate=True).images
     assert (image.pixels.size_y, image.pixels.size_x) == BLURRED.shape

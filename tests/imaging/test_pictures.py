@@ -15,10 +15,9 @@ SHAKE = fk.psfs.shake(9, seed=2)
 BLURS = {"gaussian": fk.psfs.gaussian(1.5), "disk": fk.psfs.disk(3), "shake": SHAKE}
 
 
-@pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
 @pytest.mark.parametrize("blur", BLURS)
 @pytest.mark.parametrize("noise", [0.003, 0.01, 0.05])
-def test_the_picture_beats_tuned_richardson_lucy(quality, blur, noise):
+def test_the_picture_beats_tuned_richardson_lucy(blur, noise):
     psf = BLURS[blur]
     truth, blurred = observed((96, 96), psf, noise)
     padded = np.pad(blurred, 16, "reflect")
@@ -26,10 +25,11 @@ def test_the_picture_beats_tuned_richardson_lucy(quality, blur, noise):
         psnr(richardson_lucy(padded, psf, steps)[16:-16, 16:-16], truth)
         for steps in (2, 4, 8, 16, 32, 64)
     )
-    result = fk.deblur(blurred, psf, quality=quality)
-    assert psnr(result.image, truth) > peer
-    assert result.noise == pytest.approx(noise, rel=0.45)
-    assert result.iterations == len(result.residuals) > 0
+    for quality in ("fast", "balanced", "best"):
+        result = fk.deblur(blurred, psf, quality=quality)
+        assert psnr(result.image, truth) > peer, quality
+        assert result.noise == pytest.approx(noise, rel=0.45)
+        assert result.iterations == len(result.residuals) > 0
 
 
 def test_the_benchmarks_richardson_lucy_is_as_good_as_scikit_images(xp):

@@ -28,6 +28,7 @@ class Stated(enum.Flag):
     EXIF = enum.auto()
     XMP = enum.auto()
     HEADER = enum.auto()
+    MASK = enum.auto()
     PLANES = enum.auto()
     ATTRIBUTES = enum.auto()
     PHOTO = PROFILE | EXIF | XMP
@@ -35,9 +36,8 @@ class Stated(enum.Flag):
 
 def statements(picture: Picture) -> dict[Stated, str]:
     """Return what `picture` states, each in words."""
-    mask = ", its mask" * ("valid" in picture.native.get("tiff", {}))
     every = {
-        Stated.PLACE: (picture.geo, f"its place on the map{mask} and its bands' scales"),
+        Stated.PLACE: (picture.geo, "its place on the map and its bands' scales"),
         Stated.NODATA: (picture.nodata and picture.nodata.values, "its nodata value"),
         Stated.PYRAMID: (picture.storage and picture.storage.levels, "its pyramid"),
         Stated.SPACING: (picture.spacing, "its pixel size"),
@@ -48,6 +48,7 @@ def statements(picture: Picture) -> dict[Stated, str]:
         Stated.EXIF: (picture.exif, "its EXIF"),
         Stated.XMP: (picture.xmp, "its XMP"),
         Stated.HEADER: (picture.native.get("has coordinates"), "its sky coordinates"),
+        Stated.MASK: ("valid" in picture.native.get("tiff", {}), "its mask"),
         Stated.PLANES: (picture.native.get("has planes"), "its planes of errors or flags"),
         Stated.ATTRIBUTES: (picture.native.get("has attributes"), "its attributes"),
     }

@@ -23,8 +23,10 @@ class Slide(NamedTuple):
 
 def is_companion(series: tifffile.TiffPageSeries) -> bool:
     """Say whether `series` shows the glass, or is a preview, by the name that its file gives it."""
-    names = "(.* - )?(thumbnail|label|macro|map|overview)( image)?"
-    return series.kind != "shaped" and bool(re.fullmatch(names, series.name.lower()))
+    names = "thumbnail|label|macro" + "|map|overview" * (series.kind != "ome")
+    return series.kind != "shaped" and bool(
+        re.fullmatch(f"(.* - )?({names})( image)?", series.name.lower())
+    )
 
 
 def described(picture: Picture, file: tifffile.TiffFile) -> Picture:

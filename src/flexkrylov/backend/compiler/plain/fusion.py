@@ -36,8 +36,15 @@ class Namespace:
 
     def at(self, x: Array, *offset: int) -> Array:
         for axis, step in enumerate(offset):
-            x = self._xp.roll(x, -step, axis=axis) if step else x
+            x = self._rolled(x, step % x.shape[axis], axis) if step else x
         return x
+
+    def _rolled(self, x: Array, step: int, axis: int) -> Array:
+        if not is_numpy(x):
+            return self._xp.roll(x, -step, axis=axis)
+        # On a small image, NumPy's own spends most of its time on its arguments.
+        before = (slice(None),) * axis
+        return self._xp.concatenate((x[*before, step:], x[*before, :step]), axis)
 
 
 def apply(formula: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -63,8 +63,10 @@ def test_least_squares(block):
     for seed in range(block, block + 50):
         case = draw(seed)
         result = case.solver(case.A, case.b, **case.keywords)
-        if result.stop_reason not in CLAIMS:  # These two bar the other ways to the solution.
-            assert {"preconditioner", "window"} & set(case.keywords), seed
+        if result.stop_reason not in CLAIMS:
+            # Either keyword bars the other ways to the solution, and so does a lack of digits.
+            is_lost = np.linalg.cond(case.K) * np.finfo(case.b.dtype).eps > 1e-4
+            assert is_lost or {"preconditioner", "window"} & set(case.keywords), seed
             continue
         y, _, _, s = np.linalg.lstsq(case.K, case.d, 1e-15)
         power = 0.625 if "regularization" in case.keywords else 0.75

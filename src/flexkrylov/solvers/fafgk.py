@@ -53,12 +53,12 @@ class FaFGK(Process):
             self._v = subtract_multiple(self.adjoint_product(), beta / self._alpha, self._v)
         z, Az, rest, v_norm = self._from_v(precondition)
         if self._is_bidiagonal:
-            if self.Z and self._has_strayed(rest):
+            if not self._has_strayed(rest):
+                rest.coefficients[:-1], rest.coefficients[-1] = 0, self._alpha
+            elif self.Z:  # With a window there is none, and the column stays as it is.
                 for _ in range(2):
                     self._v = (self._V or self.Z).expand(-self.Z.products(self._v)[0], 1.0, self._v)
                 z, Az, rest, v_norm = self._from_v(precondition)
-            else:
-                rest.coefficients[:-1], rest.coefficients[-1] = 0, self._alpha
             if self._V is not None:
                 self._V.append(self.v)
         return Step(z, Az, self.append_u(rest), (beta, self._alpha), v_norm)

@@ -3,7 +3,7 @@
 A recurrence tests ‖Aᴴ r‖ against ‖A‖ ‖r‖, from its own estimates. That misses a column which is far
 smaller than the others. Here each column a_j is held to its own norm, so no unit matters:
 
-    |a_jᴴ r| ≤ ‖a_j‖ (tolerance ‖b‖ + rounding).
+    |a_jᴴ r| ≤ ‖a_j‖ (tolerance ‖r‖ + rounding).
 
 The norms come from products of Aᴴ with random vectors, so A may be any operator, on any ranks.
 """
@@ -85,7 +85,9 @@ def excess(task: Task, at: Start, columns: Columns, gradient: Array = None) -> f
         return 0.0
     own = gradient is None
     gradient = task.A.rmatvec(scale(1 / size, at.r)) if own else gradient
-    sizes, room, tolerance = abs(gradient), None, SLACK * task.rtol * max(b_norm / size, 1)
+    sizes, room, tolerance = abs(gradient), None, SLACK * task.rtol
+    if not own:  # The rounding of A x is then not known.
+        tolerance *= max(b_norm / size, 1)
     if task.settings.bounds is not None:  # A bound takes up what would lead across it.
         low, high = task.settings.bounds
         room = xp.where(gradient > 0, high - at.x, at.x - low) / size

@@ -85,6 +85,8 @@ def run(arguments):
     if sys.argv[2] == "collector":
         gc.callbacks.append(lambda *_: gc.callbacks.clear() or signal.raise_signal(number))
         gc.collect()
+    elif sys.argv[2] == "exec":
+        exec("signal.raise_signal(number)")
     else:
         try:
             signal.raise_signal(number)
@@ -96,12 +98,13 @@ sys.exit(cli.main(sys.argv[3:]))
 """
 
 
-@pytest.mark.parametrize("place", ["collector", "bare except"])
+@pytest.mark.parametrize("place", ["collector", "bare except", "exec"])
 @pytest.mark.parametrize(("number", "code"), [("SIGINT", 130), ("SIGTERM", 143)])
 def test_a_signal_whose_exception_is_dropped_still_ends_it(blurred, place, number, code):
-    command = [sys.executable, "-c", DROPPED, number, place, *DEBLUR, "-o", "out.npy"]
+    Path("dropped.py").write_text(DROPPED)
+    command = [sys.executable, "-B", "-m", "dropped", number, place, *DEBLUR, "-o", "out.npy"]
     outcome = subprocess.run(command, capture_output=True, text=True)
-    assert (outcome.returncode, os.listdir()) == (code, ["in.npy"])
+    assert (outcome.returncode, sorted(os.listdir())) == (code, ["dropped.py", "in.npy"])
     assert "Traceback" not in outcome.stderr
 
 

@@ -150,3 +150,16 @@ def test_a_list_that_is_no_psf_is_refused(tmp_path, heading, stray, message):
     write_list(tmp_path / "psf.csv", heading, stray)
     with pytest.raises(fk.InputError, match=f"psf.csv.*{message}"):
         load_psfs([tmp_path / "psf.csv"])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("value,x\n0.5,2\n1.5,0\n4,1\n", [1.5, 4, 0.5]),
+        ("x,value\n0,1.5\n1,4\n2,0.5\n3,0\n", [1.5, 4, 0.5, 0]),
+        ("row,a,b\n1,0.5,1\n2,2,3\n3,4,5\n4,1,0\n", [0.5, 1, 2, 3, 4, 5, 1, 0]),
+    ],
+)
+def test_one_named_coordinate_is_no_part_of_the_psf(tmp_path, text, expected):
+    (tmp_path / "psf.csv").write_text(text)
+    assert load_psfs([tmp_path / "psf.csv"])[0].ravel().tolist() == expected

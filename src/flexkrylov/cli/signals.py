@@ -24,6 +24,10 @@ REPEAT_SECONDS = 0.02
 TIDYING_SECONDS = 30.0
 
 
+class _Interrupt(KeyboardInterrupt):
+    """After a plain one has passed through any `exec`, Python kills itself at the end by SIGINT."""
+
+
 class _Ending:
     """The handler of all the signals. The first that comes decides the exit code."""
 
@@ -34,9 +38,7 @@ class _Ending:
         self._main_thread = threading.get_ident()
 
     def exception(self) -> BaseException:
-        return (
-            KeyboardInterrupt() if self.number == signal.SIGINT else SystemExit(128 + self.number)
-        )
+        return _Interrupt() if self.number == signal.SIGINT else SystemExit(128 + self.number)
 
     def __call__(self, number: int, _: object) -> None:
         if not self.number:

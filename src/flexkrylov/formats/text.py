@@ -74,12 +74,12 @@ def read_table(path: Path) -> np.ndarray:
             line.replace(",", " ").split() for line in re.findall("(?m)^#(.*)", text[:SAMPLE])
         )
         header = next(
-            (c for c in comments if len(c) == len(rows[0][1]) and {-1, -2} <= set(map(_axis, c))),
+            (c for c in comments if len(c) == len(rows[0][1]) and _is_of_a_list(c)),
             [],
         )
     if not rows:
         raise FileError(path, "holds no numbers; write one row of the PSF on each line")
-    labelled = _has_labels(rows, header) and not _axis(header[0] if header else "")
+    labelled = _has_labels(rows, header) and not (_is_of_a_list(header) and _axis(header[0]))
     if labelled:
         header = header[1:] if len(header) >= len(rows[0][1]) else header
         rows = [(n, cells[1:]) for n, cells in rows]
@@ -223,6 +223,10 @@ def _axis(name: str) -> int:
     return COORDINATES.get(re.split(r"[\W_]", name.lower())[0], 0)
 
 
+def _is_of_a_list(header: list[str]) -> bool:
+    return {-1, -2} <= set(map(_axis, header))
+
+
 def _on_grid(coordinates: np.ndarray) -> np.ndarray | None:
     """Return the indices of `coordinates`, if they are distinct points of a regular grid."""
     steps = [np.diff(np.unique(column)).min(initial=np.inf) for column in coordinates.T]
@@ -249,6 +253,8 @@ def _from_list(path: Path, table: np.ndarray, header: list[str]) -> np.ndarray |
     axes = [0 if name == "i" and "y" in names else _axis(name) for name in names]
     if {-1, -2} <= set(axes) and width > 2 and len(table) >= 4:
         return _from_named_list(path, table, header[:width], axes)
+    if width == 2 and any(axes) and any(map(VALUE.search, names)):
+        return _from_named_list(path, table, names, axes)
     for value in reversed(range(width)) if width in (3, 4) else ():
         indices = _on_grid(np.delete(table, value, axis=1))
         if indices is None or indices.max(axis=0).min() < 1:

@@ -35,6 +35,32 @@ def gradients(xp, solve, *arguments):
     return xp.module.autograd.grad(loss(*(x.requires_grad_() for x in arguments)), arguments)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("case", ["plain", "wide", "fixed", "penalty", "damped"])
+def test_gradients_by_b_lambda_and_a_matrix(xp, case, dtype):
+    (A, b), library = system(*((4, 6) if case == "wide" else (9, 6)), dtype=dtype), xp.module
+    L, P = np.diff(np.eye(6), axis=0), np.linspace(1, 2, 6)
+    keywords = {
+        "fixed": {"preconditioner": fk.preconditioners.Fixed(P)},
+        "penalty": {"penalty": xp(L)},
+    }
+    M = xp({"fixed": np.diag(1 / P), "penalty": L.T @ L}.get(case, np.eye(6)), dtype)
+
+    def ours(A, b, lam=None):
+        return fk.faflsqr(A, b, regularization=lam, **keywords.get(case, {})).x
+
+    def direct(A, b, lam=None):
+        if lam is None:
+            return library.linalg.pinv(A) @ b
+        return library.linalg.solve(A.conj().T @ A + lam**2 * M, A.conj().T @ b)
+
+    arguments = (A, b) if case in ("plain", "wide") else (A, b, 0.7)
+    for found, expected in zip(
+        *(gradients(xp, f, *arguments) for f in (ours, direct)), strict=True
+    ):
+        assert difference(np.asarray(found + 0), np.asarray(expected + 0)) < 1e-6
+
+
 def direct(xp, A, b, x0, lam, M):
     """Return the solution by a dense solve. Of several, the nearest to x0 in the norm of M."""
     linalg, r = xp.module.linalg, b - A @ x0

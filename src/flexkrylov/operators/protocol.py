@@ -14,7 +14,7 @@ from .. import checks
 from ..backend import arrays, autodiff
 from ..backend.arrays import Array
 from ..backend.sparse import is_sparse, sparse_products
-from ..backend.vectors import copied
+from ..backend.vectors import copied, multiply, scale
 from ..errors import InputTypeError, InputValueError
 
 Product = Callable[[Array], Array]
@@ -47,6 +47,20 @@ class Products:
 
     def __matmul__(self, x: Array) -> Array:
         return self.matvec(x)
+
+
+def times(factor: float, A: Operator) -> Operator:
+    """Return `factor` A."""
+    return Products(
+        A.shape, lambda x: scale(factor, A.matvec(x)), lambda y: scale(factor, A.rmatvec(y))
+    )
+
+
+def with_scaled_columns(A: Operator, S: Array) -> Operator:
+    """Return A diag(S), for a real S."""
+    return Products(
+        A.shape, lambda y: A.matvec(multiply(y, S)), lambda u: multiply(A.rmatvec(u), S)
+    )
 
 
 def from_functions(

@@ -10,7 +10,7 @@ from .. import notices
 from ..backend import arrays, autodiff
 from ..backend.arrays import Array
 from ..backend.vectors import combine, copied
-from ..operators.protocol import Operator, Products
+from ..operators.protocol import Operator, Products, with_scaled_columns
 from ..preconditioners.protocol import identity, inverse_at
 from .optimality import Columns, probes
 from .result import Result, StopReason
@@ -44,6 +44,10 @@ def _adjoint(A: Operator) -> Operator:
     return Products(A.shape[::-1], A.rmatvec, A.matvec)
 
 
+def _identity(n: int) -> Operator:
+    return Products((n, n), identity, identity)
+
+
 class System:
     """The solution, and the solves of the backward pass."""
 
@@ -55,7 +59,7 @@ class System:
         self.lam = settings.regularization if isinstance(settings.regularization, float) else 0.0
         self.x, self.d = x, x if settings.x0 is None else x - settings.x0
         self.A = _frozen(A, x, task.b)
-        self.L: Operator = Products((n, n), identity, identity)
+        self.L = _identity(n)
         if L is not None:
             self.L = _frozen(L, x, arrays.zeros(L.shape[0], x))
         self.P = inverse_at(settings.preconditioner, x, 1)
@@ -107,7 +111,7 @@ class System:
         """Return (A P Aᴴ + λ² I)⁺ A P v."""
         A, m, xp = self.A, self.A.shape[0], arrays.namespace(v)
         if self.P is identity:
-            tall = self._stacked(_adjoint(A), Products((m, m), identity, identity))
+            tall = self._stacked(_adjoint(A), _identity(m))
             return self._solved(tall, xp.concat([v, arrays.zeros(m, v)]))
         return self._with_p(A.matvec(self.P(v)))
 
@@ -133,7 +137,7 @@ class System:
                 self._q = self._with_p(fitted + self.r)
             else:  # The shortest u with [A, λ I] u = b − A x0 is [d; λ q].
                 m, n = self.A.shape
-                tall = self._stacked(_adjoint(self.A), Products((m, m), identity, identity))
+                tall = self._stacked(_adjoint(self.A), _identity(m))
                 self._q = self._solved(_adjoint(tall), fitted + self.r, exactly=True)[n:] / self.lam
             norm = self._task.X.norm
             if norm(self.d - self.P(self.A.rmatvec(self._q))) > MAX_ERROR * norm(self.d):
@@ -155,7 +159,7 @@ class System:
         if self.P is identity:  # With K = [A; λ L], the shortest u with Kᴴ u = g is K w.
             K = self._stacked(A, self.L)
             S = Columns(replace(self._task, A=K, b=arrays.zeros(K.shape[0], g))).scales()
-            KS = Products(K.shape, lambda v: K.matvec(S * v), lambda u: S * K.rmatvec(u))
+            KS = with_scaled_columns(K, S)
             u = self._solved(_adjoint(KS), S * g, exactly=bool(lam) or bool(xp.any(S > 1)))
             y, w = u[:m], S * self._solved(KS, u) if self.has_operator_terms else None
             by_lam = -2 * xp.sum(xp.conj(u[m:]) * self.L.matvec(self.d))

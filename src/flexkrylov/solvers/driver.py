@@ -7,7 +7,7 @@ from dataclasses import replace
 from ..backend.arrays import Array
 from ..backend.ranks import RankStopped
 from ..backend.vectors import combine, scale
-from ..operators.protocol import Products
+from ..operators.protocol import times
 from ..preconditioners.protocol import inverse_at
 from .bounded import Bounded
 from .calling import Record
@@ -33,9 +33,7 @@ def iterate(method: Method, task: Task) -> Result:
 def _scaled(task: Task, factor: float) -> Task:
     """Return the task with A and b both times `factor`, which has the same solution."""
     A, settings = task.A, task.settings
-    scaled = Products(
-        A.shape, lambda x: scale(factor, A.matvec(x)), lambda y: scale(factor, A.rmatvec(y))
-    )
+    scaled = times(factor, A)
     if settings.noise_norm is not None:
         settings = replace(settings, noise_norm=factor * settings.noise_norm)
     if isinstance(settings.regularization, float):

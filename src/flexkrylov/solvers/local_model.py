@@ -19,7 +19,7 @@ import numpy as np
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.vectors import at_least, combine, multiply
-from ..operators.protocol import Products
+from ..operators.protocol import Products, with_scaled_columns
 from .driver import iterate
 from .faflsqr import FaFLSQR
 from .optimality import PROBES, ROUNDINGS, Columns
@@ -95,9 +95,7 @@ class LocalModel:
         """Return the z of least ‖K z − r‖, by FaFLSQR on scaled columns."""
         task, K, xp = self._task, self._task.A, arrays.namespace(self._x)
         S = xp.where(self._free(self._norms(PROBES[-1])) > HELD, self._columns.scales(), 0.0)
-        scaled = Products(
-            K.shape, lambda y: K.matvec(multiply(y, S)), lambda u: multiply(K.rmatvec(u), S)
-        )
+        scaled = with_scaled_columns(K, S)
         stored = MAX_STEPS * (int(task.B.total(np.array(K.shape[0]))) + K.shape[1])
         settings = Settings(max_iterations=MAX_STEPS, window=1 if stored > MAX_STORED else None)
         result = iterate(FaFLSQR, replace(task, A=scaled, settings=settings, rtol=0.0, shape=(-1,)))

@@ -61,7 +61,7 @@ def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
         eps^0.75. A hybrid solve stops once three steps in a row have each moved x by at most
         rtol ‖x‖; the default is 0.002, or eps^0.625 for a fixed λ with no preconditioner.
         By default a rule's solve also stops once λ and ‖r‖ have been steady for 20 steps.
-        0 turns all this off. A claim of a solution is then checked by the true gradient.
+        0 turns all this off. A least-squares solution is checked by its true gradient.
     window : int, optional
         Keep only this many vectors of each set, so that memory does not grow with k.
     restart : int, optional

@@ -14,7 +14,7 @@ from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.ranks import RankStopped
 from ..backend.vectors import combine, multiply, scale
-from ..operators.protocol import Products
+from ..operators.protocol import with_scaled_columns
 from ..preconditioners.protocol import inverse_at
 from . import optimality
 from .driver import iterate
@@ -80,7 +80,7 @@ def continued(
 
 def checked(method: Method, task: Task, result: Result) -> Result:
     """Return `result` if its claim is true. Else refine x, with the columns of A scaled alike."""
-    columns, before, here = optimality.Columns(task), math.inf, None
+    columns, before = optimality.Columns(task), math.inf
     try:
         while result.stop_reason in (*ENDED, StopReason.SETTLED, StopReason.DISCREPANCY):
             here = task.start_at(flat(result.x))
@@ -123,9 +123,7 @@ def _from(method: Method, x: Array, S: Array, done: int, task: Task) -> Result:
         bounds=settings.bounds and (settings.bounds[0] / S, settings.bounds[1] / S),
         callback=mapped(settings, lambda it: replace(it, x=unscaled(it.x))),
     )
-    scaled = Products(
-        A.shape, lambda y: A.matvec(multiply(y, S)), lambda u: multiply(A.rmatvec(u), S)
-    )
+    scaled = with_scaled_columns(A, S)
     result = iterate(method, replace(task, A=scaled, settings=settings))
     return replace(result, x=unscaled(result.x))
 

@@ -14,7 +14,7 @@ import numpy as np
 from ...backend.arrays import host_dtype, zeros
 from ...backend.vectors import at_least, at_most, scale
 from ...operators.blur import Blur
-from ...operators.protocol import Products
+from ...operators.protocol import times
 from ..health import require_finite
 from ..optimality import probes
 from ..task import Task
@@ -91,9 +91,7 @@ class Units:
         if self.A == 1:
             return task
         factor = 1 / self.A
-        scaled = Products(
-            A.shape, lambda x: scale(factor, A.matvec(x)), lambda y: scale(factor, A.rmatvec(y))
-        )
+        scaled = times(factor, A)
         blur = task.given if isinstance(task.given, Blur) else None  # It has a metric of its own.
         if blur and isinstance(blur.psf, np.ndarray):
             blur = Blur(factor * blur.psf, blur.image_shape, blur.boundary, blur.center)

@@ -117,6 +117,16 @@ class Kernel:
         )
         return Kernel(self.psfs[*keys], self.center, nodes)
 
+    def widened(self, sigmas: Sequence[float]) -> Kernel:
+        """Return it under a Gaussian with these `sigmas` along the axes."""
+        psfs, center = self.psfs, list(self.center)
+        for axis, sigma in enumerate(sigmas):
+            line, at = gaussian_line(sigma), len(sigmas) + axis
+            spread = np.array([np.convolve(row, line) for row in np.eye(psfs.shape[at])])
+            psfs = np.moveaxis(np.tensordot(psfs, spread, (at, 0)), -1, at)
+            center[axis] += len(line) // 2
+        return dataclasses.replace(self, psfs=psfs, center=tuple(center), memo={})
+
     def mirrored(self, axis: int, length: int | None = None) -> Kernel:
         """Return it mirrored along `axis`; with the `length` of the image there, its nodes too."""
         ndim, center, nodes = len(self.center), list(self.center), list(self.nodes)
@@ -132,6 +142,20 @@ class Kernel:
         widths = [(max(after - before, 0), max(before - after - 1, 0)) for before, after in ends]
         psfs = self.light * np.pad(self.psfs, [(0, 0)] * len(ends) + widths)
         return Field(psfs, self.nodes) if self.varies else psfs[(0,) * len(ends)]
+
+
+def gaussian_line(sigma: float, length: float = math.inf) -> np.ndarray:
+    """Return a sampled Gaussian. One under a pixel is widened, until it has the variance σ²."""
+    reach = int(min(math.ceil(4.5 * sigma), length - 1))
+    if not reach:
+        return np.ones(1)
+    squares = np.arange(-reach, reach + 1) ** 2
+    # Each row is a candidate. Their variances rise from 0.
+    widths = np.linspace(0.15, max(1.2 * sigma, 0.5), 200)
+    rows = np.exp(-squares / widths[:, None] ** 2 / 2)
+    width = np.interp(sigma**2, rows @ squares / rows.sum(axis=1), widths)
+    line = np.exp(-squares / width**2 / 2)
+    return np.asarray(line / line.sum())
 
 
 def _fwhm(line: np.ndarray, zoom: int = 64) -> float:

@@ -35,6 +35,8 @@ class NoiseModel:
     soft: float = 0.0
     #: The typical value of a map of errors, or 0. See `relative_variance`.
     stated: float = 0.0
+    #: The variance that smoothed noise has beyond all this, at the frequencies that the PSF passes.
+    unseen: float = 0.0
 
     @property
     def is_understated(self) -> bool:

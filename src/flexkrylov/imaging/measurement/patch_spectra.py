@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 #: The frequencies are sorted by the signal expected at them, into up to this many bands.
 BANDS, MIN_BAND_SIZE = 12, 8
+#: Rings are this many to an octave.
+RINGS = 3
 #: The lowest frequencies, in cycles a patch, hold the patch's slope and are left out.
 LOWEST_FREQUENCY = 1.7
 #: Contrast is measured where the PSF passes at least this share of the power.
@@ -35,6 +38,33 @@ def power_on(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.asarray(abs(np.fft.rfftn(psf)) ** 2)
 
 
+class Rings(NamedTuple):
+    """The frequencies of a patch in rings, each of which is split by the nearest axis."""
+
+    #: A column for each, which takes the flattened power to its mean there.
+    means: np.ndarray
+    #: For that mean: how many frequencies count, the `sloped` power, and |ω|².
+    sizes: np.ndarray
+    expected: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], usable: np.ndarray, sloped: np.ndarray) -> Rings:
+        """Return those of the `usable` frequencies, each weighted by its `sloped` power."""
+        places = np.reshape(np.meshgrid(*frequencies(shape), indexing="ij"), (len(shape), -1)).T
+        terms = (2 * np.pi * places) ** 2
+        squares = terms.sum(axis=1, keepdims=True) + 1e-30
+        numbers = np.round(RINGS * np.log2(squares) / 2)
+        rings = (numbers == np.unique(numbers[usable])) * (usable * sloped)[:, None]
+        means = (rings[..., None] * (terms / squares)[:, None] ** 2).reshape(len(rings), -1)
+        means = means[:, means.any(axis=0)]
+        means /= means.sum(axis=0)
+        expected = sloped @ means
+        return cls(
+            means, 1 / (means**2).sum(0), expected, sloped * squares[:, 0] @ means / expected
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Bands:
     """The frequencies of a patch in bands of equal size, from the fullest to the emptiest."""
@@ -48,6 +78,7 @@ class Bands:
     flat: np.ndarray
     #: The inner product of a patch's power with this, less that of the noise, is its contrast².
     contrast: np.ndarray
+    rings: Rings
 
     @classmethod
     def of(cls, psf: np.ndarray, shape: tuple[int, ...]) -> Bands:
@@ -69,8 +100,9 @@ class Bands:
         passed = usable & (flat >= MIN_PASSED * min(1, 10 * flat[usable].max()))
         weights = np.sqrt(np.ravel(sum(laplacian(shape)))) * passed
         weights /= weights @ sloped or 1.0
+        rings = Rings.of(shape, usable, sloped)
         sloped, flat = (np.median(x[members], 1) for x in (sloped, flat))
-        return cls(window, members, sloped, flat, weights)
+        return cls(window, members, sloped, flat, weights, rings)
 
 
 def _windowed(spectrum: np.ndarray, window: np.ndarray) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 A fit hides most of a wrong PSF's error in the scene, as ringing. It cannot do so at the frequencies
 that the PSF removes. With an exact PSF the residual there is no larger than elsewhere, however
-clean the data; what it has beyond that is the PSF's error. The less of an error would show there,
-the more of one is assumed.
+clean the data; what it has beyond that is the PSF's error, or as far as it is small, noise that
+has been smoothed. The less of an error would show there, the more of one is assumed.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ import numpy as np
 
 from ...psfs.kernel import BODY, Kernel
 from ..options import Options
-from . import smoothness, turns
+from . import turns
 from .patch_spectra import MIN_PASSED, laplacian, power_on
 from .sampling import Box, Plane
 from .survey import Channel, Survey
@@ -38,6 +38,8 @@ EMPTY = 1e-4
 HALF_SHOWN, LEAST_SHOWN = 4e-3, 0.1
 #: Of an error that shows this large, as much again is hidden.
 HALF_HIDDEN = 0.125
+#: Noise that has been smoothed may have this many times the variance there that it was fitted with.
+SMOOTHED = 15
 #: The error that is assumed where all of one would show; and one that calls for a warning.
 ASSUMED, WRONG = 2e-4, 0.055
 
@@ -88,9 +90,8 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
         error = error if options.psf_error is None else options.psf_error
         channels[i] = replace(
             channel,
-            noise=replace(channel.noise, psf_error=error),
+            noise=replace(channel.noise, psf_error=error, unseen=seen.noise.unseen),
             misfit=seen.misfit,
-            falloff=seen.falloff,
             better_turn=seen.better_turn,
         )
     return replace(found, channels=tuple(channels))
@@ -118,15 +119,19 @@ def _tried(plane: Plane, channel: Channel, part: Excerpt) -> tuple[float, Channe
     known = window * trial.known
     power = abs(np.fft.rfftn(trial.residual * known)) ** 2 / (np.sum(known**2) or 1.0)
     passed, variance = power_on(kernel.values, shape), noise.measured**2 + allowance
-    misfit = shown = 0.0
+    misfit = shown = unseen = 0.0
     for band in bands:
         empty = band / (1 + (passed / max(np.quantile(passed[band], MIN_PASSED), EMPTY)) ** 4)
         share = float(np.average((HALF_SHOWN / (passed + HALF_SHOWN)) ** 2, weights=empty))
         # An exact PSF leaves up to half the trial's variance there, and the noise its own. The mean
         # of a few powers has a long tail, which the last term allows for.
-        excess = (np.average(power, weights=empty) - 0.5) * variance
+        excess = (_typical_power(power, empty) - 0.5) * variance
         excess -= noise.measured**2 * (0.5 + 4 / math.sqrt(empty.sum()) + 12 / empty.sum())
-        misfit = max(misfit, math.sqrt(max(excess, 0) / max(share, LEAST_SHOWN)) / channel.contrast)
+        excess = max(excess, 0) / max(share, LEAST_SHOWN)
+        of_noise = min(excess, SMOOTHED * noise.measured**2)
+        # Such noise is stronger still at the lower frequencies, as in `noise_fit`.
+        unseen = max(unseen, 2 * of_noise)
+        misfit = max(misfit, math.sqrt(excess - of_noise) / channel.contrast)
         shown += max(share, LEAST_SHOWN) / len(bands)
 
     slopes = np.array(
@@ -138,8 +143,14 @@ def _tried(plane: Plane, channel: Channel, part: Excerpt) -> tuple[float, Channe
     slopes = slopes * (window / channel.contrast)
     spread = math.sqrt(np.average(noise.variance(trial.image, channel.contrast), weights=window**2))
     turn = "" if kernel.error else turns.better(slopes, kernel, spread)
-    falloff = smoothness.falloff(slopes * window, window**2, kernel, spread)
-    return ASSUMED / shown, replace(channel, misfit=misfit, falloff=falloff, better_turn=turn)
+    return ASSUMED / shown, replace(
+        channel, noise=replace(noise, unseen=unseen), misfit=misfit, better_turn=turn
+    )
+
+
+def _typical_power(power: np.ndarray, weights: np.ndarray) -> float:
+    """Return the mean of `power`, but for the few frequencies that a regular pattern fills."""
+    return float(np.average(np.cbrt(power), weights=weights) / math.gamma(4 / 3)) ** 3
 
 
 def advice(channels: Sequence[Channel]) -> str:

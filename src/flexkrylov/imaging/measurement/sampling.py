@@ -28,7 +28,7 @@ BLOCK_SIZE = 16
 DETAIL_WIDTHS = (0.8, 4)
 #: So many of a piece's brightest slices are kept, to find where the sensor clips.
 BRIGHTEST = 64
-#: The columns of a patch's row of numbers. Its power in each of the `Bands` follows them.
+#: The columns of a patch's row of numbers. Its power in each band and each ring follows them.
 KNOWN, LEVEL, BACKGROUND, DARKEST, CLIPPED, SKEW, STATED, ACTIVITY, VARIANCE, SHARED = range(10)
 POWER = SHARED + 1
 
@@ -187,7 +187,7 @@ def _summed_up(
         *shares,
     ]
     found = arrays.fetch(*columns)
-    table = np.ones((count, POWER + medians.shape[1]))
+    table = np.ones((count, POWER))
     table[:, [LEVEL, BACKGROUND, DARKEST, ACTIVITY]] = np.transpose(found[:4])
     extremes, signed, total, variance, *rest = found[4:]
     table[:, CLIPPED], table[:, SKEW] = extremes / flat.shape[1], signed / (total + 1e-30)
@@ -197,8 +197,9 @@ def _summed_up(
     if holes:
         table[:, KNOWN] = rest[-1]
     # Power is exponentially distributed, and this is the mean of its median over its own mean.
-    table[:, POWER:] = arrays.to_host(medians) / np.sum(1 / np.arange(size - size // 2, size + 1))
-    return table, (detail, variance)
+    medians = medians / float(np.sum(1 / np.arange(size - size // 2, size + 1)))
+    rings = power @ arrays.to_like(bands.rings.means, power)
+    return np.c_[table, arrays.to_host(xp.concat([medians, rings], axis=1))], (detail, variance)
 
 
 @fused

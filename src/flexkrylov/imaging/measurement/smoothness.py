@@ -1,7 +1,11 @@
-"""How far a scene has sharp edges, from the spectrum of its image's gradient.
+"""How smooth the scene itself is, from the mean power spectrum of its patches.
 
-With n axes, that of a scene with edges falls as ω^(1 − n), which is Porod's law. A smooth scene's
-falls faster.
+Points and edges give a power law. What the spectrum falls beyond one, the PSF apart, is taken for
+a Gaussian of variance s² that the scene is under:
+
+    power = noise + |H|² exp(a − α log |ω| − s² ω²).
+
+A smooth scene goes on falling where the blur hides it, and must not be given edges there.
 """
 
 from __future__ import annotations
@@ -10,34 +14,35 @@ import math
 
 import numpy as np
 
-from ...psfs.kernel import Kernel
-from .patch_spectra import laplacian, power_on
+from .patch_spectra import Rings
 
-#: The frequencies that are looked at, in radians a pixel.
-OCTAVES = 2.0 ** np.arange(-5, 2)
-#: The share by which the power of the noise may be off.
-NOISE_ERROR = 0.06
+ROUNDS = 6
+#: The shares by which the model of the scene, and that of the noise, may be off in a ring.
+SCENE_ERROR, NOISE_ERROR = 0.2, 0.5
+#: Too much of s² does more harm than too little. So only this share of what is sure is used, less
+#: the second in pixels².
+SHARE, LEAST = 0.55, 0.04
 
 
-def falloff(
-    slopes: np.ndarray, window: np.ndarray, kernel: Kernel, noise: float
-) -> tuple[float, ...]:
-    """Return for each of `OCTAVES` how far the contrast has surely fallen beyond that law; or 1.
-
-    The `slopes` are those of an image with white `noise`, under `window`.
-    """
-    shape, energy = window.shape, np.sum(window**2)
-    roughness = np.ravel(sum(laplacian(shape)))
-    power = np.ravel(sum(abs(np.fft.rfftn(slope)) ** 2 for slope in slopes)) / energy
-    passed = power_on(kernel.values, shape).ravel() + 1e-12
-    passed *= (roughness + 1e-9) ** ((1 - sum(n > 1 for n in shape)) / 2)
-    of_noise, squares = noise**2 * roughness, []
-    # The first column of a half spectrum has no mirror image, so it counts half.
-    counts = np.resize(np.r_[0.5, np.ones(shape[-1] // 2)], len(power))
-    for octave in OCTAVES:
-        weights = counts * np.maximum(1 - abs(np.log2(roughness / octave**2 + 1e-30) / 2), 0)
-        doubt = NOISE_ERROR * weights @ of_noise + 2 * np.linalg.norm(weights * of_noise)
-        most = max(weights @ (power - of_noise), 0) + doubt + 1e-12
-        squares.append(most / (weights @ passed) if weights.any() else math.nan)
-    falls = np.nan_to_num(squares / np.fmax.accumulate(squares), nan=1)
-    return tuple(np.sqrt(np.minimum.accumulate(falls)).tolist())
+def measure(power: np.ndarray, count: float, rings: Rings) -> float:
+    """Return s, from the `power` over the noise's in the `rings` of `count` patches."""
+    if len(power) <= 3:
+        return 0.0
+    # Over the spectrum 1 / |ω|², so the second coefficient is α − 2. α is 0 ± 1 beforehand.
+    terms = np.c_[np.ones(len(power)), -np.log(rings.squares) / 2, -rings.squares]
+    prior, of_points = np.diag([0, 1, 1e-6]), np.array([0, -2, 0])
+    signal = np.maximum(power - 1, 1e-3)
+    logs = np.log(signal / rings.expected)
+    for _ in range(ROUNDS):  # Gauss-Newton steps on the logarithm of the power.
+        chance = (1 + 1 / signal) ** 2 / (count * rings.sizes)
+        weights = 1 / (chance + SCENE_ERROR**2 + (NOISE_ERROR / signal) ** 2)
+        covariance = np.linalg.pinv(weights * terms.T @ terms + prior)
+        fit = covariance @ (weights * terms.T @ logs + prior @ of_points)
+        signal = np.maximum(rings.expected * np.exp(np.minimum(terms @ fit, 200)), 1e-6)
+        errors = np.log(np.maximum(power / (1 + signal), 1e-6)) * (1 + 1 / signal)
+        logs = terms @ fit + errors
+        # A ring that has power counts, even if the fit has left it none.
+        signal = np.sqrt(signal * np.maximum(signal, power - 2))
+    scatter = max(weights @ errors**2 / max(SCENE_ERROR**2 * weights.sum() - 2, 1), 1)
+    sure = fit[2] - math.sqrt(scatter * abs(covariance[2, 2]))
+    return math.sqrt(max(SHARE * sure - LEAST, 0))

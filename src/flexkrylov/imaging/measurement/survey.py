@@ -11,12 +11,11 @@ import numpy as np
 
 from ...psfs.kernel import Kernel
 from ..options import Options
-from . import noise_fit, sampling
+from . import noise_fit, sampling, smoothness
 from .noise_model import NoiseModel, relative_variance
 from .patch_spectra import Bands
 from .quantiles import quantile
 from .sampling import Sample
-from .smoothness import OCTAVES
 
 #: With the sparse prior, values this many σ below zero are still noise on a dark background.
 DARK_SIGMAS = 6
@@ -31,6 +30,8 @@ BACKGROUND_SHARE, DARKEST_SHARE = 0.3, 0.02
 LEAST_FLAT_ERROR = 1e-4
 #: A patch counts half for the noise if this share of it is left out, clipped or blank.
 SPOILT = 0.03
+#: Patches overlap, so this many count as one.
+OVERLAP = 3
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,10 @@ class Channel:
     low: float
     high: float
     nonnegative: bool
+    #: The σ, in pixels, of a Gaussian that the scene itself is under.
+    smoothness: float
     #: What the PSF was seen to leave unexplained, as a share of the contrast.
     misfit: float = 0.0
-    #: As in `smoothness`. The last is the scene's sharpness: 1 with edges, and less if smooth.
-    falloff: tuple[float, ...] = (1.0,) * len(OCTAVES)
     #: How the PSF must be turned or mirrored to explain the image much better, if at all.
     better_turn: str = ""
 
@@ -115,6 +116,9 @@ def conclude(
         table[:, sampling.SHARED].sum() > MIN_CORRELATION * table[:, sampling.VARIANCE].sum()
         for table in tables[1:]
     )
+    if color:  # Colours of different smoothness would give fringes.
+        least = min(channel.smoothness for channel in channels)
+        channels = tuple(replace(channel, smoothness=least) for channel in channels)
     return Survey(channels, color)
 
 
@@ -145,7 +149,8 @@ def _channel(
     errors = table[:, sampling.STATED]
     stated = quantile(errors, 0.5, known * (errors > 0) + 1e-30)
     relative = relative_variance(errors, stated) if stated else np.ones_like(errors)
-    power = table[:, sampling.POWER :] / relative[:, None]
+    power, in_rings = np.hsplit(table[:, sampling.POWER :], [len(bands.members)])
+    power = power / relative[:, None]
     fit = noise_fit.measure(noise_fit.Patches(power, light, square, showing / showing.max()), bands)
 
     variances = relative * (fit.base + fit.gain * light + fit.flat_error**2 * square)
@@ -184,6 +189,11 @@ def _channel(
         low=low,
         high=high,
         nonnegative=bool(nonnegative),
+        smoothness=smoothness.measure(
+            weights @ in_rings / (weights @ variances + weights.sum() * rounding**2),
+            weights.sum() / OVERLAP,
+            bands.rings,
+        ),
     )
 
 

@@ -27,10 +27,8 @@ class Wavelet:
     first_damping: float = 0.0203
     #: Where V is very large, V / D grows with this power of it.
     weight_power: float = 0.65
-    #: Where the scene has risen far above the image, it is up to 1 + `growth` times that; with this
-    #: power of the scene's sharpness.
+    #: Where the scene has risen far above the image, it is up to 1 + `growth` times that.
     growth: float = 0.6
-    growth_power: float = 4.05
     #: A pass starts this much further on, along the change that the last one made.
     momentum: float = 0.849
     #: The same for the errors that complete the image, over that; and for the sources.
@@ -66,14 +64,6 @@ class Wavelet:
     #: that counts for them, since they have the same edges.
     chroma: float = 1.41
     shared_edges: float = 0.0399
-    #: Below this sharpness a scene is partly smooth, and loses the frequencies at which the PSF
-    #: passes less than `soft_cut` times the damping, over its share of that sharpness.
-    soft: float = 0.42
-    soft_cut: float = 0.0372
-    #: The first threshold follows this power of the sharpness.
-    soft_first: float = 0.553
-    #: The texture's grows by up to this share as the sharpness falls from twice `soft` to `soft`.
-    soft_texture: float = 0.45
 
     # The powers of the number of passes, over 10, that the following go with. What the momentum
     # lacks of 1 and the edges' threshold fall with them.

@@ -86,10 +86,12 @@ class Observation:
     def without(self, light: Array) -> Observation:
         """Return the observation with `light` taken off, which is known only roughly."""
         trust = 1 / (1 + at_least(WAVELET.source_error / self.sigma * light - 1, 0.0) ** 2)
-        trust = trust if self.trust is None else trust * self.trust
+        # A clipped pixel less a light that is in doubt is no bound any more, and says nothing.
+        clipped = self.clipped * trust
+        trust = trust * (1 - self.clipped + clipped) * (1 if self.trust is None else self.trust)
         data = _filled(self.data - light, at_most(16 * trust, 1.0), self.scene, self.channel.level)
         variance = _variance(data, self.channel, self.scene, self.sigma, self.relative)
-        return replace(self, data=data, trust=trust, variance=variance)
+        return replace(self, data=data, trust=trust, clipped=clipped, variance=variance)
 
 
 def counted_residual(m: Any, b: Array, Ax: Array, trust: Array, clipped: Array) -> Array:
@@ -104,7 +106,9 @@ def _sigma(channel: Channel) -> float:
     amplified = 1.0 if psf.size == 1 else 1 - min(float(power_on(psf, (4,) * psf.ndim).min()), 1)
     error = min(noise.psf_error, MAX_EVEN) if channel.kernel.error else noise.psf_error
     even = WAVELET.even_error * error * channel.typical_contrast
-    return math.hypot(max(amplified, 1e-6) * math.sqrt(noise.variance(channel.level)), even)
+    return math.hypot(
+        max(amplified, 1e-6) * math.sqrt(noise.variance(channel.level) + noise.unseen), even
+    )
 
 
 def _variance(data: Array, channel: Channel, scene: Scene, sigma: float, relative: Array) -> Array:

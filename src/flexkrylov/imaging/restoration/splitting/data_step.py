@@ -46,7 +46,7 @@ class DataStep(ABC):
 
     def start(self, z: Array) -> None:
         """Take the last result, and let D follow it."""
-        stack, growth = self.stack, WAVELET.growth * self.stack.sharpness**WAVELET.growth_power
+        stack, growth = self.stack, WAVELET.growth
         rows = slice(None, None, 1 + math.prod(z.shape) // SAMPLE_SIZE)
         # The share of the detail that has risen so far. In a photograph it is too little to matter.
         risen = _in_excess(z[:, rows, ...], stack.data[:, rows, ...], 1 / stack.snr, growth)

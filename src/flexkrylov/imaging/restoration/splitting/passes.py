@@ -14,6 +14,7 @@ from ....solvers.result import StopReason
 from ...options import Options
 from ..convergence import UNEXPLAINED, Convergence, Progress, unreported
 from ..observation import Observation
+from . import smooth
 from .completion import Completion
 from .data_step import DataStep
 from .denoiser import Denoising
@@ -29,7 +30,7 @@ def restore(
 ) -> tuple[list[Array], Convergence]:
     """Restore `groups` as one stack, on the `card` if any; return their images in order."""
     record = Convergence(reason=StopReason.COMPLETED)
-    stack = Stack.of(groups, options, card)
+    stack = Stack.of([smooth.unfolded(group, options) for group in groups], options, card)
     z, step = _passes(stack, QUALITIES[options.quality], options, progress)
     record.residuals = step.residuals
     understated = any(o.channel.noise.is_understated for o in stack.members)
@@ -38,7 +39,10 @@ def restore(
     elif understated and step.residual_size(z) > UNEXPLAINED:
         record.reason = StopReason.STALLED
     z = arrays.to_like(z, stack.members[0].data)
-    images = [scale(unit, stack.scene.crop(z[i, ...])) for i, unit in enumerate(stack.units)]
+    images = [
+        scale(unit, o.scene.crop(smooth.folded(z[i, ...], o)))
+        for i, (o, unit) in enumerate(zip(stack.members, stack.units, strict=True))
+    ]
     return [x for i in range(len(groups)) for x in images[i :: len(groups)]], record
 
 
@@ -57,7 +61,7 @@ def _passes(
     scene, step, own = stack.scene, kind(stack, quality, options.method), options.prior
     prior: Prior = Denoising(own, stack) if callable(own) else FrameShrinkage(stack)
     step.start(z := stack.data)
-    for this in passes(quality, stack.snr, stack.sharpness):
+    for this in passes(quality, stack.snr):
         progress(this.done)
         x, floor = step.solve(this, options.step_limit - len(step.residuals)), stack.floor
         x = prior(x, this, step.excess)

@@ -16,12 +16,10 @@ from ....backend import arrays
 from ....backend.arrays import Array
 from ....backend.compiler.fusion import fused
 from ....backend.compiler.stencils import rank
-from ....backend.convolution import apply_transfer
 from ....regularizers.cosine import filter_bank, shrink_texture
 from ....regularizers.haar import shrink_edges
 from ....regularizers.shrinkage import Context
-from ...measurement.patch_spectra import frequencies, laplacian, power_on
-from ...measurement.smoothness import OCTAVES
+from ...measurement.patch_spectra import frequencies, power_on
 from ..constants import WAVELET
 from .schedule import Pass
 from .stack import Stack
@@ -50,7 +48,6 @@ class FrameShrinkage:
         flat = tuple(np.flatnonzero(np.equal(grid, 1)))
         psfs = (np.atleast_1d(o.channel.kernel.values.sum(flat)) for o in stack.members)
         self._power = np.mean([power_on(psf, self._small) for psf in psfs], axis=0).ravel()
-        self._smoothing = _Smoothing(stack) if stack.sharpness < WAVELET.soft else None
         self._variance = None
         if stack.variance is not None:
             self._variance = self._mean(stack.variance) ** (2 * WAVELET.local_threshold)
@@ -87,10 +84,6 @@ class FrameShrinkage:
 
     def __call__(self, x: Array, this: Pass, excess: Array) -> Array:
         """Shrink the texture or the edges, whichever has its turn."""
-        x = self._shrunk(x, this, excess)
-        return x if self._smoothing is None else self._smoothing(x, this)
-
-    def _shrunk(self, x: Array, this: Pass, excess: Array) -> Array:
         thresholds, variance = self._thresholds(this), self._variance
         if excess is not None:  # Where the data step has moved further, so does the shrinkage.
             factor = (1 + self._mean(excess)) ** (2 * WAVELET.excess_threshold)
@@ -110,26 +103,6 @@ class FrameShrinkage:
         u = shrunk(u, WAVELET.chroma, luma)
         v = shrunk(v, WAVELET.chroma, luma)
         return arrays.namespace(x).concat(_primaries(luma, u, v))
-
-
-class _Smoothing:
-    """Shrinkage leaves steps on a slope. This removes them, as far as the scene is a smooth one."""
-
-    def __init__(self, stack: Stack) -> None:
-        self._grid = stack.scene.grid
-        otf = stack.members[stack.colours // 2].scene.otf(stack.data, 1)
-        self._passed, self._sharpness = abs(otf) ** 2, stack.sharpness / WAVELET.soft + 1e-6
-        # It acts beyond the frequency at which the scene's own spectrum has faded.
-        faded = np.interp(-WAVELET.soft, -stack.falloff, OCTAVES)
-        squares = sum(arrays.to_like(term / faded**2, stack.data) for term in laplacian(self._grid))
-        self._share = (
-            (1 - self._sharpness) ** 2 * (1 - self._passed) * squares**2 / (1 + squares**2)
-        )
-
-    def __call__(self, x: Array, this: Pass) -> Array:
-        cut = WAVELET.soft_cut * this.damping / self._sharpness
-        kept = 1 - self._share * cut / (self._passed + cut)
-        return apply_transfer(x, kept / math.prod(self._grid), self._grid, self._grid)
 
 
 @fused

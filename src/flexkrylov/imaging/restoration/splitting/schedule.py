@@ -50,18 +50,17 @@ class Pass(NamedTuple):
     left: int
 
 
-def passes(quality: Quality, snr: float, sharpness: float) -> Iterator[Pass]:
+def passes(quality: Quality, snr: float) -> Iterator[Pass]:
     """Yield passes whose threshold falls from the contrast, `snr` times σ, to the noise."""
     c = WAVELET
     # An edge moves by about a threshold in a pass, so the passes grow with the SNR.
     count = min(quality.passes * max(snr / 10, 1) ** 0.75, quality.most)
     last = c.last_threshold * min(snr, 1e3) ** c.threshold_power
-    span = max(c.first_threshold * snr * sharpness**c.soft_first / last, 1.0)
+    span = max(c.first_threshold * snr / last, 1.0)
     # The constants depend a little on the number of passes.
     pace = count / 10
     momentum = 1 - (1 - c.momentum) * pace**-c.momentum_pace
-    softness = min(max(2 - sharpness / c.soft, 0), 1)
-    texture = c.texture * pace**c.texture_pace * (1 + c.soft_texture * softness)
+    texture = c.texture * pace**c.texture_pace
     frames = texture, c.edges * pace**-c.edges_pace / quality.shortening**2
     for left in reversed(range(math.ceil(count))):
         before = count - 1 - left

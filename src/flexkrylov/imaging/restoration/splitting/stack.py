@@ -108,16 +108,6 @@ class Stack:
         return count - float(arrays.namespace(self.weights).sum(1 - self.scene.crop(self.weights)))
 
     @cached_property
-    def falloff(self) -> np.ndarray:
-        """The mean of the channels'."""
-        return np.asarray(np.mean([o.channel.falloff for o in self.members], axis=0))
-
-    @property
-    def sharpness(self) -> float:
-        """The last of `falloff`."""
-        return float(self.falloff[-1])
-
-    @cached_property
     def snr(self) -> float:
         """The mean contrast, over σ."""
         ratios = (o.channel.contrast / u for o, u in zip(self.members, self.units, strict=True))

@@ -1,0 +1,47 @@
+"""A smooth scene as a sharp one under a Gaussian G: x = G u.
+
+The prior is one of edges, and would draw a smooth line or spot as steps. So the passes solve for u,
+with the blur A G, and the result is G u. For a scene with edges G is next to nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ....backend.arrays import Array
+from ....psfs.kernel import FWHM_PER_SIGMA
+from ...measurement.survey import Channel
+from ...options import Options
+from ..beam import under_beam
+from ..observation import Observation
+from .stack import Group
+
+
+def unfolded(group: Group, options: Options) -> Group:
+    """Return the observations of u."""
+    # A user's denoiser has its own idea of a scene, and a zero boundary is an edge.
+    applies = not callable(options.prior) and options.boundary != "zero"
+    channels = [replace(o.channel, smoothness=applies * o.channel.smoothness) for o in group]
+    kernels = {c.kernel: c.kernel.widened(_sigmas(c)) for c in channels if c.smoothness}
+    for i, channel in enumerate(channels):
+        if channel.smoothness:
+            before, after = channel.kernel, kernels[channel.kernel]
+            # G takes the contrast down about as it does the power that the PSF passes.
+            more = float(np.sum(before.values**2) / np.sum(after.values**2)) ** 2
+            channels[i] = replace(channel, kernel=after, contrast=more * channel.contrast)
+    return [
+        replace(o, channel=channel, scene=replace(o.scene, kernel=channel.kernel))
+        for o, channel in zip(group, channels, strict=True)
+    ]
+
+
+def folded(u: Array, o: Observation) -> Array:
+    """Return G u, on the grid."""
+    return under_beam(u, [FWHM_PER_SIGMA * sigma for sigma in _sigmas(o.channel)], "periodic")
+
+
+def _sigmas(channel: Channel) -> list[float]:
+    """Return G's along each axis. Where nothing is blurred, nothing is hidden either."""
+    return [channel.smoothness * (n > 1) for n in channel.kernel.values.shape]

@@ -82,15 +82,19 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
     outcomes = {i: _tried(part.planes[i], local[i], part) for i in set(tried)}
     for i, channel in enumerate(channels):
         assumed, seen = outcomes[tried[i]]
+        of_noise = min(seen.misfit**2, SMOOTHED * (seen.noise.measured / seen.contrast) ** 2)
+        shown = math.sqrt(seen.misfit**2 - of_noise)
         # The larger an error, the more of it the fit has hidden.
-        shown = seen.misfit * (1 + min(seen.misfit / HALF_HIDDEN, 1.25) ** 3)
+        shown *= 1 + min(shown / HALF_HIDDEN, 1.25) ** 3
         # A PSF that was found states its own error. The rest of its misfit is the blur's variation.
         shown = min(shown, 2 * WRONG) if channel.kernel.error else shown
         error = max(math.hypot(shown, assumed), channel.kernel.error)
         error = error if options.psf_error is None else options.psf_error
+        # Smoothed noise is stronger still at the lower frequencies, as in `noise_fit`.
+        unseen = 2 * of_noise * channel.contrast**2
         channels[i] = replace(
             channel,
-            noise=replace(channel.noise, psf_error=error, unseen=seen.noise.unseen),
+            noise=replace(channel.noise, psf_error=error, unseen=unseen),
             misfit=seen.misfit,
             better_turn=seen.better_turn,
         )
@@ -119,7 +123,7 @@ def _tried(plane: Plane, channel: Channel, part: Excerpt) -> tuple[float, Channe
     known = window * trial.known
     power = abs(np.fft.rfftn(trial.residual * known)) ** 2 / (np.sum(known**2) or 1.0)
     passed, variance = power_on(kernel.values, shape), noise.measured**2 + allowance
-    misfit = shown = unseen = 0.0
+    misfit = shown = 0.0
     for band in bands:
         empty = band / (1 + (passed / max(np.quantile(passed[band], MIN_PASSED), EMPTY)) ** 4)
         share = float(np.average((HALF_SHOWN / (passed + HALF_SHOWN)) ** 2, weights=empty))
@@ -127,11 +131,7 @@ def _tried(plane: Plane, channel: Channel, part: Excerpt) -> tuple[float, Channe
         # of a few powers has a long tail, which the last term allows for.
         excess = (_typical_power(power, empty) - 0.5) * variance
         excess -= noise.measured**2 * (0.5 + 4 / math.sqrt(empty.sum()) + 12 / empty.sum())
-        excess = max(excess, 0) / max(share, LEAST_SHOWN)
-        of_noise = min(excess, SMOOTHED * noise.measured**2)
-        # Such noise is stronger still at the lower frequencies, as in `noise_fit`.
-        unseen = max(unseen, 2 * of_noise)
-        misfit = max(misfit, math.sqrt(excess - of_noise) / channel.contrast)
+        misfit = max(misfit, math.sqrt(max(excess, 0) / max(share, LEAST_SHOWN)) / channel.contrast)
         shown += max(share, LEAST_SHOWN) / len(bands)
 
     slopes = np.array(
@@ -143,9 +143,7 @@ def _tried(plane: Plane, channel: Channel, part: Excerpt) -> tuple[float, Channe
     slopes = slopes * (window / channel.contrast)
     spread = math.sqrt(np.average(noise.variance(trial.image, channel.contrast), weights=window**2))
     turn = "" if kernel.error else turns.better(slopes, kernel, spread)
-    return ASSUMED / shown, replace(
-        channel, noise=replace(noise, unseen=unseen), misfit=misfit, better_turn=turn
-    )
+    return ASSUMED / shown, replace(channel, misfit=misfit, better_turn=turn)
 
 
 def _typical_power(power: np.ndarray, weights: np.ndarray) -> float:

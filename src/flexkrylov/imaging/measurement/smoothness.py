@@ -16,7 +16,8 @@ import numpy as np
 
 from .patch_spectra import Rings
 
-ROUNDS = 6
+#: The values of s² that are tried, in pixels².
+VARIANCES = np.r_[0, np.geomspace(0.05, 100, 60)]
 #: The shares by which the model of the scene, and that of the noise, may be off in a ring.
 SCENE_ERROR, NOISE_ERROR = 0.2, 0.5
 #: Too much of s² does more harm than too little. So only this share of what is sure is used, less
@@ -26,23 +27,29 @@ SHARE, LEAST = 0.55, 0.04
 
 def measure(power: np.ndarray, count: float, rings: Rings) -> float:
     """Return s, from the `power` over the noise's in the `rings` of `count` patches."""
-    if len(power) <= 3:
-        return 0.0
-    # Over the spectrum 1 / |ω|², so the second coefficient is α − 2. α is 0 ± 1 beforehand.
-    terms = np.c_[np.ones(len(power)), -np.log(rings.squares) / 2, -rings.squares]
-    prior, of_points = np.diag([0, 1, 1e-6]), np.array([0, -2, 0])
-    signal = np.maximum(power - 1, 1e-3)
-    logs = np.log(signal / rings.expected)
-    for _ in range(ROUNDS):  # Gauss-Newton steps on the logarithm of the power.
-        chance = (1 + 1 / signal) ** 2 / (count * rings.sizes)
-        weights = 1 / (chance + SCENE_ERROR**2 + (NOISE_ERROR / signal) ** 2)
-        covariance = np.linalg.pinv(weights * terms.T @ terms + prior)
-        fit = covariance @ (weights * terms.T @ logs + prior @ of_points)
-        signal = np.maximum(rings.expected * np.exp(np.minimum(terms @ fit, 200)), 1e-6)
-        errors = np.log(np.maximum(power / (1 + signal), 1e-6)) * (1 + 1 / signal)
-        logs = terms @ fit + errors
-        # A ring that has power counts, even if the fit has left it none.
-        signal = np.sqrt(signal * np.maximum(signal, power - 2))
-    scatter = max(weights @ errors**2 / max(SCENE_ERROR**2 * weights.sum() - 2, 1), 1)
-    sure = fit[2] - math.sqrt(scatter * abs(covariance[2, 2]))
-    return math.sqrt(max(SHARE * sure - LEAST, 0))
+    of_noise = 1 / np.maximum(power, 1 + 1e-3)
+    chance = 1 / (count * rings.sizes)
+    weights = 1 / (chance + (SCENE_ERROR * (1 - of_noise)) ** 2 + (NOISE_ERROR * of_noise) ** 2)
+    misfits = _misfits(-np.log(of_noise), weights, rings)
+    rings_seen = weights @ (SCENE_ERROR * (1 - of_noise)) ** 2
+    scatter = max(misfits.min() / max(rings_seen - 2, 1), 1)
+    # How sure it is that s² is larger than each value, by the ratio of the likelihoods.
+    larger = 1 - np.exp((misfits.min() - np.minimum.accumulate(misfits)) / scatter)
+    return math.sqrt(max(SHARE * np.trapezoid(larger, VARIANCES) - LEAST, 0))
+
+
+def _misfits(logs: np.ndarray, weights: np.ndarray, rings: Rings) -> np.ndarray:
+    """Return χ² of the `logs` of the power for each of `VARIANCES`, with the best a and α."""
+    # α is 0 ± 1 beforehand, as for points. What is expected is for an α of 2.
+    terms, prior = np.c_[np.ones(len(logs)), -np.log(rings.squares) / 2], np.diag([1e-9, 1])
+    fixed = np.log(rings.expected * rings.squares) - np.outer(VARIANCES, rings.squares)
+    # Gauss-Newton steps on the logarithm of the scene's power, from that which is seen.
+    scene = np.log(np.expm1(logs))
+    for _ in range(5):
+        model = np.logaddexp(0, scene)
+        slopes = np.exp(scene - model)
+        weighted = terms.T * (weights * slopes)[..., None, :]
+        sides = weighted @ (logs - model + slopes * (scene - fixed))[..., None]
+        fit = np.linalg.solve(weighted * slopes[..., None, :] @ terms + prior, sides)[..., 0]
+        scene = fixed + fit @ terms.T
+    return np.asarray((logs - np.logaddexp(0, scene)) ** 2 @ weights + fit[:, 1] ** 2)

@@ -17,7 +17,7 @@ class Wavelet:
     even_error: float = 1.26
     local_error: float = 2.48
     #: The error of the light that the sources above white are found to give, as a share of it.
-    source_error: float = 0.14
+    source_error: float = 0.25
 
     # The prior variance D.
     #: Its even part is (threshold / σ)² / `damping`. In early passes it is less, by this power of
@@ -53,11 +53,9 @@ class Wavelet:
     band_power: float = 0.548
     #: And all follow this power of V.
     local_threshold: float = 0.45
-    #: And this power of D over its even part.
-    excess_threshold: float = 0.593
     #: With one axis and with three, the factors of the two frames.
     signal_edges: float = 1.86
-    signal_texture: float = 0.809
+    signal_texture: float = 1.05
     volume_edges: float = 0.662
     volume_texture: float = 1.39
     #: The threshold in the differences between colours, and the share of the brightness's energy

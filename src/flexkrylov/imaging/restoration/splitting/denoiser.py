@@ -21,7 +21,7 @@ class Denoising:
     def __init__(self, denoiser: Denoiser, stack: Stack) -> None:
         self._denoiser, self._unit = denoiser, stack.units[0]
 
-    def __call__(self, x: Array, this: Pass, excess: Array) -> Array:
+    def __call__(self, x: Array, this: Pass) -> Array:
         """Return the denoised `x`, which is a stack of one group."""
         xp, color = arrays.namespace(x), x.shape[0] > 1
         x = self._unit * (xp.stack(xp.unstack(x), axis=-1) if color else x[0, ...])

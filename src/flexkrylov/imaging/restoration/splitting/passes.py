@@ -64,7 +64,7 @@ def _passes(
     for this in passes(quality, stack.snr):
         progress(this.done)
         x, floor = step.solve(this, options.step_limit - len(step.residuals)), stack.floor
-        x = prior(x, this, step.excess)
+        x = prior(x, this)
         if not this.left and not isinstance(floor, float):
             x = with_light_kept(x, floor, stack.members[0])
         if scene.boundary in ("zero", "reflective"):

@@ -34,7 +34,7 @@ GRID_SIDES = {1: 256, 2: 48, 3: 20}
 class Prior(Protocol):
     """The prior step of the splitting."""
 
-    def __call__(self, x: Array, this: Pass, excess: Array) -> Array:
+    def __call__(self, x: Array, this: Pass) -> Array:
         """Return the stack `x` without the noise of `this` pass."""
 
 
@@ -82,15 +82,12 @@ class FrameShrinkage:
         thresholds[EDGE_LEVELS[ndim] :] *= c.coarsest
         return np.asarray(thresholds * (c.signal_edges, 1, c.volume_edges)[ndim - 1])
 
-    def __call__(self, x: Array, this: Pass, excess: Array) -> Array:
+    def __call__(self, x: Array, this: Pass) -> Array:
         """Shrink the texture or the edges, whichever has its turn."""
-        thresholds, variance = self._thresholds(this), self._variance
-        if excess is not None:  # Where the data step has moved further, so does the shrinkage.
-            factor = (1 + self._mean(excess)) ** (2 * WAVELET.excess_threshold)
-            variance = factor if variance is None else variance * factor
+        thresholds = self._thresholds(this)
 
         def shrunk(x: Array, factor: float = 1.0, guide: Array = None) -> Array:
-            context = Context(guide, WAVELET.shared_edges, variance, stacked=True)
+            context = Context(guide, WAVELET.shared_edges, self._variance, stacked=True)
             sizes = (factor * thresholds).tolist()
             if this.texture:
                 return shrink_texture(x, TEXTURE_TAPS[self._ndim], sizes, context)

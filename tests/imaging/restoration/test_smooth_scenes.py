@@ -1,0 +1,91 @@
+"""A scene that is smooth itself is not drawn with edges, and one that has edges keeps them."""
+
+import numpy as np
+import pytest
+import skimage.data
+from scipy import ndimage, signal
+
+import flexkrylov as fk
+from flexkrylov.imaging.measurement import smoothness
+from flexkrylov.imaging.measurement.patch_spectra import Bands
+from flexkrylov.psfs.kernel import Kernel
+
+from cases import generator
+from helpers import psnr
+
+PSF = fk.psfs.gaussian(1.6)
+
+
+def spots(rng, shape, width):
+    x = np.zeros(shape)
+    x[tuple(rng.integers(0, n, np.prod(shape) // 150) for n in shape)] = 1
+    x = ndimage.gaussian_filter(x, width)
+    return 0.1 + x / x.max()
+
+
+def unsmoothed(monkeypatch):
+    monkeypatch.setattr(smoothness, "measure", lambda *_: 0.0)
+
+
+@pytest.mark.parametrize(("shape", "width"), [((2000,), 3), ((110, 120), 1.2), ((20, 36, 36), 1)])
+def test_smooth_spots_are_not_drawn_as_steps(xp, rng, monkeypatch, shape, width):
+    truth, psf = spots(rng, shape, width), fk.psfs.gaussian(*[1.3 * width] * len(shape))
+    psf = psf.sum(axis=0) if psf.ndim > len(shape) else psf
+    image = ndimage.convolve(truth, psf) + rng.normal(0, 1e-3, shape)
+    smooth = xp.host(fk.deblur(xp(image), psf).image)
+    unsmoothed(monkeypatch)
+    assert psnr(smooth, truth) > psnr(fk.deblur(image, psf).image, truth) + 2
+
+
+@pytest.mark.parametrize("boundary", ["unknown", "reflective"])
+def test_smooth_spots_under_a_psf_that_varies(rng, monkeypatch, boundary):
+    truth = spots(rng, (90, 100), 1.2)
+    wide = fk.psfs.gaussian(1.9)
+    narrow = np.pad(PSF, (len(wide) - len(PSF)) // 2)
+    field = fk.psfs.Field(np.array([[narrow, wide]]), ([0], [0, 99]))
+    image = fk.operators.Blur(field, truth.shape, "reflective") @ truth
+    image += rng.normal(0, 1e-3, truth.shape)
+    smooth = fk.deblur(image, field, boundary=boundary).image
+    unsmoothed(monkeypatch)
+    assert psnr(smooth, truth) > psnr(fk.deblur(image, field, boundary=boundary).image, truth) + 2
+
+
+def test_a_smooth_middle_does_not_soften_the_rest_of_a_photograph(rng, monkeypatch):
+    truth = skimage.data.camera()[:400, 60:460] / 255
+    truth[90:310, 90:310] = ndimage.gaussian_filter(truth, 6)[90:310, 90:310]
+    image = ndimage.convolve(truth, PSF) + rng.normal(0, 2e-3, truth.shape)
+    result = fk.deblur(image, PSF).image
+    unsmoothed(monkeypatch)
+    assert psnr(result, truth) > psnr(fk.deblur(image, PSF).image, truth) - 0.05
+
+
+@pytest.mark.parametrize("slope", [0, 2, 3])
+def test_a_power_law_is_not_smooth_and_a_gaussian_is_found_without_a_jump(slope):
+    rings = Bands.of(PSF, (32, 32)).rings
+    law = 1e4 * rings.expected * rings.squares ** (1 - slope / 2)
+    widths = np.linspace(0, 1.5, 61)
+    found = [smoothness.measure(1 + law * np.exp(-w * w * rings.squares), 30, rings) for w in widths]
+    assert found[0] < 0.25
+    assert 0.6 * widths[-1] < found[-1] < widths[-1]
+    assert abs(np.diff(np.square(found))).max() < 0.1
+
+
+def test_a_widened_kernel_is_the_psf_under_a_gaussian(rng):
+    psf = rng.random((4, 7))
+    wide = Kernel.of(psf / psf.sum(), (1, 5)).widened([1.5, 0])
+    line = signal.windows.gaussian(len(wide.values) - 3, 1.5)
+    expected = signal.convolve(psf / psf.sum(), line[:, None] / line.sum())
+    np.testing.assert_allclose(wide.values, expected, atol=1e-4)
+    assert wide.center == (1 + len(line) // 2, 5)
+
+
+def test_lines_of_print_are_no_error_of_the_psf():
+    case = generator.draw("print", 2015)
+    measured, exact = (fk.deblur(case.image, case.psf, psf_error=e).image for e in (None, 0))
+    assert case.gain(measured) > case.gain(exact) - 0.5
+
+
+def test_smoothed_noise_does_not_make_lamps_ring():
+    case = generator.flawed(generator.draw("lamps", 2001), 2006)
+    assert case.name.endswith("smoothed noise")
+    assert case.gain(fk.deblur(case.image, case.psf).image) > 8

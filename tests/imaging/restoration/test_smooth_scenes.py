@@ -64,7 +64,9 @@ def test_a_power_law_is_not_smooth_and_a_gaussian_is_found_without_a_jump(slope)
     rings = Bands.of(PSF, (32, 32)).rings
     law = 1e4 * rings.expected * rings.squares ** (1 - slope / 2)
     widths = np.linspace(0, 1.5, 61)
-    found = [smoothness.measure(1 + law * np.exp(-w * w * rings.squares), 30, rings) for w in widths]
+    found = [
+        smoothness.measure(1 + law * np.exp(-w * w * rings.squares), 30, rings, 0) for w in widths
+    ]
     assert found[0] < 0.25
     assert 0.6 * widths[-1] < found[-1] < widths[-1]
     assert abs(np.diff(np.square(found))).max() < 0.1

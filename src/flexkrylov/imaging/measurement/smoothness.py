@@ -21,12 +21,15 @@ VARIANCES = np.r_[0, np.geomspace(0.05, 100, 60)]
 #: The shares by which the model of the scene, and that of the noise, may be off in a ring.
 SCENE_ERROR, NOISE_ERROR = 0.2, 0.5
 #: Too much of s² does more harm than too little. So only this share of what is sure is used, less
-#: the second in pixels².
+#: the second in pixels². The share rises to 1 as the detail is points, for which the model is exact.
 SHARE, LEAST = 0.55, 0.04
 
 
-def measure(power: np.ndarray, count: float, rings: Rings) -> float:
-    """Return s, from the `power` over the noise's in the `rings` of `count` patches."""
+def measure(power: np.ndarray, count: float, rings: Rings, skew: float) -> float:
+    """Return s, from the `power` over the noise's in the `rings` of `count` patches.
+
+    The `skew` is that of `survey.Channel`.
+    """
     of_noise = 1 / np.maximum(power, 1 + 1e-3)
     chance = 1 / (count * rings.sizes)
     weights = 1 / (chance + (SCENE_ERROR * (1 - of_noise)) ** 2 + (NOISE_ERROR * of_noise) ** 2)
@@ -35,7 +38,8 @@ def measure(power: np.ndarray, count: float, rings: Rings) -> float:
     scatter = max(misfits.min() / max(rings_seen - 2, 1), 1)
     # How sure it is that s² is larger than each value, by the ratio of the likelihoods.
     larger = 1 - np.exp((misfits.min() - np.minimum.accumulate(misfits)) / scatter)
-    return math.sqrt(max(SHARE * np.trapezoid(larger, VARIANCES) - LEAST, 0))
+    share = SHARE + (1 - SHARE) * max(skew, 0) ** 2
+    return math.sqrt(max(share * np.trapezoid(larger, VARIANCES) - LEAST, 0))
 
 
 def _misfits(logs: np.ndarray, weights: np.ndarray, rings: Rings) -> np.ndarray:

@@ -173,6 +173,7 @@ def _channel(
         few = sum(s.negatives for s in samples) <= stray and (low >= 0 or dark >= 0)
         nonnegative = few or (options.prior == "sparse" and low >= -DARK_SIGMAS * noise.nominal)
     contrast = math.sqrt(max(np.average(activity, weights=weights), (noise.measured / 4) ** 2))
+    skew = float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0))
     return Channel(
         kernel=kernel,
         fwhm=kernel.fwhm,
@@ -183,7 +184,7 @@ def _channel(
         dark_contrast=math.sqrt(
             max(quantile(activity, BACKGROUND_SHARE, darker + 1e-9 * weights), 0)
         ),
-        skew=float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0)),
+        skew=skew,
         level=level,
         background=background,
         low=low,
@@ -193,6 +194,7 @@ def _channel(
             weights @ in_rings / (weights @ variances + weights.sum() * rounding**2),
             weights.sum() / OVERLAP,
             bands.rings,
+            skew,
         ),
     )
 

@@ -21,7 +21,7 @@ VARIANCES = np.r_[0, np.geomspace(0.05, 100, 60)]
 #: The shares by which the model of the scene, and that of the noise, may be off in a ring.
 SCENE_ERROR, NOISE_ERROR = 0.2, 0.5
 #: Too much of s² does more harm than too little. So only this share of what is sure is used, less
-#: the second in pixels². The share rises to 1 as the detail is points, for which the model is exact.
+#: the second in pixels². The share rises to 1 for points, of which the model is exact.
 SHARE, LEAST = 0.55, 0.04
 
 

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from ....backend.arrays import Array
 from ....psfs.kernel import FWHM_PER_SIGMA
 from ...measurement.survey import Channel
@@ -25,12 +23,7 @@ def unfolded(group: Group, options: Options) -> Group:
     applies = not callable(options.prior) and options.boundary != "zero"
     channels = [replace(o.channel, smoothness=applies * o.channel.smoothness) for o in group]
     kernels = {c.kernel: c.kernel.widened(_sigmas(c)) for c in channels if c.smoothness}
-    for i, channel in enumerate(channels):
-        if channel.smoothness:
-            before, after = channel.kernel, kernels[channel.kernel]
-            # G takes the contrast down about as it does the power that the PSF passes.
-            more = float(np.sum(before.values**2) / np.sum(after.values**2)) ** 2
-            channels[i] = replace(channel, kernel=after, contrast=more * channel.contrast)
+    channels = [replace(c, kernel=kernels.get(c.kernel, c.kernel)) for c in channels]
     return [
         replace(o, channel=channel, scene=replace(o.scene, kernel=channel.kernel))
         for o, channel in zip(group, channels, strict=True)

@@ -158,6 +158,7 @@ class Completion(DataStep):
         for solver in iterates(self.method, A, sides.pop(), precondition, steps):
             found = solver.x
             self._record(_misfit(half(solver.residual), root, adjoint_root, self._size))
+            del solver  # Its vectors are free as soon as the loop ends.
         self._complete(_sum(self._errors, found[:count]), damping)
         for these, span, *_ in parts[1:]:
             self._scene = _sum(self._scene, self._spectrum(these, found[span]))

@@ -54,7 +54,7 @@ def passes(quality: Quality, snr: float) -> Iterator[Pass]:
     """Yield passes whose threshold falls from the contrast, `snr` times σ, to the noise."""
     c = WAVELET
     # An edge moves by about a threshold in a pass, so the passes grow with the SNR.
-    count = min(quality.passes * max(snr / 10, 1) ** 0.75, quality.most)
+    count = min(max(quality.passes * (snr / 10) ** 0.75 - 0.5, quality.passes), quality.most)
     last = c.last_threshold * min(snr, 1e3) ** c.threshold_power
     span = max(c.first_threshold * snr / last, 1.0)
     # The constants depend a little on the number of passes.

@@ -7,12 +7,13 @@ with the blur A G, and the result is G u. For a scene with edges G is next to no
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
-from ....backend.arrays import Array
-from ....psfs.kernel import FWHM_PER_SIGMA
+from ....backend.arrays import Array, Scalar
+from ....backend.compiler import stencils
+from ....psfs.kernel import gaussian_line
 from ...measurement.survey import Channel
 from ...options import Options
-from ..beam import under_beam
 from ..observation import Observation
 from .stack import Group
 
@@ -32,7 +33,20 @@ def unfolded(group: Group, options: Options) -> Group:
 
 def folded(u: Array, o: Observation) -> Array:
     """Return G u, on the grid."""
-    return under_beam(u, [FWHM_PER_SIGMA * sigma for sigma in _sigmas(o.channel)], "periodic")
+    axes = (sigma for sigma, n in zip(_sigmas(o.channel), u.shape, strict=True) if n > 1)
+    for axis, line in enumerate(map(gaussian_line, axes)):
+        if len(line) > 1:
+            u = stencils.run(_filtered, [u], line[len(line) // 2 :].tolist(), axis)
+    return u
+
+
+def _filtered(m: Any, inputs: list[Array], taps: list[Scalar], axis: int) -> Array:
+    """Apply an even filter, from its middle tap outwards. Unlike an FFT, it keeps a bound of 0."""
+    x, total = inputs[0], taps[0] * inputs[0]
+    for step, tap in enumerate(taps[1:], 1):
+        before, after = (m.at(x, *stencils.along(axis, way * step)) for way in (-1, 1))
+        total = total + tap * (before + after)
+    return total
 
 
 def _sigmas(channel: Channel) -> list[float]:

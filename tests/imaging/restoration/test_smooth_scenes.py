@@ -62,14 +62,26 @@ def test_a_smooth_middle_does_not_soften_the_rest_of_a_photograph(rng, monkeypat
 @pytest.mark.parametrize("slope", [0, 2, 3])
 def test_a_power_law_is_not_smooth_and_a_gaussian_is_found_without_a_jump(slope):
     rings = Bands.of(PSF, (32, 32)).rings
-    law = 1e4 * rings.expected * rings.squares ** (1 - slope / 2)
-    widths = np.linspace(0, 1.5, 61)
-    found = [
-        smoothness.measure(1 + law * np.exp(-w * w * rings.squares), 30, rings, 0) for w in widths
-    ]
+    law, widths = 1e4 * rings.squares ** (-slope / 2), np.linspace(0, 1.5, 61)
+    powers = 1 + law * np.exp(-np.outer(widths**2, rings.squares)) @ rings.responses
+    found = [smoothness.measure(power, 30, rings, 0) for power in powers]
     assert found[0] < 0.25
     assert 0.6 * widths[-1] < found[-1] < widths[-1]
     assert abs(np.diff(np.square(found))).max() < 0.1
+
+
+@pytest.mark.parametrize("shape", [(40,), (12, 15), (6, 9, 8)])
+def test_the_rings_hold_what_the_window_makes_of_a_spectrum(shape):
+    psf = fk.psfs.gaussian(1, 1, 1).sum(axis=tuple(range(3 - len(shape))))
+    bands, rng = Bands.of(psf, shape), np.random.default_rng(0)
+    axes, grid = tuple(range(1, len(shape) + 1)), tuple(2 * n for n in shape)
+    white = rng.standard_normal((3000, *grid))
+    blurred = np.fft.irfftn(
+        np.fft.rfftn(white, axes=axes) * np.fft.rfftn(psf, grid, range(psf.ndim)), grid, axes
+    )
+    patches = (blurred - blurred.mean(axes, keepdims=True))[:, *map(slice, shape)] * bands.window
+    power = np.mean(abs(np.fft.rfftn(patches, axes=axes)) ** 2, axis=0).ravel()
+    np.testing.assert_allclose(power @ bands.rings.means, bands.rings.responses.sum(0), rtol=0.1)
 
 
 def test_a_widened_kernel_is_the_psf_under_a_gaussian(rng):

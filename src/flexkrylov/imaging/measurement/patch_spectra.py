@@ -43,26 +43,34 @@ class Rings(NamedTuple):
 
     #: A column for each, which takes the flattened power to its mean there.
     means: np.ndarray
-    #: For that mean: how many frequencies count, the `sloped` power, and |ω|².
+    #: How many frequencies count in that mean.
     sizes: np.ndarray
-    expected: np.ndarray
+    #: Values of |ω|²; and a row for each, with what a scene's power there adds to the means.
     squares: np.ndarray
+    responses: np.ndarray
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], usable: np.ndarray, sloped: np.ndarray) -> Rings:
-        """Return those of the `usable` frequencies, each weighted by its `sloped` power."""
-        places = np.reshape(np.meshgrid(*frequencies(shape), indexing="ij"), (len(shape), -1)).T
-        terms = (2 * np.pi * places) ** 2
+    def of(cls, window: np.ndarray, passed: np.ndarray, weights: np.ndarray) -> Rings:
+        """Return them, with `weights` for the frequencies. `passed` is |H|² on the finer grid."""
+        shape, fine, axes = window.shape, _finer(window.shape), range(1, window.ndim + 1)
+        terms = _squares(shape)
         squares = terms.sum(axis=1, keepdims=True) + 1e-30
         numbers = np.round(RINGS * np.log2(squares) / 2)
-        rings = (numbers == np.unique(numbers[usable])) * (usable * sloped)[:, None]
+        rings = (numbers == np.unique(numbers[weights > 0])) * weights[:, None]
         means = (rings[..., None] * (terms / squares)[:, None] ** 2).reshape(len(rings), -1)
         means = means[:, means.any(axis=0)]
         means /= means.sum(axis=0)
-        expected = sloped @ means
-        return cls(
-            means, 1 / (means**2).sum(0), expected, sloped * squares[:, 0] @ means / expected
-        )
+        # The transpose of `_windowed`. Most columns of a half spectrum stand for two frequencies.
+        columns = np.arange(passed.shape[-1])
+        twice = 1 + ((columns > 0) & (2 * columns < fine[-1]))
+        spread = np.zeros((means.shape[1], *passed.shape))
+        coarse = spread[:, *[slice(None, None, 2)] * len(shape)]
+        coarse[...] = means.T.reshape(coarse.shape)
+        spread = np.fft.irfftn(spread / twice, fine, axes) * _taper(window)
+        spread = abs(np.fft.rfftn(spread, axes=axes).real) * twice * passed
+        radii, which = np.unique(_squares(fine).sum(axis=1).round(9), return_inverse=True)
+        responses = np.array([np.bincount(which, row.ravel()) for row in spread]).T
+        return cls(means, 1 / (means**2).sum(axis=0), radii[1:], responses[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +93,7 @@ class Bands:
         """Return the bands of patches of `shape`."""
         window = functools.reduce(np.multiply.outer, (np.hanning(n + 2)[1:-1] for n in shape))
         window /= np.linalg.norm(window)
-        fine = tuple(2 * n if n > 1 else 1 for n in shape)
+        fine = _finer(shape)
         power, roughness = power_on(psf, fine), sum(laplacian(fine))
         flat = _windowed(power, window)
         sloped = _windowed(power / np.where(roughness > 0, roughness, np.inf), window)
@@ -100,15 +108,29 @@ class Bands:
         passed = usable & (flat >= MIN_PASSED * min(1, 10 * flat[usable].max()))
         weights = np.sqrt(np.ravel(sum(laplacian(shape)))) * passed
         weights /= weights @ sloped or 1.0
-        rings = Rings.of(shape, usable, sloped)
+        rings = Rings.of(window, power, usable * sloped)
         sloped, flat = (np.median(x[members], 1) for x in (sloped, flat))
         return cls(window, members, sloped, flat, weights, rings)
 
 
+def _finer(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(2 * n if n > 1 else 1 for n in shape)
+
+
+def _squares(shape: tuple[int, ...]) -> np.ndarray:
+    """Return a row for each frequency of a half spectrum: ω² along each axis."""
+    places = np.meshgrid(*frequencies(shape), indexing="ij")
+    return np.square(2 * np.pi * np.reshape(places, (len(shape), -1)).T)
+
+
+def _taper(window: np.ndarray) -> np.ndarray:
+    """Return the autocorrelation of `window`, by which it multiplies that of a patch."""
+    fine, axes = _finer(window.shape), range(window.ndim)
+    return np.fft.irfftn(abs(np.fft.rfftn(window, fine, axes)) ** 2, fine, axes)
+
+
 def _windowed(spectrum: np.ndarray, window: np.ndarray) -> np.ndarray:
     """Return a `spectrum` on a grid twice as fine as a patch under `window` shows it, flattened."""
-    fine, axes = tuple(2 * n if n > 1 else 1 for n in window.shape), tuple(range(window.ndim))
-    # Windowing multiplies the autocorrelation by that of the window.
-    taper = np.fft.irfftn(abs(np.fft.rfftn(window, fine, axes)) ** 2, fine, axes)
-    smeared = np.fft.rfftn(np.fft.irfftn(spectrum, fine, axes) * taper).real
+    fine, axes = _finer(window.shape), range(window.ndim)
+    smeared = np.fft.rfftn(np.fft.irfftn(spectrum, fine, axes) * _taper(window)).real
     return np.maximum(abs(smeared[(slice(None, None, 2),) * window.ndim]).ravel(), 1e-30)

@@ -37,7 +37,7 @@ EMPTY = 1e-4
 #: least the second share of its power is taken to show.
 HALF_SHOWN, LEAST_SHOWN = 4e-3, 0.1
 #: Of an error that shows this large, as much again is hidden.
-HALF_HIDDEN = 0.125
+HALF_HIDDEN = 0.09
 #: Noise that has been smoothed may have this many times the variance there that it was fitted with.
 SMOOTHED = 15
 #: The error that is assumed where all of one would show; and one that calls for a warning.
@@ -82,7 +82,9 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
     outcomes = {i: _tried(part.planes[i], local[i], part) for i in set(tried)}
     for i, channel in enumerate(channels):
         assumed, seen = outcomes[tried[i]]
-        of_noise = min(seen.misfit**2, SMOOTHED * (seen.noise.measured / seen.contrast) ** 2)
+        # A small misfit is smoothed noise, as far as the trial was exact enough to show noise.
+        noise = (seen.noise.measured / seen.contrast) ** 2
+        of_noise = min(seen.misfit**2, SMOOTHED * noise) * min(noise / ACCURACY**2, 1) ** 2
         shown = math.sqrt(seen.misfit**2 - of_noise)
         # The larger an error, the more of it the fit has hidden.
         shown *= 1 + min(shown / HALF_HIDDEN, 1.25) ** 3
@@ -148,7 +150,7 @@ def _tried(plane: Plane, channel: Channel, part: Excerpt) -> tuple[float, Channe
 
 def _typical_power(power: np.ndarray, weights: np.ndarray) -> float:
     """Return the mean of `power`, but for the few frequencies that a regular pattern fills."""
-    return float(np.average(np.cbrt(power), weights=weights) / math.gamma(4 / 3)) ** 3
+    return float(np.average(np.sqrt(power), weights=weights) / math.gamma(1.5)) ** 2
 
 
 def advice(channels: Sequence[Channel]) -> str:

@@ -16,13 +16,14 @@ import numpy as np
 
 from .patch_spectra import Rings
 
-#: The values of s² that are tried, in pixels².
-VARIANCES = np.r_[0, np.geomspace(0.05, 100, 60)]
+#: So many values of s² are tried, up to this over the lowest ω² of a patch: a tenth of its side.
+TRIED, MOST = 50, 0.1
 #: The shares by which the model of the scene, and that of the noise, may be off in a ring.
 SCENE_ERROR, NOISE_ERROR = 0.2, 0.5
 #: Too much of s² does more harm than too little. So only this share of what is sure is used, less
 #: the second in pixels². The share rises to 1 for points, of which the model is exact.
 SHARE, LEAST = 0.55, 0.04
+ROUNDS = 6
 
 
 def measure(power: np.ndarray, count: float, rings: Rings, skew: float) -> float:
@@ -30,30 +31,43 @@ def measure(power: np.ndarray, count: float, rings: Rings, skew: float) -> float
 
     The `skew` is that of `survey.Channel`.
     """
-    of_noise = 1 / np.maximum(power, 1 + 1e-3)
-    chance = 1 / (count * rings.sizes)
-    weights = 1 / (chance + (SCENE_ERROR * (1 - of_noise)) ** 2 + (NOISE_ERROR * of_noise) ** 2)
-    misfits = _misfits(-np.log(of_noise), weights, rings)
-    rings_seen = weights @ (SCENE_ERROR * (1 - of_noise)) ** 2
-    scatter = max(misfits.min() / max(rings_seen - 2, 1), 1)
+    if not len(power):
+        return 0.0
+    of_noise, points = 1 / np.maximum(power, 1 + 1e-6), max(skew, 0) ** 2
+    of_scene = (SCENE_ERROR * (1 - of_noise)) ** 2
+    weights = 1 / (1 / (count * rings.sizes) + of_scene + (NOISE_ERROR * of_noise) ** 2)
+    variances = np.r_[0, np.geomspace(LEAST, max(MOST / rings.squares[0], LEAST), TRIED)]
+    # The spectrum of points is flat, and that of other scenes falls.
+    spectra = np.exp(-np.outer(variances, rings.squares)) * rings.squares ** ((points - 1) / 2)
+    misfits = _misfits(-np.log(of_noise), weights, rings, spectra)
+    scatter = max(misfits.min() / max(weights @ of_scene - 2, 1), 1)
     # How sure it is that s² is larger than each value, by the ratio of the likelihoods.
     larger = 1 - np.exp((misfits.min() - np.minimum.accumulate(misfits)) / scatter)
-    share = SHARE + (1 - SHARE) * max(skew, 0) ** 2
-    return math.sqrt(max(share * np.trapezoid(larger, VARIANCES) - LEAST, 0))
+    share = SHARE + (1 - SHARE) * points
+    return math.sqrt(max(share * np.trapezoid(larger, variances) - LEAST, 0))
 
 
-def _misfits(logs: np.ndarray, weights: np.ndarray, rings: Rings) -> np.ndarray:
-    """Return χ² of the `logs` of the power for each of `VARIANCES`, with the best a and α."""
-    # α is 0 ± 1 beforehand, as for points. What is expected is for an α of 2.
-    terms, prior = np.c_[np.ones(len(logs)), -np.log(rings.squares) / 2], np.diag([1e-9, 1])
-    fixed = np.log(rings.expected * rings.squares) - np.outer(VARIANCES, rings.squares)
-    # Gauss-Newton steps on the logarithm of the scene's power, from that which is seen.
-    scene = np.log(np.expm1(logs))
-    for _ in range(5):
-        model = np.logaddexp(0, scene)
-        slopes = np.exp(scene - model)
-        weighted = terms.T * (weights * slopes)[..., None, :]
-        sides = weighted @ (logs - model + slopes * (scene - fixed))[..., None]
-        fit = np.linalg.solve(weighted * slopes[..., None, :] @ terms + prior, sides)[..., 0]
-        scene = fixed + fit @ terms.T
-    return np.asarray((logs - np.logaddexp(0, scene)) ** 2 @ weights + fit[:, 1] ** 2)
+def _misfits(
+    logs: np.ndarray, weights: np.ndarray, rings: Rings, spectra: np.ndarray
+) -> np.ndarray:
+    """Return χ² of the `logs` of the power for each of `spectra`, scaled and tilted to suit them.
+
+    The tilt, which adds to α, is 0 ± 1 beforehand. It takes Gauss-Newton steps on the logarithm of
+    the scene's power, from that which is seen.
+    """
+    log_radii, prior = np.log(rings.squares) / 2, np.diag([1e-9, 1])
+    fit = np.zeros((len(spectra), 2))
+    for done in range(ROUNDS):
+        tilted = spectra * np.exp(-np.clip(fit[:, 1:], -6, 6) * log_radii)
+        shown = tilted @ rings.responses + 1e-100
+        scene = fit[:, :1] + np.log(shown)
+        start = scene if done else np.log(np.expm1(logs))
+        model = np.logaddexp(0, start)
+        slopes = np.exp(start - model)
+        errors = logs - model + slopes * (start - scene)
+        misfits = errors**2 @ weights + fit[:, 1] ** 2
+        terms = np.stack([shown, -tilted * log_radii @ rings.responses], axis=1)
+        terms *= (slopes / shown)[:, None]
+        sides = terms * weights @ errors[..., None] - (fit @ prior)[..., None]
+        fit += np.linalg.solve(terms * weights @ terms.mT + prior, sides)[..., 0]
+    return np.asarray(misfits)

@@ -174,6 +174,11 @@ def _channel(
         nonnegative = few or (options.prior == "sparse" and low >= -DARK_SIGMAS * noise.nominal)
     contrast = math.sqrt(max(np.average(activity, weights=weights), (noise.measured / 4) ** 2))
     skew = float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0))
+    in_rings = weights @ in_rings / (weights @ variances + weights.sum() * rounding**2)
+    smooth = smoothness.measure(in_rings, weights.sum() / OVERLAP, bands.rings, skew)
+    # What has been left out of a patch may be its sharpest part.
+    whole = 1 / (1 + ((1 - table[:, sampling.KNOWN]) / SPOILT) ** 4)
+    smooth *= float(np.average(whole, weights=evidence + 1e-9 * weights * contrast**2 + 1e-300))
     return Channel(
         kernel=kernel,
         fwhm=kernel.fwhm,
@@ -190,12 +195,7 @@ def _channel(
         low=low,
         high=high,
         nonnegative=bool(nonnegative),
-        smoothness=smoothness.measure(
-            weights @ in_rings / (weights @ variances + weights.sum() * rounding**2),
-            weights.sum() / OVERLAP,
-            bands.rings,
-            skew,
-        ),
+        smoothness=smooth,
     )
 
 

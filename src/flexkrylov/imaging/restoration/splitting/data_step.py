@@ -27,6 +27,10 @@ from .stack import Stack
 RISEN = 4
 #: On a scene of this many points a step costs next to nothing, so twice as many are due.
 CHEAP = 16_000
+#: This share of a step is due before the first pass.
+HEAD_START = 0.8
+#: Where this many steps a pass would be due, half of them are.
+THIN = 0.3
 
 
 class DataStep(ABC):
@@ -40,9 +44,10 @@ class DataStep(ABC):
         self.excess: Array = None
         # What a hole is filled with is wrong by the contrast, so it weighs more in a clean image.
         uneven = stack.margin_share + stack.missing_share * max(stack.snr / 10, 1) ** 2
-        #: The steps that are due, and those that each pass adds for the unevenness of V.
-        self._due, self._due_each_pass = 0.0, uneven / quality.share
-        self._due_each_pass *= 1 + CHEAP / math.prod(stack.scene.grid)
+        rate = uneven / quality.share * (1 + CHEAP / math.prod(stack.scene.grid))
+        #: The steps that are due, and those that each pass adds for the unevenness of V. Thin
+        #: margins gain most from one early step, and little from later ones.
+        self._due, self._due_each_pass = HEAD_START, rate**3 / (rate**2 + THIN**2)
 
     def start(self, z: Array) -> None:
         """Take the last result, and let D follow it."""

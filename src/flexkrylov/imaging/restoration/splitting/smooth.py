@@ -11,7 +11,7 @@ from typing import Any
 
 from ....backend.arrays import Array, Scalar
 from ....backend.compiler import stencils
-from ....psfs.kernel import gaussian_line
+from ....psfs.kernel import FWHM_PER_SIGMA, gaussian_line
 from ...measurement.survey import Channel
 from ...options import Options
 from ..observation import Observation
@@ -50,5 +50,5 @@ def _filtered(m: Any, inputs: list[Array], taps: list[Scalar], axis: int) -> Arr
 
 
 def _sigmas(channel: Channel) -> list[float]:
-    """Return G's along each axis. Where nothing is blurred, nothing is hidden either."""
-    return [channel.smoothness * (n > 1) for n in channel.kernel.values.shape]
+    """Return G's along each axis. It is never wider than the PSF, or it would blur the image."""
+    return [min(channel.smoothness, width / FWHM_PER_SIGMA) for width in channel.fwhm]

@@ -120,7 +120,7 @@ def _finer(shape: tuple[int, ...]) -> tuple[int, ...]:
 def _squares(shape: tuple[int, ...]) -> np.ndarray:
     """Return a row for each frequency of a half spectrum: ω² along each axis."""
     places = np.meshgrid(*frequencies(shape), indexing="ij")
-    return np.square(2 * np.pi * np.reshape(places, (len(shape), -1)).T)
+    return np.asarray((2 * np.pi * np.reshape(places, (len(shape), -1)).T) ** 2)
 
 
 def _taper(window: np.ndarray) -> np.ndarray:

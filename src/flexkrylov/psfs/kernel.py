@@ -59,7 +59,8 @@ class Kernel:
     @cached_property
     def fwhm(self) -> tuple[float, ...]:
         """The full width at half maximum along each axis, through the peak of `values`."""
-        peak: Any = np.unravel_index(self.values.argmax(), self.values.shape)
+        top = np.argwhere(self.values >= (1 - 1e-6) * self.values.max())  # It may be flat.
+        peak = top[np.argmin(np.sum((top - top.mean(axis=0)) ** 2, axis=1))]
         lines = (self.values[*peak[:a], :, *peak[a + 1 :]] for a in range(len(peak)))
         return tuple(_fwhm(line) if len(line) > 1 else 0.0 for line in lines)
 

@@ -59,13 +59,44 @@ def test_a_smooth_middle_does_not_soften_the_rest_of_a_photograph(rng, monkeypat
     assert psnr(result, truth) > psnr(fk.deblur(image, PSF).image, truth) - 0.05
 
 
+def test_stars_on_a_smooth_glow_are_as_sharp_as_without_it(xp, rng, monkeypatch):
+    glow = ndimage.gaussian_filter(rng.standard_normal((150, 160)), 4)
+    truth, psf, near = 1 + 0.2 * glow / glow.std(), fk.psfs.disk(4), np.zeros(glow.shape, bool)
+    truth[40::70, 40::70] += 2
+    near[40::70, 40::70] = True
+    near = ndimage.binary_dilation(near, iterations=3)
+    image = ndimage.convolve(truth, psf) + rng.normal(0, 2e-3, truth.shape)
+    result = xp.host(fk.deblur(xp(image), psf).image)
+    unsmoothed(monkeypatch)
+    sharp = fk.deblur(image, psf).image
+    assert psnr(result[near], truth[near]) > psnr(sharp[near], truth[near]) - 1
+    assert psnr(result[~near], truth[~near]) > psnr(sharp[~near], truth[~near]) + 0.5
+
+
+def test_square_lamps_get_no_rings(rng, monkeypatch):
+    truth, psf = 0.3 * skimage.data.camera()[100:260, 150:310] / 255, fk.psfs.disk(4)
+    for row, column in rng.integers(15, 140, (6, 2)):
+        truth[row : row + 3, column : column + 3] = 5
+    image = ndimage.convolve(truth, psf) + rng.normal(0, 2e-3, truth.shape)
+    result = fk.deblur(image, psf).image
+    unsmoothed(monkeypatch)
+    assert psnr(result, truth) > psnr(fk.deblur(image, psf).image, truth) - 1
+
+
+@pytest.mark.parametrize("radius", [3, 5])
+def test_a_flat_topped_psf_is_as_wide_along_both_axes(radius):
+    psf = fk.psfs.disk(radius)
+    widths = Kernel.of(psf, (len(psf) // 2,) * 2).fwhm
+    assert widths == pytest.approx((2 * radius, 2 * radius), abs=0.3)
+
+
 @pytest.mark.parametrize("slope", [0, 2, 3])
 def test_a_power_law_is_not_smooth_and_a_gaussian_is_found_without_a_jump(slope):
     rings = Bands.of(PSF, (32, 32)).rings
     law, widths = 1e4 * rings.squares ** (-slope / 2), np.linspace(0, 1.5, 61)
     powers = 1 + law * np.exp(-np.outer(widths**2, rings.squares)) @ rings.responses
     found = [smoothness.measure(power, 30, rings, 0) for power in powers]
-    assert found[0] < 0.25
+    assert found[0] == 0
     assert 0.6 * widths[-1] < found[-1] < widths[-1]
     assert abs(np.diff(np.square(found))).max() < 0.1
 

@@ -20,8 +20,9 @@ from .patch_spectra import Rings
 TRIED, MOST = 50, 0.1
 #: The shares by which the model of the scene, and that of the noise, may be off in a ring.
 SCENE_ERROR, NOISE_ERROR = 0.2, 0.5
-#: Too much of s² does more harm than too little. So only this share of what is sure is used, less
-#: the second in pixels². The share rises to 1 for points, of which the model is exact.
+#: Too much of s² does more harm than too little. So only this share of its lower confidence bound
+#: is used, less three times the second in pixels². For points, of which the model is exact, the
+#: share rises to 1 and the second is taken off once.
 SHARE, LEAST = 0.55, 0.04
 ROUNDS = 6
 
@@ -38,13 +39,13 @@ def measure(power: np.ndarray, count: float, rings: Rings, skew: float) -> float
     weights = 1 / (1 / (count * rings.sizes) + of_scene + (NOISE_ERROR * of_noise) ** 2)
     variances = np.r_[0, np.geomspace(LEAST, max(MOST / rings.squares[0], LEAST), TRIED)]
     # The spectrum of points is flat, and that of other scenes falls.
-    spectra = np.exp(-np.outer(variances, rings.squares)) * rings.squares ** ((points - 1) / 2)
+    spectra = np.exp(-np.outer(variances, rings.squares)) * rings.squares ** (points - 1)
     misfits = _misfits(-np.log(of_noise), weights, rings, spectra)
     scatter = max(misfits.min() / max(weights @ of_scene - 2, 1), 1)
     # How sure it is that s² is larger than each value, by the ratio of the likelihoods.
     larger = 1 - np.exp((misfits.min() - np.minimum.accumulate(misfits)) / scatter)
     share = SHARE + (1 - SHARE) * points
-    return math.sqrt(max(share * np.trapezoid(larger, variances) - LEAST, 0))
+    return math.sqrt(max(share * np.trapezoid(larger, variances) - LEAST * (3 - 2 * points), 0))
 
 
 def _misfits(

@@ -55,7 +55,7 @@ class Wavelet:
     local_threshold: float = 0.45
     #: With one axis and with three, the factors of the two frames.
     signal_edges: float = 1.86
-    signal_texture: float = 1.05
+    signal_texture: float = 0.9
     volume_edges: float = 0.662
     volume_texture: float = 1.39
     #: The threshold in the differences between colours, and the share of the brightness's energy

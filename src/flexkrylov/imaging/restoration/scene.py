@@ -65,6 +65,10 @@ class Scene:
         """Return `image` on the grid, with zeros in the margins."""
         return arrays.assign(arrays.zeros(self.grid, image), corner(self.shape), image)
 
+    def without_margins(self, x: Array) -> Array:
+        """Return a stack `x` on the grid with zeros in the margins."""
+        return arrays.assign(arrays.zeros(x.shape, x), corner(self.shape), self.crop(x))
+
     def extended(self, image: Array) -> Array:
         """Return `image` on the grid, with margins that lead smoothly from edge to edge."""
         x = arrays.assign(pool.empty_like(self.grid, image), corner(self.shape), image)

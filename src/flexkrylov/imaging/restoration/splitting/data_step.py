@@ -66,13 +66,14 @@ class DataStep(ABC):
         self.excess = self.excess if steps else None
         return self._solve(this, steps)
 
-    def residual_size(self, x: Array) -> float:
-        """Return the RMS of b − A x, as a multiple of the noise."""
+    def squares(self, x: Array) -> Array:
+        """Return (b − A x)² / V, with 0 in the margins."""
         stack = self.stack
         squares = (stack.data - self.forward(x)) ** 2
-        squares = squares if stack.weights is None else squares * stack.weights
         squares = squares if stack.variance is None else squares / stack.variance
-        return math.sqrt(arrays.namespace(x).sum(stack.scene.crop(squares))) / stack.noise_norm
+        if stack.weights is not None:
+            return squares * stack.weights
+        return stack.scene.without_margins(squares)
 
     @abstractmethod
     def forward(self, x: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from ....backend import arrays
@@ -30,20 +31,38 @@ def restore(
 ) -> tuple[list[Array], Convergence]:
     """Restore `groups` as one stack, on the `card` if any; return their images in order."""
     record = Convergence(reason=StopReason.COMPLETED)
-    stack = Stack.of([smooth.unfolded(group, options) for group in groups], options, card)
-    z, step = _passes(stack, QUALITIES[options.quality], options, progress)
-    record.residuals = step.residuals
-    understated = any(o.channel.noise.is_understated for o in stack.members)
-    if len(step.residuals) == options.step_limit:  # Later passes made their divisions alone.
+    stack = Stack.of([smooth.with_gaussian(group, options) for group in groups], options, card)
+    xp, channels = arrays.namespace(stack.data), [o.channel for o in stack.members]
+    z, squares = _solved(stack, options, progress, record)
+    if any(channel.smoothness for channel in channels):
+        z = arrays.stacked(list(map(smooth.under_gaussian, xp.unstack(z), channels)))
+        misfit = smooth.local_misfit(squares, stack)
+        if xp.max(misfit) > smooth.MISFIT:
+            del stack, squares
+            stack = Stack.of(groups, options, card)
+            sharp, squares = _solved(stack, options, unreported, record)
+            share = smooth.share_of_sharp(misfit, smooth.local_misfit(squares, stack), stack)
+            z = z + share * (sharp - z)
+    understated = any(channel.noise.is_understated for channel in channels)
+    if len(record.residuals) == options.step_limit:  # Later passes made their divisions alone.
         record.reason = StopReason.MAX_ITERATIONS
-    elif understated and step.residual_size(z) > UNEXPLAINED:
+    elif understated and math.sqrt(xp.sum(squares)) > UNEXPLAINED * stack.noise_norm:
         record.reason = StopReason.STALLED
     z = arrays.to_like(z, stack.members[0].data)
-    images = [
-        scale(unit, o.scene.crop(smooth.folded(z[i, ...], o)))
-        for i, (o, unit) in enumerate(zip(stack.members, stack.units, strict=True))
-    ]
+    images = [scale(unit, stack.scene.crop(z[i, ...])) for i, unit in enumerate(stack.units)]
     return [x for i in range(len(groups)) for x in images[i :: len(groups)]], record
+
+
+def _solved(
+    stack: Stack, options: Options, progress: Progress, record: Convergence
+) -> tuple[Array, Array]:
+    """Add the steps to `record`; return the result, and its residual's squares if they matter."""
+    if options.max_iterations is not None:
+        options = replace(options, max_iterations=options.max_iterations - len(record.residuals))
+    z, step = _passes(stack, QUALITIES[options.quality], options, progress)
+    record.residuals += step.residuals
+    matter = any(o.channel.smoothness or o.channel.noise.is_understated for o in stack.members)
+    return z, step.squares(z) if matter else None
 
 
 def tried(o: Observation, options: Options) -> Array:

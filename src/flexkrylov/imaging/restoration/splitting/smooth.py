@@ -1,7 +1,10 @@
 """A smooth scene as a sharp one under a Gaussian G: x = G u.
 
 The prior is one of edges, and would draw a smooth line or spot as steps. So the passes solve for u,
-with the blur A G, and the result is G u. For a scene with edges G is next to nothing.
+with the blur A G, and the result is G u. For a scene with edges there is no G.
+
+G u cannot hold what is sharper than G, such as a star on a galaxy, and leaves it in the residual.
+Around such places the result is that of passes with no G.
 """
 
 from __future__ import annotations
@@ -9,17 +12,27 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from ....backend import arrays
 from ....backend.arrays import Array, Scalar
 from ....backend.compiler import stencils
-from ....psfs.kernel import FWHM_PER_SIGMA, gaussian_line
+from ....backend.vectors import at_least, at_most
+from ....psfs.kernel import CORE, FWHM_PER_SIGMA, gaussian_line
 from ...measurement.survey import Channel
 from ...options import Options
-from ..observation import Observation
-from .stack import Group
+from .stack import Group, Stack
+
+#: G u fails where its residual has this many times the variance of the noise, which chance does
+#: not give; and twice that of the residual with no G.
+MISFIT = 2.7
+#: The variances are taken under a Gaussian of these widths, by the number of axes.
+WINDOWS = {1: 6, 2: 2, 3: 1.4}
+#: What it fails by counts this much in its mean nearby; and in its mean over the tile, since a
+#: bright thing that does not fit rings far.
+NEAR, OVERALL = 10, 3
 
 
-def unfolded(group: Group, options: Options) -> Group:
-    """Return the observations of u."""
+def with_gaussian(group: Group, options: Options) -> Group:
+    """Return the observations with the blur A G."""
     # A user's denoiser has its own idea of a scene, and a zero boundary is an edge.
     applies = not callable(options.prior) and options.boundary != "zero"
     channels = [replace(o.channel, smoothness=applies * o.channel.smoothness) for o in group]
@@ -31,13 +44,27 @@ def unfolded(group: Group, options: Options) -> Group:
     ]
 
 
-def folded(u: Array, o: Observation) -> Array:
+def under_gaussian(u: Array, channel: Channel) -> Array:
     """Return G u, on the grid."""
-    axes = (sigma for sigma, n in zip(_sigmas(o.channel), u.shape, strict=True) if n > 1)
+    axes = (sigma for sigma, n in zip(_sigmas(channel), u.shape, strict=True) if n > 1)
     for axis, line in enumerate(map(gaussian_line, axes)):
         if len(line) > 1:
             u = stencils.run(_filtered, [u], line[len(line) // 2 :].tolist(), axis)
     return u
+
+
+def local_misfit(squares: Array, stack: Stack) -> Array:
+    """Return the mean of the residual's `squares` over some tens of pixels around each point."""
+    return stack.scene.smoothed(squares, WINDOWS[stencils.rank(stack.scene.shape)])
+
+
+def share_of_sharp(misfit: Array, sharp_misfit: Array, stack: Stack) -> Array:
+    """Return how far the result with no G counts at each point, given the misfit of each."""
+    xp, scene = arrays.namespace(misfit), stack.scene
+    excess = at_least(misfit - at_least(2 * sharp_misfit, MISFIT), 0.0)
+    near = scene.smoothed(excess, [2.0 + width for width in scene.kernel.widths(CORE)])
+    overall = xp.mean(excess, axis=tuple(range(1, excess.ndim)), keepdims=True)
+    return at_most(NEAR * abs(near) + OVERALL * overall, 1.0)
 
 
 def _filtered(m: Any, inputs: list[Array], taps: list[Scalar], axis: int) -> Array:

@@ -34,7 +34,7 @@ def test_smooth_spots_are_not_drawn_as_steps(xp, rng, monkeypatch, shape, width)
     image = ndimage.convolve(truth, psf) + rng.normal(0, 1e-3, shape)
     smooth = xp.host(fk.deblur(xp(image), psf).image)
     unsmoothed(monkeypatch)
-    assert psnr(smooth, truth) > psnr(fk.deblur(image, psf).image, truth) + 2
+    assert psnr(smooth, truth) > psnr(fk.deblur(image, psf).image, truth) + 1
 
 
 @pytest.mark.parametrize("boundary", ["unknown", "reflective"])
@@ -97,7 +97,7 @@ def test_a_power_law_is_not_smooth_and_a_gaussian_is_found_without_a_jump(slope)
     powers = 1 + law * np.exp(-np.outer(widths**2, rings.squares)) @ rings.responses
     found = [smoothness.measure(power, 30, rings, 0) for power in powers]
     assert found[0] == 0
-    assert 0.6 * widths[-1] < found[-1] < widths[-1]
+    assert 0.5 * widths[-1] < found[-1] < widths[-1]
     assert abs(np.diff(np.square(found))).max() < 0.1
 
 

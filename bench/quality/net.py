@@ -23,7 +23,7 @@ from cases.generator import Drawn
 from record import Record
 
 #: No constant is fitted on these draws.
-SEEDS = range(2000, 2010)
+SEEDS = range(3000, 3010)
 
 
 class Score(NamedTuple):

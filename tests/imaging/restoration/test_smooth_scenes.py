@@ -1,12 +1,14 @@
 """A scene that is smooth itself is not drawn with edges, and one that has edges keeps them."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import skimage.data
 from scipy import ndimage, signal
 
 import flexkrylov as fk
-from flexkrylov.imaging.measurement import smoothness
+from flexkrylov.imaging.measurement import psf_error, smoothness
 from flexkrylov.imaging.measurement.patch_spectra import Bands
 from flexkrylov.psfs.kernel import Kernel
 
@@ -128,6 +130,13 @@ def test_lines_of_print_are_no_error_of_the_psf():
     case = generator.draw("print", 2015)
     measured, exact = (fk.deblur(case.image, case.psf, psf_error=e).image for e in (None, 0))
     assert case.gain(measured) > case.gain(exact) - 0.5
+
+
+def test_a_given_psf_error_overrules_all_that_the_trial_has_found():
+    case = generator.flawed(generator.draw("lamps", 2001), 2006)
+    given = fk.deblur(case.image, case.psf, psf_error=0).image
+    with mock.patch.object(psf_error, "SMOOTHED", 0):
+        np.testing.assert_array_equal(fk.deblur(case.image, case.psf, psf_error=0).image, given)
 
 
 def test_smoothed_noise_does_not_make_lamps_ring():

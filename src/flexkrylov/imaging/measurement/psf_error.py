@@ -91,9 +91,10 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
         # A PSF that was found states its own error. The rest of its misfit is the blur's variation.
         shown = min(shown, 2 * WRONG) if channel.kernel.error else shown
         error = max(math.hypot(shown, assumed), channel.kernel.error)
-        error = error if options.psf_error is None else options.psf_error
         # Smoothed noise is stronger still at the lower frequencies, as in `noise_fit`.
         unseen = 2 * of_noise * channel.contrast**2
+        if options.psf_error is not None:
+            error, unseen = options.psf_error, 0.0
         channels[i] = replace(
             channel,
             noise=replace(channel.noise, psf_error=error, unseen=unseen),

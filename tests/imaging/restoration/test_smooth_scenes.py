@@ -114,7 +114,7 @@ def test_the_rings_hold_what_the_window_makes_of_a_spectrum(shape):
     )
     patches = (blurred - blurred.mean(axes, keepdims=True))[:, *map(slice, shape)] * bands.window
     power = np.mean(abs(np.fft.rfftn(patches, axes=axes)) ** 2, axis=0).ravel()
-    np.testing.assert_allclose(power @ bands.rings.means, bands.rings.responses.sum(0), rtol=0.1)
+    np.testing.assert_allclose(bands.rings.means(power), bands.rings.responses.sum(0), rtol=0.1)
 
 
 def test_a_widened_kernel_is_the_psf_under_a_gaussian(rng):

@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backend import arrays
+from ...backend.arrays import Array
+
 #: The frequencies are sorted by the signal expected at them, into up to this many bands.
 BANDS, MIN_BAND_SIZE = 12, 8
 #: Rings are this many to an octave.
@@ -41,9 +44,10 @@ def power_on(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 class Rings(NamedTuple):
     """The frequencies of a patch in rings, each of which is split by the nearest axis."""
 
-    #: A column for each, which takes the flattened power to its mean there.
-    means: np.ndarray
-    #: How many frequencies count in that mean.
+    #: For each frequency and axis, the ring that it counts in, and its weight in the mean there.
+    numbers: np.ndarray
+    shares: np.ndarray
+    #: How many frequencies count in each mean.
     sizes: np.ndarray
     #: Values of |ω|²; and a row for each, with what a scene's power there adds to the means.
     squares: np.ndarray
@@ -58,8 +62,10 @@ class Rings(NamedTuple):
         numbers = np.round(RINGS * np.log2(squares) / 2)
         rings = (numbers == np.unique(numbers[weights > 0])) * weights[:, None]
         means = (rings[..., None] * (terms / squares)[:, None] ** 2).reshape(len(rings), -1)
-        means = means[:, means.any(axis=0)]
-        means /= means.sum(axis=0)
+        used = means.any(axis=0)
+        means /= np.where(used, means.sum(axis=0), 1)
+        by_axis, means = means.reshape(len(means), -1, len(shape)), means[:, used]
+        places = (np.cumsum(used) - 1).reshape(-1, len(shape))
         # The transpose of `_windowed`. Most columns of a half spectrum stand for two frequencies.
         columns = np.arange(passed.shape[-1])
         twice = 1 + ((columns > 0) & (2 * columns < fine[-1]))
@@ -70,7 +76,16 @@ class Rings(NamedTuple):
         spread = abs(np.fft.rfftn(spread, axes=axes).real) * twice * passed
         radii, which = np.unique(_squares(fine).sum(axis=1).round(9), return_inverse=True)
         responses = np.array([np.bincount(which, row.ravel()) for row in spread]).T
-        return cls(means, 1 / (means**2).sum(axis=0), radii[1:], responses[1:])
+        numbers = np.take_along_axis(places, by_axis.argmax(axis=1), axis=0)
+        sizes = 1 / (means**2).sum(axis=0)
+        return cls(numbers, by_axis.max(axis=1), sizes, radii[1:], responses[1:])
+
+    def means(self, power: Array) -> Array:
+        """Return the mean in each ring, for each row of flattened `power`."""
+        xp = arrays.namespace(power)
+        numbers, shares = (arrays.to_like(x[..., None], power) for x in (self.numbers, self.shares))
+        rings = xp.arange(len(self.sizes), dtype=power.dtype, device=arrays.device(power))
+        return power @ xp.sum(arrays.cast(numbers == rings, power.dtype) * shares, axis=1)
 
 
 @dataclass(frozen=True, eq=False)

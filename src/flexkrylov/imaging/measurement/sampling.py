@@ -164,9 +164,9 @@ def _summed_up(
     if holes:
         patches, known = _filled(patches)
         shares.append(known)
-    window, squares = (arrays.to_like(bands.window.ravel() ** n, patches) for n in (1, 2))
+    window = arrays.to_like(bands.window.ravel(), patches)
     flat = xp.reshape(patches, (count, -1))
-    level, top, bottom = flat @ squares, xp.max(flat, axis=1), xp.min(flat, axis=1)
+    level, top, bottom = flat @ (window * window), xp.max(flat, axis=1), xp.min(flat, axis=1)
     limits = (x[:, None] for x in (level, top, bottom))
     centred, detail, energy, extreme = _parts(flat, *limits, window, 1 / unit)
     spectra = xp.fft.rfftn(xp.reshape(detail, patches.shape), axes=tuple(range(1, patches.ndim)))
@@ -198,8 +198,10 @@ def _summed_up(
         table[:, KNOWN] = rest[-1]
     # Power is exponentially distributed, and this is the mean of its median over its own mean.
     medians = medians / float(np.sum(1 / np.arange(size - size // 2, size + 1)))
-    rings = power @ arrays.to_like(bands.rings.means, power)
-    return np.c_[table, arrays.to_host(xp.concat([medians, rings], axis=1))], (detail, variance)
+    return np.c_[table, arrays.to_host(xp.concat([medians, bands.rings.means(power)], axis=1))], (
+        detail,
+        variance,
+    )
 
 
 @fused
@@ -226,16 +228,20 @@ def _cubes(_: Any, fine: Array, coarse: Array) -> tuple[Array, Array]:
 def _smoothed(patches: Array, width: float) -> Array:
     """Return a row for the inside of each patch under a Gaussian: a matrix on each axis."""
     xp, count = arrays.namespace(patches), patches.shape[0]
+    matrices = {n: arrays.to_like(_gaussians(n, width), patches) for n in set(patches.shape[1:])}
     for done, n in enumerate(reversed(patches.shape[1:])):
-        matrix = np.exp(
-            -((np.subtract.outer(range(n), range(n // 8, n - n // 8)) / width) ** 2) / 2
-        )
-        matrix = np.where(matrix > 1e-9, matrix, 0)
         if done:
             patches = xp.permute_dims(patches, (0, 2, 1))
-        patches = xp.reshape(patches, (-1, n)) @ arrays.to_like(matrix / matrix.sum(0), patches)
-        patches = xp.reshape(patches, (count, -1, matrix.shape[1]))
+        patches = xp.reshape(patches, (-1, n)) @ matrices[n]
+        patches = xp.reshape(patches, (count, -1, matrices[n].shape[1]))
     return xp.reshape(patches, (count, -1))
+
+
+def _gaussians(n: int, width: float) -> np.ndarray:
+    """Return a column of `n` weights for each inner place of a patch."""
+    matrix = np.exp(-((np.subtract.outer(range(n), range(n // 8, n - n // 8)) / width) ** 2) / 2)
+    matrix = np.where(matrix > 1e-9, matrix, 0)
+    return np.asarray(matrix / matrix.sum(axis=0))
 
 
 def _filled(patches: Array) -> tuple[Array, Array]:

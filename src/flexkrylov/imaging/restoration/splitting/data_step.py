@@ -28,9 +28,9 @@ RISEN = 4
 #: On a scene of this many points a step costs next to nothing, so twice as many are due.
 CHEAP = 16_000
 #: This share of a step is due before the first pass.
-HEAD_START = 0.8
-#: Where this many steps a pass would be due, half of them are.
-THIN = 0.3
+HEAD_START = 0.7
+#: Where only this share of the weight is missing, half as many steps are due.
+THIN = 0.022
 
 
 class DataStep(ABC):
@@ -47,7 +47,7 @@ class DataStep(ABC):
         rate = uneven / quality.share * (1 + CHEAP / math.prod(stack.scene.grid))
         #: The steps that are due, and those that each pass adds for the unevenness of V. Thin
         #: margins gain most from one early step, and little from later ones.
-        self._due, self._due_each_pass = HEAD_START, rate**3 / (rate**2 + THIN**2)
+        self._due, self._due_each_pass = HEAD_START, rate * uneven**2 / (uneven**2 + THIN**2)
 
     def start(self, z: Array) -> None:
         """Take the last result, and let D follow it."""

@@ -16,14 +16,15 @@ from quality import commits
 from record import ROOT, Record, medians
 
 RELEASE = commits.RELEASES[-1]
-#: It prints the time of each quality, and the peak resident memory after the first.
+#: It prints the time of each quality, and the peak resident memory after the first. That of
+#: `getrusage` would be the parent's.
 QUALITIES = """
-import resource, timeit, numpy as np, flexkrylov as fk
+import timeit, numpy as np, flexkrylov as fk
 image, psf = np.load("image.npy"), fk.psfs.shake(21, 1)
 for quality in ("balanced", "fast", "best"):
     print(min(timeit.repeat(lambda: fk.deblur(image, psf, quality=quality), number=1, repeat=3)))
     if quality == "balanced":
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+        print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 

@@ -25,7 +25,7 @@ from .sampling import Box, Plane
 from .survey import Channel, Survey
 
 #: The side of the excerpt, by the number of axes. An image up to a third larger is taken whole.
-SIDES = {1: 4096, 2: 160, 3: 48}
+SIDES = {1: 4096, 2: 176, 3: 48}
 #: The trial takes the noise as at least this share of the contrast: less than a good PSF misses.
 ACCURACY = 0.007
 #: The two bands that are looked at, in radians a pixel. Ringing shows in the first, and a narrow

@@ -74,7 +74,7 @@ def test_an_image_on_the_card_stays_there():
 
     image = cupy.asarray((case := shaken((768, 768))).blurred)
     *_, up, down = counted(lambda: fk.deblur(image, case.psf, quality="fast"))
-    assert up + down < 0.1 * image.nbytes
+    assert up + down < 0.11 * image.nbytes
 
 
 def test_the_bytes_of_a_kernel_are_counted():

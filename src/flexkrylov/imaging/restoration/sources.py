@@ -62,9 +62,11 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     A, black, around = scene.operator(o.data), noise.dark - LIFT * span, [1] * o.data.ndim
     # A source can lie where most of its light would fall on clipped pixels, and is small beside
     # the unclipped ones around it. Under white paper or a white sky, nothing would bound it.
+    if not xp.any((covered := A.adjoint(o.clipped)) > 0.5):
+        return None
     wide = [4.0 + width for width in o.channel.kernel.widths(BODY)]
     lone = _ramp(-scene.smoothed(scene.extended(o.clipped), wide), -2 * EDGE, EDGE / 2)
-    room = lone * scene.dilated(_ramp(A.adjoint(o.clipped), 0.5, EDGE), around)
+    room = lone * scene.dilated(_ramp(covered, 0.5, EDGE), around)
     b = at_least((o.data - black) / span, LIFT / 4)
     x = ahead = scene.extended(b)
     # At least half of the steps that are allowed are left for the rest of the scene.
@@ -80,7 +82,7 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
             break
     # No pixel shows the middle of a large lamp, so nothing has raised it to its rim.
     closed = -scene.dilated(-scene.dilated(x, [3] * x.ndim), [3] * x.ndim)
-    x = at_least(x, at_most(closed, 3.0) * _ramp(A.adjoint(o.clipped), 1 - EDGE, EDGE))
+    x = at_least(x, at_most(closed, 3.0) * _ramp(covered, 1 - EDGE, EDGE))
     # It is a source from twice the range on, and reaches as far as it is above white.
     source = scene.dilated(room * _ramp(x, 2, 1), [2] * x.ndim)
     share = scene.crop(likely * source * room * _ramp(x, 1 - EDGE, 2 * EDGE))

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import lsqr
 import flexkrylov as fk
 from flexkrylov.backend.threads import thread_limit
 from flexkrylov.problems import Problem
-from flexkrylov.solvers.rules import RULES
+from flexkrylov.solvers.hybrid.rules import RULES
 
 from record import Record, medians
 

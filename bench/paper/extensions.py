@@ -6,7 +6,7 @@ import numpy as np
 
 import flexkrylov as fk
 from flexkrylov.problems import Problem
-from flexkrylov.solvers.rules import RULES
+from flexkrylov.solvers.hybrid.rules import RULES
 
 import scenes
 from .common import SPARSE, trace

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     from .imaging.api import Deblurred, deblur
     from .imaging.labelled import deblur_xarray
     from .notices import DeblurWarning
-    from .solvers.decompositions import Decomposition, fafgk, fgk
-    from .solvers.methods import faflsmr, faflsqr, fcgls, flsqr
-    from .solvers.minimize import minimize
-    from .solvers.projected import ProjectedProblem
+    from .solvers.hybrid.projected import ProjectedProblem
+    from .solvers.interface.decompositions import Decomposition, fafgk, fgk
+    from .solvers.interface.functions import faflsmr, faflsqr, fcgls, flsqr
+    from .solvers.interface.minimize import minimize
     from .solvers.result import Iterate, Result, StopReason
 
 __version__ = "0.2.0"
@@ -69,10 +69,10 @@ _HOMES = {
     "files.psf_writing": ("write_psf",),
     "errors": ("InputError",),
     "notices": ("DeblurWarning",),
-    "solvers.decompositions": ("Decomposition", "fafgk", "fgk"),
-    "solvers.methods": ("faflsmr", "faflsqr", "fcgls", "flsqr"),
-    "solvers.minimize": ("minimize",),
-    "solvers.projected": ("ProjectedProblem",),
+    "solvers.interface.decompositions": ("Decomposition", "fafgk", "fgk"),
+    "solvers.interface.functions": ("faflsmr", "faflsqr", "fcgls", "flsqr"),
+    "solvers.interface.minimize": ("minimize",),
+    "solvers.hybrid.projected": ("ProjectedProblem",),
     "solvers.result": ("Iterate", "Result", "StopReason"),
 }
 

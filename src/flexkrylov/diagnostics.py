@@ -14,7 +14,7 @@ from .backend.vectors import norm
 from .checks import import_extra
 from .errors import InputValueError
 from .operators.blur import Blur
-from .solvers.decompositions import Decomposition
+from .solvers.interface.decompositions import Decomposition
 from .solvers.result import Iterate
 
 __all__ = [

@@ -7,7 +7,7 @@ from skimage.restoration import richardson_lucy
 
 import flexkrylov as fk
 from flexkrylov.imaging.restoration.richardson_lucy import richardson_lucy as peer
-from flexkrylov.solvers.methods import RECURRENCES
+from flexkrylov.solvers.interface.functions import RECURRENCES
 
 from helpers import difference, observed, observed_color, psnr, scene
 

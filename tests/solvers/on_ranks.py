@@ -7,7 +7,7 @@ import pytest
 from mpi4py import MPI
 
 import flexkrylov as fk
-from flexkrylov.solvers.rules import RULES
+from flexkrylov.solvers.hybrid.rules import RULES
 
 COMM = MPI.COMM_WORLD
 PROBLEM = fk.problems.tomography(12)

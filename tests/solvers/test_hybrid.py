@@ -4,7 +4,7 @@ import scipy.sparse.linalg
 
 import flexkrylov as fk
 from flexkrylov import StopReason
-from flexkrylov.solvers.rules import RULES
+from flexkrylov.solvers.hybrid.rules import RULES
 
 from helpers import difference, iterates, system
 

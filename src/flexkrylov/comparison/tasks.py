@@ -18,7 +18,7 @@ from ..imaging.restoration.richardson_lucy import richardson_lucy
 from ..operators import Blur
 from ..preconditioners import Wavelet
 from ..problems import shepp_logan
-from ..solvers.methods import SOLVERS
+from ..solvers.interface.functions import SOLVERS
 from .agreement import NOISE, blurred_phantom
 
 #: Left to themselves, the two devices would cut a large image differently.

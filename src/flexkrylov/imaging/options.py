@@ -14,8 +14,8 @@ from ..errors import InputValueError
 from ..limits import LIMITS
 from ..operators.blur import BOUNDARIES
 from ..preconditioners import Preconditioner
-from ..solvers.methods import SOLVERS
-from ..solvers.rules import RULES
+from ..solvers.hybrid.rules import RULES
+from ..solvers.interface.functions import SOLVERS
 from ..solvers.settings import Settings
 
 ALGORITHMS = ("splitting", "krylov", "richardson-lucy")

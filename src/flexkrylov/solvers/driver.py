@@ -9,10 +9,10 @@ from ..backend.ranks import RankStopped
 from ..backend.vectors import combine, scale
 from ..operators.protocol import times
 from ..preconditioners.protocol import inverse_at
-from .bounded import Bounded
-from .calling import Record
 from .first_steps import OutOfRange, ScaleCheck
-from .recurrence import Method, Recurrence
+from .interface.calling import Record
+from .methods.bounded import Bounded
+from .methods.recurrence import Method, Recurrence
 from .result import Breakdown, Result, StopReason
 from .stopping import Confirmation, Stopping
 from .task import Start, Task

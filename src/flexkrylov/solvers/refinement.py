@@ -18,9 +18,9 @@ from ..operators.protocol import with_scaled_columns
 from ..preconditioners.protocol import inverse_at
 from . import optimality
 from .driver import iterate
-from .recurrence import Method
+from .hybrid.rules.discrepancy import SAFETY
+from .methods.recurrence import Method
 from .result import Iterate, Result, StopReason
-from .rules.discrepancy import SAFETY
 from .settings import Settings
 from .task import Task
 

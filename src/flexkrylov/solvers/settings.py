@@ -15,8 +15,8 @@ from ..backend.ranks import checking
 from ..errors import InputTypeError, InputValueError
 from ..preconditioners import Fixed
 from ..preconditioners.protocol import Preconditioner
+from .hybrid.rules import Rule
 from .result import Iterate, Result
-from .rules import Rule
 
 F = TypeVar("F", bound=Callable[..., Result])
 

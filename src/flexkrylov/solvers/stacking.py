@@ -10,7 +10,7 @@ from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.vectors import combine, scale
 from ..operators.protocol import Products
-from .objective.penalties import penalty_for
+from .objectives.penalties import penalty_for
 from .settings import Settings
 from .stopping import default_rtol
 from .task import Task

@@ -10,9 +10,9 @@ import numpy as np
 from ..backend.arrays import Array, epsilon, numbers
 from ..backend.vectors import combine
 from ..preconditioners import Fixed
-from .recurrence import Recurrence
+from .hybrid.rules.discrepancy import SAFETY
+from .methods.recurrence import Recurrence
 from .result import StopReason
-from .rules.discrepancy import SAFETY
 from .settings import Settings
 from .task import Start, Task
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 from ...backend.arrays import Array
 from ...operators.protocol import Operator
-from ...solvers.methods import begin
-from ...solvers.recurrence import Precondition, Recurrence
+from ...solvers.interface.functions import begin
+from ...solvers.methods.recurrence import Precondition, Recurrence
 from ...solvers.result import Breakdown
 
 #: A solve ends at a step that gains less than this share of what all its steps have.

@@ -14,7 +14,7 @@ from ....operators.field import Field
 from ....operators.mirror import Mirror
 from ....operators.protocol import Operator, Products
 from ....preconditioners import Preconditioner, Sparse, TotalVariation, Wavelet
-from ....solvers.methods import SOLVERS
+from ....solvers.interface.functions import SOLVERS
 from ....solvers.result import StopReason
 from ...measurement.patch_spectra import laplacian, power_on
 from ...options import Options

@@ -26,7 +26,7 @@ from ....backend.vectors import multiply, norm, plus_product, squared_magnitudes
 from ....operators.protocol import Products
 from ....psfs.kernel import Kernel
 from ....regularizers.starlet import Gaps, binomial
-from ....solvers.recurrence import Precondition
+from ....solvers.methods.recurrence import Precondition
 from ..constants import STARLET
 from ..observation import Observation, counted_residual
 from ..scene import flat

@@ -7,13 +7,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ..backend.arrays import Array, epsilon
-from ..backend.basis import Basis, Remainder
-from ..backend.vectors import scale
-from .health import ROUNDINGS, require_finite
+from ...backend.arrays import Array, epsilon
+from ...backend.basis import Basis, Remainder
+from ...backend.vectors import scale
+from ..health import ROUNDINGS, require_finite
+from ..result import Breakdown
+from ..task import Start, Task
 from .recurrence import Precondition
-from .result import Breakdown
-from .task import Start, Task
 
 
 class Step(NamedTuple):

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from .. import notices
-from ..backend import arrays, foreign
-from ..backend.arrays import Array
-from ..backend.spaces import LOCAL, Space
-from ..errors import InputValueError
-from ..operators.protocol import as_matrix, as_operator, declares_complex, shapes_of
-from .first_steps import AdjointCheck
+from ... import notices
+from ...backend import arrays, foreign
+from ...backend.arrays import Array
+from ...backend.spaces import LOCAL, Space
+from ...errors import InputValueError
+from ...operators.protocol import as_matrix, as_operator, declares_complex, shapes_of
+from ..first_steps import AdjointCheck
+from ..settings import Settings
+from ..stopping import default_rtol
+from ..task import Task
 from .rows import Rows, has_real_unknowns, is_builtin, on_real_vectors
-from .settings import Settings
-from .stopping import default_rtol
-from .task import Task
 
 
 def column_count(A: Any, b: Any) -> int | None:

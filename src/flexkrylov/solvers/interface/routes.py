@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from ..preconditioners import Sparse
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...preconditioners import Sparse
+from ..driver import iterate
+from ..hybrid.rules.discrepancy import SAFETY
+from ..methods.recurrence import Method
+from ..refinement import ENDED, checked, checked_in_m_norm, continued, fits_worse, flat, mapped
+from ..result import Iterate, Result, StopReason
+from ..settings import Settings
+from ..stacking import has_operator_penalty, stacked
+from ..task import Task
 from . import calling, gradients
-from .driver import iterate
 from .minimize import Terms, descend
-from .recurrence import Method
-from .refinement import ENDED, checked, checked_in_m_norm, continued, fits_worse, flat, mapped
-from .result import Iterate, Result, StopReason
-from .rules.discrepancy import SAFETY
-from .settings import Settings
-from .stacking import has_operator_penalty, stacked
-from .task import Task
 
 #: An exact fit by a sparse x is sought to this share of ‖b‖.
 EXACT_FIT = 1e-4

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .. import notices
-from ..backend import arrays, autodiff, devices, pool
-from ..backend.arrays import Array
-from ..backend.ranks import Distributed, RankStopped, checking
-from ..backend.spaces import LOCAL
-from ..backend.vectors import copied
-from ..operators.protocol import ComplexResultError
+from ... import notices
+from ...backend import arrays, autodiff, devices, pool
+from ...backend.arrays import Array
+from ...backend.ranks import Distributed, RankStopped, checking
+from ...backend.spaces import LOCAL
+from ...backend.vectors import copied
+from ...operators.protocol import ComplexResultError
+from ..result import Iterate, Result, StopReason
+from ..settings import Settings
+from ..task import Task
 from . import inputs
-from .result import Iterate, Result, StopReason
-from .settings import Settings
-from .task import Task
 
 #: Of several right-hand sides, the reason that is told is one that is not among these, if any is.
 GOOD_ENDS = (

@@ -16,15 +16,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from ..backend.vectors import at_least, combine, multiply
-from ..operators.protocol import Products, with_scaled_columns
-from .driver import iterate
-from .faflsqr import FaFLSQR
-from .optimality import PROBES, ROUNDINGS, Columns
-from .result import StopReason
-from .settings import Settings
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.vectors import at_least, combine, multiply
+from ...operators.protocol import Products, with_scaled_columns
+from ..driver import iterate
+from ..methods.faflsqr import FaFLSQR
+from ..optimality import PROBES, ROUNDINGS, Columns
+from ..result import StopReason
+from ..settings import Settings
 from .subspace import Descent, Objective
 
 #: The solve for a step takes at most so many steps, and stores at most so many numbers.

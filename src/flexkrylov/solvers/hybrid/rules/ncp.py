@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...backend import arrays
-from ...backend.arrays import Array
+from ....backend import arrays
+from ....backend.arrays import Array
 from ..projected import ProjectedProblem
 from .search import held, minimize, plausible
 

@@ -10,23 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..backend import arrays, autodiff
-from ..backend.arrays import Array
-from ..backend.ranks import checking
-from ..backend.vectors import at_least, at_most, scale
-from ..errors import InputTypeError, InputValueError
+from ... import checks
+from ...backend import arrays, autodiff
+from ...backend.arrays import Array
+from ...backend.ranks import checking
+from ...backend.vectors import at_least, at_most, scale
+from ...errors import InputTypeError, InputValueError
+from ..objectives.blur_metric import BlurMetric
+from ..objectives.discrepancy import Discrepancy
+from ..objectives.local_model import Check
+from ..objectives.losses import Huber, Poisson, Squares
+from ..objectives.penalties import penalty_for
+from ..objectives.subspace import Descent, Objective
+from ..objectives.units import Units
+from ..result import Iterate, Result, StopReason
+from ..settings import Settings
+from ..task import Task
 from . import calling
-from .local_model import Check
-from .objective.blur_metric import BlurMetric
-from .objective.discrepancy import Discrepancy
-from .objective.losses import Huber, Poisson, Squares
-from .objective.penalties import penalty_for
-from .objective.units import Units
-from .result import Iterate, Result, StopReason
-from .settings import Settings
-from .subspace import Descent, Objective
-from .task import Task
 
 LOSSES = ("squares", "huber", "poisson")
 #: The objective has converged once it has stayed within `rtol` over the last quarter of the steps,

@@ -7,12 +7,12 @@ is LSMR for M = I.
 
 from __future__ import annotations
 
-from ..backend.arrays import Array, numbers
-from ..backend.vectors import combine, scale
+from ...backend.arrays import Array, numbers
+from ...backend.vectors import combine, scale
+from ..health import require_finite
+from ..task import Start, Task
 from .faflsqr import FaFLSQR
-from .health import require_finite
 from .recurrence import Precondition, Recurrence
-from .task import Start, Task
 
 
 class FaFLSMR(Recurrence):

@@ -6,17 +6,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from .. import notices
-from ..backend import arrays, autodiff
-from ..backend.arrays import Array
-from ..backend.vectors import combine, copied
-from ..operators.protocol import Operator, Products, with_scaled_columns
-from ..preconditioners.protocol import identity, inverse_at
-from .optimality import Columns, probes
-from .result import Result, StopReason
-from .settings import Settings
-from .stopping import default_rtol
-from .task import Task
+from ... import notices
+from ...backend import arrays, autodiff
+from ...backend.arrays import Array
+from ...backend.vectors import combine, copied
+from ...operators.protocol import Operator, Products, with_scaled_columns
+from ...preconditioners.protocol import identity, inverse_at
+from ..optimality import Columns, probes
+from ..result import Result, StopReason
+from ..settings import Settings
+from ..stopping import default_rtol
+from ..task import Task
 
 SOLVED = (StopReason.CONVERGED, StopReason.BREAKDOWN, StopReason.SETTLED)
 #: A solve for the gradient may take this many times the steps that the first was allowed.

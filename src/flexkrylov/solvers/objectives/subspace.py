@@ -22,15 +22,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import arrays
-from ..backend.arrays import Array, fetch
-from ..backend.compiler.fusion import fused
-from ..backend.vectors import combination, combine, copied, gram, multiply, scale
-from .health import require_finite
-from .objective.blur_metric import BlurMetric
-from .objective.losses import Squares
-from .objective.penalties import Penalty
-from .task import Task
+from ...backend import arrays
+from ...backend.arrays import Array, fetch
+from ...backend.compiler.fusion import fused
+from ...backend.vectors import combination, combine, copied, gram, multiply, scale
+from ..health import require_finite
+from ..task import Task
+from .blur_metric import BlurMetric
+from .losses import Squares
+from .penalties import Penalty
 
 #: How many moves are kept, and how many times the small problem is reweighted.
 MOVES, ROUNDS = 3, 2

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..backend.arrays import Array
-from ..errors import InputValueError
-from ..preconditioners.protocol import Preconditioner, inverse_at
-from .fafgk import FaFGK
-from .fgk import FGK
+from ... import checks
+from ...backend.arrays import Array
+from ...errors import InputValueError
+from ...preconditioners.protocol import Preconditioner, inverse_at
+from ..methods.fafgk import FaFGK
+from ..methods.fgk import FGK
+from ..methods.process import Process
+from ..result import Breakdown
+from ..settings import Settings
 from .inputs import prepare
-from .process import Process
-from .result import Breakdown
-from .settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

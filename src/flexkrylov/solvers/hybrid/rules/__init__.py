@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ... import checks
-from ...errors import InputValueError
+from .... import checks
+from ....errors import InputValueError
 from ..projected import ProjectedProblem
 from . import discrepancy, gcv, lcurve, ncp, upre, wgcv
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.arrays import Array, to_host
-from ..backend.autodiff import detached
-from ..backend.basis import Storage
-from ..errors import InputValueError
-from ..operators.protocol import as_operator
-from .health import negligible, require_finite
+from ...backend.arrays import Array, to_host
+from ...backend.autodiff import detached
+from ...backend.basis import Storage
+from ...errors import InputValueError
+from ...operators.protocol import as_operator
+from ..health import negligible, require_finite
 
 #: Takes z_k, for k = 1, 2, ... in turn, and returns J_k; None stands for the identity.
 Penalty = Callable[[Array], np.ndarray | None]

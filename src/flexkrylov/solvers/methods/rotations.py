@@ -6,10 +6,10 @@ import math
 from collections import deque
 from typing import Any
 
-from ..backend.arrays import epsilon
-from .health import ROUNDINGS
-from .result import Breakdown
-from .task import Start
+from ...backend.arrays import epsilon
+from ..health import ROUNDINGS
+from ..result import Breakdown
+from ..task import Start
 
 
 class Rotations:

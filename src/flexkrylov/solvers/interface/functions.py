@@ -5,20 +5,20 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, Unpack
 
-from ..backend.arrays import Array
-from ..operators.protocol import Operator
-from .fafgk import FaFGK
-from .faflsmr import FaFLSMR
-from .faflsqr import FaFLSQR
-from .fcgls import FCGLS
-from .fgk import FGK
-from .flsqr import FLSQR
-from .hybrid import regularized
-from .least_squares import solve
-from .recurrence import Method, Precondition, Recurrence
-from .result import Result
-from .settings import Keywords, Settings, with_keywords
-from .task import Task
+from ...backend.arrays import Array
+from ...operators.protocol import Operator
+from ..hybrid.recurrence import regularized
+from ..methods.fafgk import FaFGK
+from ..methods.faflsmr import FaFLSMR
+from ..methods.faflsqr import FaFLSQR
+from ..methods.fcgls import FCGLS
+from ..methods.fgk import FGK
+from ..methods.flsqr import FLSQR
+from ..methods.recurrence import Method, Precondition, Recurrence
+from ..result import Result
+from ..settings import Keywords, Settings, with_keywords
+from ..task import Task
+from .routes import solve
 
 
 @with_keywords()

@@ -11,13 +11,13 @@ are all that is stored. With a constant M this is preconditioned LSQR.
 
 from __future__ import annotations
 
-from ..backend.arrays import Array
-from ..backend.vectors import combine
+from ...backend.arrays import Array
+from ...backend.vectors import combine
+from ..task import Start, Task
 from .fafgk import FaFGK
 from .process import Process
 from .recurrence import Precondition, Recurrence
 from .rotations import Rotations
-from .task import Start, Task
 
 
 class FaFLSQR(Recurrence):

@@ -7,12 +7,12 @@ from collections import deque
 
 import numpy as np
 
-from ..backend.vectors import combine
-from .health import negligible
-from .process import Process
-from .recurrence import Precondition, Recurrence
-from .result import Breakdown
-from .task import Start, Task
+from ...backend.vectors import combine
+from ..health import negligible
+from ..methods.process import Process
+from ..methods.recurrence import Precondition, Recurrence
+from ..result import Breakdown
+from ..task import Start, Task
 
 
 class Damped(Recurrence):

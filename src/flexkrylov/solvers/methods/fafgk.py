@@ -19,13 +19,13 @@ from __future__ import annotations
 
 import math
 
-from ..backend.arrays import Array
-from ..backend.basis import Remainder
-from ..backend.vectors import divide_by_root, scale, subtract_multiple
-from .health import require_positive
+from ...backend.arrays import Array
+from ...backend.basis import Remainder
+from ...backend.vectors import divide_by_root, scale, subtract_multiple
+from ..health import require_positive
+from ..task import Start, Task
 from .process import Process, Step
 from .recurrence import Precondition
-from .task import Start, Task
 
 #: What a column of N may have beside α and β, as a share of them.
 MAX_STRAY = 1e-3

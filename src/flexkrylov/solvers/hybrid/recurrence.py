@@ -14,19 +14,19 @@ from functools import partial
 
 import numpy as np
 
-from .. import checks
-from ..backend.arrays import Array
-from ..backend.basis import Basis
-from ..backend.spaces import LOCAL
+from ... import checks
+from ...backend.arrays import Array
+from ...backend.basis import Basis
+from ...backend.spaces import LOCAL
+from ..methods.process import Process
+from ..methods.recurrence import Method, Precondition, Recurrence
+from ..methods.rotations import Rotations
+from ..settings import Settings
+from ..task import Start, Task
 from .damped import Damped
 from .penalty import penalty_for
-from .process import Process
 from .projected import ProjectedProblem
-from .recurrence import Method, Precondition, Recurrence
-from .rotations import Rotations
 from .rules import rule_for
-from .settings import Settings
-from .task import Start, Task
 
 #: A rule needs an SVD, which at every step would cost O(k⁴) in all. Beyond this k, where λ has
 #: long stopped moving fast, it is asked again only once k has grown by `RENEWAL_GROWTH`.

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from ..backend.spaces import Space
-from ..backend.subsets import Subset
-from ..backend.vectors import copied
-from ..errors import InputValueError
-from ..operators.protocol import (
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.spaces import Space
+from ...backend.subsets import Subset
+from ...backend.vectors import copied
+from ...errors import InputValueError
+from ...operators.protocol import (
     Operator,
     Products,
     as_operator,

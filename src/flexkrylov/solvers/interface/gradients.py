@@ -21,17 +21,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from .. import notices
-from ..backend import arrays, autodiff
-from ..backend.arrays import Array
-from ..backend.vectors import copied
-from ..errors import InputValueError
-from ..operators.protocol import Operator, as_operator
+from ... import notices
+from ...backend import arrays, autodiff
+from ...backend.arrays import Array
+from ...backend.vectors import copied
+from ...errors import InputValueError
+from ...operators.protocol import Operator, as_operator
+from ..result import Result
+from ..settings import Settings
+from ..stacking import has_operator_penalty
+from ..task import Task
 from .backward import SOLVED, Partners, System
-from .result import Result
-from .settings import Settings
-from .stacking import has_operator_penalty
-from .task import Task
 
 #: A solve that stops more loosely than this has not converged.
 MAX_RTOL = 1e-3

@@ -11,12 +11,12 @@ from __future__ import annotations
 
 import math
 
-from ..backend.arrays import epsilon
-from ..backend.vectors import combine, divide_by_root, scale
-from .health import negligible, require_finite, require_positive
+from ...backend.arrays import epsilon
+from ...backend.vectors import combine, divide_by_root, scale
+from ..health import negligible, require_finite, require_positive
+from ..result import Breakdown, StopReason
+from ..task import Start, Task
 from .recurrence import Precondition, Recurrence
-from .result import Breakdown, StopReason
-from .task import Start, Task
 
 
 class FCGLS(Recurrence):

@@ -10,13 +10,13 @@ import math
 from functools import partial
 from typing import Any
 
-from ..backend import arrays
-from ..backend.arrays import Array
-from ..backend.compiler.fusion import fused
-from ..backend.vectors import multiply
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.compiler.fusion import fused
+from ...backend.vectors import multiply
+from ..result import Breakdown
+from ..task import Start, Task
 from .recurrence import Method, Precondition, Recurrence
-from .result import Breakdown
-from .task import Start, Task
 
 #: In one cycle an entry keeps at least this share of its distance to a bound: from there it could
 #: hardly return.

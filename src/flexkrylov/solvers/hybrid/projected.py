@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend.arrays import Array
-from ..forking import cached_property
+from ...backend.arrays import Array
+from ...forking import cached_property
 
 
 @dataclass(frozen=True, eq=False)

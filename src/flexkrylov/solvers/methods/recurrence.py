@@ -5,9 +5,9 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from ..backend.arrays import Array, epsilon
-from .result import Breakdown, StopReason
-from .task import Start, Task
+from ...backend.arrays import Array, epsilon
+from ..result import Breakdown, StopReason
+from ..task import Start, Task
 
 #: Applies M_k⁻¹ to a vector.
 Precondition = Callable[[Array], Array]

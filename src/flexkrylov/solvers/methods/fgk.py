@@ -13,12 +13,12 @@ import math
 
 import numpy as np
 
-from ..backend.arrays import Array
-from ..backend.vectors import scale
-from .health import require_positive
+from ...backend.arrays import Array
+from ...backend.vectors import scale
+from ..health import require_positive
+from ..task import Start, Task
 from .process import Process, Step
 from .recurrence import Precondition
-from .task import Start, Task
 
 
 class FGK(Process):

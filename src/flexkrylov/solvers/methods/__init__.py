@@ -1,0 +1,1 @@
+"""The recurrences, each the paper's algorithm of that name, and what they share."""

@@ -1,9 +1,19 @@
-"""Linear operators: what the solvers accept, blur, differences, wavelets, and the dot test."""
+"""Linear operators: blur, differences, wavelets, functions, their algebra, and the dot test."""
 
+from .algebra import from_functions, hstack, vstack
 from .blur import Blur
 from .dottest import dot_test
 from .gradient import Gradient
-from .protocol import Operator, from_functions
+from .protocol import Operator
 from .wavelet import Wavelet
 
-__all__ = ["Blur", "Gradient", "Operator", "Wavelet", "dot_test", "from_functions"]
+__all__ = [
+    "Blur",
+    "Gradient",
+    "Operator",
+    "Wavelet",
+    "dot_test",
+    "from_functions",
+    "hstack",
+    "vstack",
+]

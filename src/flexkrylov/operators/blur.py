@@ -18,6 +18,7 @@ from ..backend.convolution import Convolution
 from ..backend.fft import fast_size
 from ..backend.foreign import is_instance, unwrapped
 from ..errors import InputValueError
+from .algebra import LinearMap
 from .field import Field, nodes_in
 from .mirror import Mirror
 from .protocol import apply_by_parts, as_grid
@@ -26,7 +27,7 @@ from .varying import Axis, VaryingBlur, VaryingInverse
 BOUNDARIES = ("unknown", "periodic", "zero", "reflective")
 
 
-class Blur:
+class Blur(LinearMap):
     """Convolution with a PSF in one to three dimensions, by FFT, on flat row-major vectors.
 
     It follows the library, device and precision of each vector that it is given, and works in
@@ -135,8 +136,6 @@ class Blur:
     def rmatvec(self, y: Array) -> Array:
         """Apply the adjoint to the flattened image `y`."""
         return self._product(y, adjoint=True)
-
-    __matmul__ = matvec
 
     def crop(self, x: Array) -> Array:
         """Return the part of the flattened scene `x` that lies under the image, as an image."""

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
+from .algebra import LinearMap
 from .protocol import as_grid
 
 
-class Gradient:
+class Gradient(LinearMap):
     """Forward differences along each of 1 to 3 axes, and 0 after the last point of an axis.
 
     A result has the differences along the first axis, then those along the second, and so on. As
@@ -23,6 +24,8 @@ class Gradient:
     shape
         The shape of x before flattening. For a `Blur`, pass its `scene_shape`.
     """
+
+    group_axes = (0,)
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         self.scene_shape = checks.grid_shape("shape", shape)
@@ -47,8 +50,6 @@ class Gradient:
             out = arrays.assign(out, upper, y[axis, *lower], add=True)
             out = arrays.assign(out, lower, -y[axis, *lower], add=True)
         return arrays.namespace(y).reshape(out, (-1,))
-
-    __matmul__ = matvec
 
     def _halves(self, axis: int) -> list[tuple[object, ...]]:
         """Return the indices of all points but the last along `axis`, and all but the first."""

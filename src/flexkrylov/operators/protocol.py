@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
-from .. import checks
 from ..backend import arrays, autodiff
 from ..backend.arrays import Array
 from ..backend.sparse import is_sparse, sparse_products
@@ -41,12 +40,6 @@ class Products:
     shape: tuple[int, int]
     matvec: Product
     rmatvec: Product
-    #: The shapes of a result and of an argument before flattening, where they are known.
-    image_shape: tuple[int, ...] | None = None
-    scene_shape: tuple[int, ...] | None = None
-
-    def __matmul__(self, x: Array) -> Array:
-        return self.matvec(x)
 
 
 def times(factor: float, A: Operator) -> Operator:
@@ -60,49 +53,6 @@ def with_scaled_columns(A: Operator, S: Array) -> Operator:
     """Return A diag(S), for a real S."""
     return Products(
         A.shape, lambda y: A.matvec(multiply(y, S)), lambda u: multiply(A.rmatvec(u), S)
-    )
-
-
-def from_functions(
-    forward: Product,
-    adjoint: Product | None = None,
-    output_shape: int | Sequence[int] | None = None,
-    input_shape: int | Sequence[int] | None = None,
-) -> Operator:
-    """Return the operator of a pair of functions, for the solvers.
-
-    Parameters
-    ----------
-    forward
-        Takes an array of `input_shape`, and returns one of `output_shape`.
-    adjoint
-        Its conjugate transpose, from `output_shape` to `input_shape`; `dot_test` checks that.
-        With PyTorch and JAX it may be None: their automatic differentiation then gives it.
-    output_shape, input_shape
-        The shapes of b and of x, or their lengths. A `b` of the first gives an x of the second.
-    """
-    if not (callable(forward) and (adjoint is None or callable(adjoint))):
-        raise InputTypeError("forward and adjoint must both be functions of one array")
-    shapes = [
-        tuple(
-            checks.whole_number(name, n, 1)
-            for n in (shape if isinstance(shape, Sequence) else [shape])
-        )
-        for name, shape in (("output_shape", output_shape), ("input_shape", input_shape))
-    ]
-    rows, columns = map(math.prod, shapes)
-
-    def on_vectors(function: Product, name: str, shape: tuple[int, ...], length: int) -> Product:
-        # A copy, which the function may overwrite.
-        return lambda x: _flat(function(as_grid(copied(x), shape)), length, name, traced=True)
-
-    adjoint = adjoint or partial(autodiff.adjoint, forward, shapes[1])
-
-    return Products(
-        (rows, columns),
-        on_vectors(forward, "forward", shapes[1], rows),
-        on_vectors(adjoint, "adjoint", shapes[0], columns),
-        *shapes,
     )
 
 
@@ -162,6 +112,11 @@ def declares_complex(A: Any) -> bool:
     return "complex" in str(getattr(A, "dtype", ""))
 
 
+def declares_single(A: Any) -> bool:
+    """Say whether `A` has a dtype of single precision."""
+    return any(name in str(getattr(A, "dtype", "")) for name in ("float32", "complex64"))
+
+
 def as_operator(A: Any, like: Array, name: str = "A", *, traced: bool = False) -> Products:
     """Return `A` as an operator on vectors with the library, device and dtype of `like`.
 
@@ -195,13 +150,14 @@ def as_vector(result: Any, length: int, like: Array, source: str, traced: bool =
         like.dtype,
     ):
         return result
-    vector = _flat(result, length, source, traced=traced)
+    vector = as_flat(result, length, source, traced=traced)
     if arrays.is_complex(vector) and not arrays.is_complex(like):
         raise ComplexResultError(f"{source} gave complex numbers for real ones; make b complex")
     return arrays.to_like(vector, like)
 
 
-def _flat(result: Any, length: int, source: str, *, traced: bool = False) -> Array:
+def as_flat(result: Any, length: int, source: str, *, traced: bool = False) -> Array:
+    """Return what `source` gave as a flat vector, if it has that `length`."""
     if result is None:
         raise InputTypeError(f"{source} returned None; it must return a vector of length {length}")
     result = arrays.as_array(result, f"the result of {source}", traced=traced)

@@ -11,6 +11,7 @@ from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.fft import corner
+from .algebra import LinearMap
 from .protocol import as_grid
 
 _ROOT = math.sqrt(3)
@@ -21,7 +22,7 @@ FILTERS = {
 }
 
 
-class Wavelet:
+class Wavelet(LinearMap):
     """The periodic, orthonormal wavelet transform of a signal, an image or a volume of any shape.
 
     The coarsest band lies in the first corner of the result. Where a length is odd, its last entry
@@ -54,8 +55,6 @@ class Wavelet:
     def rmatvec(self, y: Array) -> Array:
         """Return the flattened x that has the coefficients `y`."""
         return self._transformed(y, inverse=True)
-
-    __matmul__ = matvec
 
     def _transformed(self, x: Array, *, inverse: bool) -> Array:
         x = as_grid(x, self.scene_shape) * 1.0

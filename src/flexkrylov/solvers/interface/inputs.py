@@ -13,7 +13,13 @@ from ...backend import arrays, foreign
 from ...backend.arrays import Array
 from ...backend.spaces import LOCAL, Space
 from ...errors import InputValueError
-from ...operators.protocol import as_matrix, as_operator, declares_complex, shapes_of
+from ...operators.protocol import (
+    as_matrix,
+    as_operator,
+    declares_complex,
+    declares_single,
+    shapes_of,
+)
 from ..first_steps import AdjointCheck
 from ..settings import Settings
 from ..stopping import default_rtol
@@ -80,8 +86,7 @@ def prepare(
             )
     x0 = None if x0 is None else arrays.to_like(x0, b)
     settings = replace(settings, x0=x0, bounds=_bounds(settings, A, b), nonnegative=False)
-    single = any(name in str(getattr(A, "dtype", "")) for name in ("float32", "complex64"))
-    accuracy = max(arrays.epsilon(b), float(np.finfo(np.float32).eps) * single)
+    accuracy = max(arrays.epsilon(b), float(np.finfo(np.float32).eps) * declares_single(A))
     if space is not LOCAL:
         rows, accuracy = rows.over_ranks(space), max(space.total([accuracy]))
     return Task(

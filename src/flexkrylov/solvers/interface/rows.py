@@ -12,13 +12,13 @@ from ...backend.spaces import Space
 from ...backend.subsets import Subset
 from ...backend.vectors import copied
 from ...errors import InputValueError
+from ...operators.algebra import LinearMap
 from ...operators.protocol import (
     Operator,
     Products,
     as_operator,
     as_vector,
     declares_complex,
-    is_ours,
 )
 
 
@@ -87,7 +87,7 @@ def on_real_vectors(A: Any, b: Array) -> Operator:
 
 def is_builtin(A: object) -> bool:
     """Say whether `A` is an operator of ours that has none of the user's functions in it."""
-    return is_ours(A) and not isinstance(A, Products)
+    return isinstance(A, LinearMap) and not A.has_functions
 
 
 def has_real_unknowns(A: Any, b: Array) -> bool:

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from .solvers.hybrid.projected import ProjectedProblem
     from .solvers.interface.decompositions import Decomposition, fafgk, fgk
     from .solvers.interface.functions import faflsmr, faflsqr, fcgls, flsqr
-    from .solvers.interface.minimize import minimize
+    from .solvers.interface.minimize import minimize, minimize_path
+    from .solvers.objectives.terms import Term
     from .solvers.result import Iterate, Result, StopReason
 
 __version__ = "0.2.0"
@@ -37,6 +38,7 @@ __all__ = [
     "ProjectedProblem",
     "Result",
     "StopReason",
+    "Term",
     "blur_file",
     "deblur",
     "deblur_file",
@@ -50,6 +52,7 @@ __all__ = [
     "fgk",
     "flsqr",
     "minimize",
+    "minimize_path",
     "operators",
     "preconditioners",
     "problems",
@@ -71,7 +74,8 @@ _HOMES = {
     "notices": ("DeblurWarning",),
     "solvers.interface.decompositions": ("Decomposition", "fafgk", "fgk"),
     "solvers.interface.functions": ("faflsmr", "faflsqr", "fcgls", "flsqr"),
-    "solvers.interface.minimize": ("minimize",),
+    "solvers.interface.minimize": ("minimize", "minimize_path"),
+    "solvers.objectives.terms": ("Term",),
     "solvers.hybrid.projected": ("ProjectedProblem",),
     "solvers.result": ("Iterate", "Result", "StopReason"),
 }

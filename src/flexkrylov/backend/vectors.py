@@ -14,17 +14,22 @@ from .compiler.fusion import fused
 
 # Unlike `dot`, it does not warn of a square that overflows. Unwrapped, it costs half as much.
 _vdot = getattr(np.vdot, "__wrapped__", np.vdot)
+#: NumPy makes one or two passes quicker than a kernel starts, up to this many times the size from
+#: which longer formulas are compiled.
+SHORT = 4
 
 
 def _is_short(x: Array) -> bool:
     """Say whether `x` is so short a NumPy vector that each Python call counts."""
-    return type(x) is np.ndarray and x.size < compiled_from()
+    return type(x) is np.ndarray and x.size < SHORT * compiled_from()
 
 
 def combine(a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
     """Return a x + b y."""
     unit = type(a) is float and a == 1
     if _is_short(x):
+        if unit and type(b) is float and abs(b) == 1:
+            return x + y if b > 0 else x - y
         return x + y * b if unit else x * a + y * b
     return _subtract_multiple(x, -b, y) if unit and type(b) is float else _combine(x, y, a, b)
 
@@ -84,6 +89,12 @@ def at_most(m: Any, x: Array, ceiling: Array) -> Array:
     return m.minimum(x, ceiling)
 
 
+@fused
+def clipped(m: Any, x: Array, low: Array, high: Array) -> Array:
+    """Return x, brought within `low` and `high`."""
+    return m.minimum(m.maximum(x, low), high)
+
+
 def divide_by_root(x: Array, square: Scalar) -> Array:
     """Return x / √Re(square) for a `square` still on the device; a copy of x unless it is > 0."""
     if isinstance(square, (float, complex, np.generic)):
@@ -109,7 +120,7 @@ def _magnitudes(m: Any, x: Array, floor: float) -> Array:
 def inner(x: Array, y: Array) -> Scalar:
     """Return xᴴy, left on the device."""
     # Python's numbers are quicker to work with than NumPy's.
-    if type(x) is np.ndarray and (x.size < compiled_from() or x.dtype.kind == "c"):
+    if type(x) is np.ndarray and (x.size < SHORT * compiled_from() or x.dtype.kind == "c"):
         return _vdot(x, y).item()
     if is_cupy(x):
         import cupy.cublas
@@ -129,10 +140,12 @@ def inner(x: Array, y: Array) -> Scalar:
 def gram(rows: Sequence[Array], columns: Sequence[Array]) -> Array:
     """Return Re(rowᴴ column) for each pair, row by row in a short vector, left on the device."""
     x, xp = rows[0], namespace(rows[0])
-    if is_compiled(x) and not is_complex(x):
+    if is_compiled(x) and all(v.dtype == x.dtype for v in (*rows, *columns)):
         from .row_kernels import project
 
-        rows, columns = ([np.ascontiguousarray(v) for v in some] for some in (rows, columns))
+        # Re(xᴴy) is the inner product of the parts, side by side.
+        real = x.real.dtype
+        rows, columns = ([np.ascontiguousarray(v).view(real) for v in vs] for vs in (rows, columns))
         return project([row.ctypes.data for row in rows], *columns).T.ravel()
     if _is_short(x):  # Each call counts.
         return (np.array(rows).conj() @ np.array(columns).T).real.ravel()

@@ -32,29 +32,32 @@ class Gradient(LinearMap):
         self.image_shape = (len(self.scene_shape), *self.scene_shape)
         self.shape = (math.prod(self.image_shape), math.prod(self.scene_shape))
 
+    @property
+    def _strides(self) -> list[tuple[int, int]]:
+        """Each axis that has differences, with the distance of its neighbours in the flat x."""
+        shape = self.scene_shape
+        return [(axis, math.prod(shape[axis + 1 :])) for axis, n in enumerate(shape) if n > 1]
+
     def matvec(self, x: Array) -> Array:
         """Return the differences of the flattened `x`."""
-        x = as_grid(x, self.scene_shape)
-        out = arrays.zeros(self.image_shape, x)
-        for axis in range(x.ndim):
-            lower, upper = self._halves(axis)
-            out = arrays.assign(out, (axis, *lower), x[upper] - x[lower])
-        return arrays.namespace(x).reshape(out, (-1,))
+        xp, n = arrays.namespace(x := as_grid(x, self.scene_shape)), self.shape[1]
+        x, out = xp.reshape(x, (-1,)), arrays.zeros(self.shape[0], x)
+        for axis, s in self._strides:  # On the flat array, where each is one long pass.
+            out = arrays.assign(out, slice(axis * n, axis * n + n - s), x[s:] - x[: n - s])
+        return self._without_ends(out)
 
     def rmatvec(self, y: Array) -> Array:
         """Return minus the divergence of the flattened `y`."""
-        y = as_grid(y, self.image_shape)
-        out = arrays.zeros(self.scene_shape, y)
-        for axis in range(out.ndim):
-            lower, upper = self._halves(axis)
-            out = arrays.assign(out, upper, y[axis, *lower], add=True)
-            out = arrays.assign(out, lower, -y[axis, *lower], add=True)
-        return arrays.namespace(y).reshape(out, (-1,))
+        y, n = self._without_ends(as_grid(y, self.image_shape) * 1.0), self.shape[1]
+        out = arrays.zeros(n, y)
+        for axis, s in self._strides:
+            out = arrays.assign(out, slice(s, n), y[axis * n : axis * n + n - s], add=True)
+            out = out - y[axis * n : axis * n + n]
+        return out
 
-    def _halves(self, axis: int) -> list[tuple[object, ...]]:
-        """Return the indices of all points but the last along `axis`, and all but the first."""
-        n, before = self.scene_shape[axis], [slice(None)] * axis
-        return [
-            (*before, part, ...)
-            for part in (slice(0, n - 1), slice(min(1, n - 1), n if n > 1 else 0))
-        ]
+    def _without_ends(self, y: Array) -> Array:
+        """Return `y`, flat, with 0 after the last point of each axis."""
+        y = arrays.namespace(y).reshape(y, self.image_shape)
+        for axis in range(len(self.scene_shape)):
+            y = arrays.assign(y, (axis, *[slice(None)] * axis, -1, ...), 0.0)
+        return arrays.namespace(y).reshape(y, (-1,))

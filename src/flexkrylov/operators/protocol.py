@@ -42,6 +42,11 @@ class Products:
     rmatvec: Product
 
 
+def identity(x: Any) -> Any:
+    """Return `x` itself."""
+    return x
+
+
 def times(factor: float, A: Operator) -> Operator:
     """Return `factor` A."""
     return Products(
@@ -53,6 +58,13 @@ def with_scaled_columns(A: Operator, S: Array) -> Operator:
     """Return A diag(S), for a real S."""
     return Products(
         A.shape, lambda y: A.matvec(multiply(y, S)), lambda u: multiply(A.rmatvec(u), S)
+    )
+
+
+def with_scaled_rows(A: Operator, w: Array) -> Operator:
+    """Return diag(w) A, for a real w."""
+    return Products(
+        A.shape, lambda x: multiply(A.matvec(x), w), lambda u: A.rmatvec(multiply(u, w))
     )
 
 

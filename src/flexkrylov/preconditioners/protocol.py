@@ -8,17 +8,12 @@ from typing import Any, TypeAlias
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.vectors import copied, multiply
-from ..operators.protocol import as_vector, is_ours
+from ..operators.protocol import as_vector, identity, is_ours
 
 #: Takes x_{k-1} and k, and returns M_k⁻¹ as its diagonal or as a function of a vector.
 Preconditioner: TypeAlias = Callable[[Array, int], Any]
 
 SOURCE = "the preconditioner"
-
-
-def identity(v: Array) -> Array:
-    """Apply M⁻¹ = I."""
-    return v
 
 
 def inverse_at(preconditioner: Preconditioner | None, x: Array, k: int) -> Callable[[Array], Array]:

@@ -1,90 +1,110 @@
-"""The one loop that drives every method: preconditioning, restarts, stopping and reporting."""
+"""The one loop that drives every method, and the record that it keeps."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from typing import Protocol
 
+import numpy as np
+
+from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.ranks import RankStopped
-from ..backend.vectors import combine, scale
-from ..operators.protocol import times
-from ..preconditioners.protocol import inverse_at
-from .first_steps import OutOfRange, ScaleCheck
-from .interface.calling import Record
-from .methods.bounded import Bounded
-from .methods.recurrence import Method, Recurrence
-from .result import Breakdown, Result, StopReason
-from .stopping import Confirmation, Stopping
-from .task import Start, Task
-
-#: From a solution to working accuracy, a true step moves x by no more than this many roundings.
-#: A larger one runs along a direction that A has only by rounding.
-LAST_STEP = 1000
+from ..backend.vectors import copied
+from .result import Iterate, Result, StopReason
+from .task import Figures, Task
 
 
-def iterate(method: Method, task: Task) -> Result:
-    """Run `method` on a checked problem."""
-    try:
-        return _iterate(method, replace(task, A=ScaleCheck(task)))
-    except OutOfRange as extreme:
-        return _iterate(method, _scaled(task, extreme.factor))
+class Stage(Protocol):
+    """A method at work on a task. Most solves have one stage."""
+
+    task: Task
+    #: The method, in words.
+    name: str
+    #: Why it has ended; None until then.
+    reason: StopReason | None
+
+    @property
+    def x(self) -> Array:
+        """The answer so far."""
+
+    def step(self) -> Figures | None:
+        """Take a step and return its figures; or None if none could be taken."""
 
 
-def _scaled(task: Task, factor: float) -> Task:
-    """Return the task with A and b both times `factor`, which has the same solution."""
-    A, settings = task.A, task.settings
-    scaled = times(factor, A)
-    if settings.noise_norm is not None:
-        settings = replace(settings, noise_norm=factor * settings.noise_norm)
-    if isinstance(settings.regularization, float):
-        settings = replace(settings, regularization=factor * settings.regularization)
-    return replace(task, A=scaled, b=scale(factor, task.b), settings=settings, factor=factor)
+class Run:
+    """A solve, over all its stages, in the terms of the user's problem."""
 
+    def __init__(self, task: Task) -> None:
+        self._task, self._x = task, None
+        self._stage: Stage | None = None
+        self.reason = StopReason.MAX_ITERATIONS
+        self.steps: list[Figures] = []
+        self.methods: list[str] = []
+        self.gap: float | None = None
 
-def _iterate(method: Method, task: Task) -> Result:
-    settings, record = task.settings, Record(task)
-    if settings.bounds is not None:
-        method, start = Bounded.wrap(method, task)
-    else:
-        start = task.start()
-    stopping = Stopping(task)
-    x, reason = start.x, stopping.at_start(start)
-    cycle: Recurrence | None = None if reason else method(task, start)
-    del start
-    k, age, confirmation = 1, 0, Confirmation(task, x)
-    while reason is None:
+    @property
+    def x(self) -> Array:
+        """The answer so far, as a vector."""
+        return self._stage.task.x_for_user(self._stage.x) if self._stage else self._x
+
+    def drive(self, stage: Stage) -> Run:
+        """Take the steps of `stage`, until it or a callback ends it."""
+        self._stage, stopped, callback = stage, False, self._task.settings.callback
+        self.methods.append(stage.name)
         try:
-            if cycle is None:
-                cycle, age = method(task, _restart(task, x)), 0
-            cycle.step(inverse_at(settings.preconditioner, x, k))
-        except Breakdown as breakdown:
-            doubtful = age and cycle and not confirmation.of_breakdown(breakdown.reason, x)
-            cycle, reason = None, (None if doubtful else breakdown.reason)
-            continue
-        except RankStopped:
-            return record.result(x, StopReason.CALLBACK)
-        if cycle.near_rounding and _is_leap(task, x, cycle.x):
-            return record.result(x, StopReason.CONVERGED)
-        claim, x, age = stopping.after_step(k, x, cycle), cycle.x, age + 1
-        reason = confirmation.of_stop(claim, k, cycle, stopping)
-        stops = record.add(x, cycle.residual_norm, cycle.regularization)
-        if stops and reason in (None, StopReason.MAX_ITERATIONS):
-            reason = StopReason.CALLBACK
-        k, cycle = k + 1, None if claim or age == settings.restart else cycle
-    if reason is StopReason.BREAKDOWN and settings.hybrid and settings.storage == "half":
-        reason = StopReason.ROUNDED
-    unregularized = isinstance(settings.regularization, str) and record.regularizations[-1:] == [0]
-    if unregularized and reason is StopReason.MAX_ITERATIONS:
-        reason = StopReason.NO_PARAMETER
-    return record.result(x, reason)
+            while stage.reason is None and not stopped:
+                if figures := stage.step():
+                    self.steps.append(figures := stage.task.figures_for_user(figures))
+                    if callback:
+                        stopped = _is_true(
+                            callback(Iterate(len(self.steps), self._shaped(), *figures[:2]))
+                        )
+        except RankStopped:  # By another rank's callback.
+            stopped = True
+        goes_on = stage.reason in (None, StopReason.MAX_ITERATIONS)
+        self.reason = StopReason.CALLBACK if stopped and goes_on else stage.reason  # type: ignore[assignment]
+        self._x, self._stage, self.gap = self.x, None, getattr(stage, "gap", None)
+        return self
+
+    def go_on(
+        self, begin: Callable[[Task], Stage], task: Task, is_worse: Callable[[Array, Array], bool]
+    ) -> None:
+        """Drive another stage with the steps that are left.
+
+        If its x `is_worse` than the one in hand, the answer and its figures stay as they were.
+        """
+        before, done = self._x, len(self.steps)
+        if (left := self._task.settings.max_iterations - done) <= 0:
+            self.reason = StopReason.MAX_ITERATIONS
+            return
+        self.drive(begin(task.with_settings(max_iterations=left)))
+        if self.reason is not StopReason.CALLBACK and is_worse(self._x, before):
+            self._x = before
+            self.methods[-1] += " (whose x was not kept)"
+            if done:
+                self.steps[done:] = [self.steps[done - 1]] * (len(self.steps) - done)
+
+    def result(self, products: int = 0) -> Result:
+        """Return the result."""
+        objectives = [step.objective for step in self.steps if step.objective is not None]
+        return Result(
+            self._shaped(),
+            len(self.steps),
+            self.reason,
+            np.array([step.residual_norm for step in self.steps]),
+            np.array([step.regularization for step in self.steps]),
+            np.array(objectives),
+            max(self._task.settings.losses, default=None),
+            ", then ".join(self.methods),
+            products,
+            self.gap if objectives else None,
+        )
+
+    def _shaped(self) -> Array:
+        return arrays.namespace(x := self.x).reshape(copied(x), self._task.shape)
 
 
-def _restart(task: Task, x: Array) -> Start:
-    if (start := task.start_at(x)).residual_norm == 0:
-        raise Breakdown(StopReason.CONVERGED)
-    return start
-
-
-def _is_leap(task: Task, x: Array, following: Array) -> bool:
-    move = task.X.norm(combine(1.0, following, -1.0, x))
-    return move > LAST_STEP * task.accuracy * task.X.norm(x)
+def _is_true(answer: object) -> bool:
+    """Say whether `answer` is True, of any library; a count or a list is not."""
+    return answer is True or ("bool" in str(getattr(answer, "dtype", "")) and bool(answer))

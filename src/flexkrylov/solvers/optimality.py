@@ -67,11 +67,13 @@ class Columns:
                 once = scale(0.7, self._adjoint(u))
                 self.rounding = self.rounding + abs(self._adjoint(scale(0.7, u)) - once) / REPEATS
 
-    def scales(self) -> Array:
+    def scales(self, alike: float = ALIKE, count: int = PROBES[-1]) -> Array:
         """Return the powers of 2 that bring the small columns near to the largest."""
-        norms, xp = self.norms(), arrays.namespace(self._sum)
-        self.measure_rounding()
-        lift = xp.where(norms > ABOVE_ROUNDING * self.rounding, xp.max(norms) / ALIKE / norms, 1.0)
+        norms, xp = self.norms(count), arrays.namespace(self._sum)
+        lift = xp.max(norms) / alike / norms
+        if float(xp.max(lift)) >= 2:
+            self.measure_rounding()
+        lift = xp.where(norms > ABOVE_ROUNDING * self.rounding, lift, 1.0)
         return 2.0 ** xp.floor(xp.log2(xp.where(lift > 1, lift, 1.0)))
 
 

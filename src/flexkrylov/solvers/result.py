@@ -66,6 +66,16 @@ class Result:
     orthogonality_loss
         With `storage="half"`, the largest inner product of a new basis vector with an earlier one
         that block Gram-Schmidt met; else None.
+    method
+        What ran, in words, such as "hybrid FaFLSQR, then the proximal loop".
+    products
+        How many vectors were multiplied by A or by Aᴴ, checks and trials included.
+    gap
+        From `minimize`, a bound on how far the last objective is above its minimum, proven by
+        duality up to rounding; None where there is none.
+    columns
+        For several right-hand sides, the result of each, with its own steps and stop reason. The
+        other attributes then sum them up, and `stop_reason` is a bad one if any is.
     """
 
     x: Array
@@ -75,12 +85,18 @@ class Result:
     regularizations: np.ndarray
     objectives: np.ndarray = field(default_factory=lambda: np.zeros(0))
     orthogonality_loss: float | None = None
+    method: str = ""
+    products: int = 0
+    gap: float | None = None
+    columns: tuple[Result, ...] = ()
 
     def __repr__(self) -> str:
-        figures = [f"{self.iterations} iterations"]
+        figures = [f"{self.iterations} iterations" + (self.method and f" of {self.method}")]
         figures += [f"residual norm {norm:.4g}" for norm in self.residual_norms[-1:]]
         figures += [f"λ {lam:.4g}" for lam in self.regularizations[-1:] if lam]
-        figures += [f"objective {value:.6g}" for value in self.objectives[-1:]]
+        figures += [
+            f"objective {value:.6g}" for value in self.objectives[-1:] if np.isfinite(value)
+        ]
         return (
             f"Result: x of shape {tuple(self.x.shape)}, {self.x.dtype}\n"
             f"  {', '.join(figures)}\n  stopped because {self.stop_reason}"

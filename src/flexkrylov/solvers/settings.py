@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypedDict, TypeVar
 
+import numpy as np
+
 from .. import checks
 from ..backend import autodiff
-from ..backend.arrays import Array, is_foreign
+from ..backend.arrays import Array, is_foreign, to_host
 from ..backend.basis import ORTHOGONALIZATIONS, STORAGES, Storage
 from ..backend.ranks import checking
 from ..errors import InputTypeError, InputValueError
+from ..operators.protocol import Operator, as_operator
 from ..preconditioners import Fixed
 from ..preconditioners.protocol import Preconditioner
-from .hybrid.rules import Rule
 from .result import Iterate, Result
 
+#: Takes a `ProjectedProblem`, and returns λ.
+Rule = Callable[[Any], float]
 F = TypeVar("F", bound=Callable[..., Result])
 
 
@@ -26,7 +31,7 @@ class Keywords(TypedDict, total=False):
 
     x0: Array
     preconditioner: Preconditioner | None
-    noise_norm: float | None
+    noise_norm: float | Sequence[float] | None
     regularization: float | str | Rule | None
     penalty: Any
     max_iterations: int
@@ -48,7 +53,8 @@ class Settings:
 
     x0: Array = None
     preconditioner: Preconditioner | None = None
-    noise_norm: float | None = None
+    #: A list, until the right-hand sides are taken one by one.
+    noise_norm: Any = None
     regularization: float | str | Rule | None = None
     penalty: Any = None
     max_iterations: int = 100
@@ -62,8 +68,6 @@ class Settings:
     comm: Any = None
     storage: str = "full"
     parameters: Any = None
-    #: This is `minimize`'s alone.
-    weights: Any = None
     #: The numbers that need a gradient, as they were given, by their keywords.
     traced: dict[str, Array] = field(default_factory=dict)
     #: As in `Storage`; all the cycles of a solve share it.
@@ -79,9 +83,7 @@ class Settings:
                 self.traced = self.traced | {name: value}
                 setattr(self, name, autodiff.detached(value))
         self._check_parameters()
-        for name in ("noise_norm", "rtol"):
-            if (value := getattr(self, name)) is not None:
-                setattr(self, name, checks.nonnegative_number(name, autodiff.detached(value)))
+        self._check_tolerances()
         checks.choice("orthogonalization", self.orthogonalization, ORTHOGONALIZATIONS)
         checks.choice("storage", self.storage, STORAGES)
         if self.nonnegative not in (True, False):
@@ -96,6 +98,20 @@ class Settings:
             )
         self._check_functions()
         self._check_combinations()
+
+    def changed(self, **changes: Any) -> Settings:
+        """Return a copy with `changes`, which are not checked."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def _check_tolerances(self) -> None:
+        if self.rtol is not None:
+            self.rtol = checks.nonnegative_number("rtol", autodiff.detached(self.rtol))
+        if (noise := autodiff.detached(self.noise_norm)) is not None:
+            each = to_host(noise).tolist() if np.ndim(noise) == 1 else [noise]
+            each = [checks.nonnegative_number("noise_norm", delta) for delta in each]
+            self.noise_norm = each[0] if len(each) == 1 else each
 
     def _check_parameters(self) -> None:
         given = () if self.parameters is None else self.parameters
@@ -160,6 +176,12 @@ class Settings:
         return self.regularization is not None
 
     @property
+    def has_operator_penalty(self) -> bool:
+        """Whether the penalty is an L, and not a function that gives J_k."""
+        L = self.penalty
+        return L is not None and (hasattr(L, "matvec") or not callable(L))
+
+    @property
     def has_constant_m(self) -> bool:
         """Whether M is known to be the same at every step. Bounds bring an M of their own."""
         return isinstance(self.preconditioner, Fixed | None) and self.bounds is None
@@ -177,6 +199,16 @@ class Settings:
         return Storage(
             self.window, steps + 1, self.orthogonalization, self.storage == "half", self.losses
         )
+
+
+def penalty_operator(L: Any, like: Array, length: int, name: str = "penalty") -> Operator | None:
+    """Return a user's L as an operator on an x of `length`; None stands for the identity."""
+    if L is not None and (L := as_operator(L, like, name)).shape[1] != length:
+        raise InputValueError(
+            f"{name} has shape {L.shape} but x has {length} entries; pass an operator with as many "
+            "columns as A (for a Blur, one on its scene_shape)"
+        )
+    return L  # type: ignore[no-any-return]
 
 
 def with_keywords(*refused: str) -> Callable[[F], F]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from ..backend.arrays import Array, zeros
 from ..backend.basis import Basis
 from ..backend.spaces import LOCAL, Space
-from ..backend.vectors import combine
-from ..operators.protocol import Operator
+from ..backend.vectors import combine, multiply
+from ..operators.protocol import Operator, identity, with_scaled_columns
 from .health import require_finite
 from .settings import Settings
 
@@ -22,6 +22,14 @@ class Start:
     x: Array
     r: Array
     residual_norm: float
+
+
+class Figures(NamedTuple):
+    """What is recorded of a step."""
+
+    residual_norm: float
+    regularization: float
+    objective: float | None = None
 
 
 @dataclass(frozen=True)
@@ -36,8 +44,8 @@ class Task:
     accuracy: float = 0.0
     #: The shape in which the user gets x.
     shape: tuple[int, ...] = (-1,)
-    #: What the user's A and b have been multiplied by.
-    factor: float = 1.0
+    #: The shape that A gives x.
+    scene_shape: tuple[int, ...] = (-1,)
     #: The spaces that x and b live in.
     X: Space = LOCAL
     B: Space = LOCAL
@@ -47,6 +55,38 @@ class Task:
     weights: Array = None
     #: If the last rows are those of a penalty L, the adjoint of the others.
     data_adjoint: Callable[[Array], Array] | None = None
+    #: If this task restates the user's, what takes its x and its figures back to that.
+    x_for_user: Callable[[Array], Array] = identity
+    figures_for_user: Callable[[Figures], Figures] = identity
+
+    def with_settings(self, **changes: Any) -> Task:
+        """Return the task with other settings."""
+        return replace(self, settings=self.settings.changed(**changes))
+
+    def restated(
+        self,
+        x: Callable[[Array], Array] = identity,
+        figures: Callable[[Figures], Figures] = identity,
+        **changes: Any,
+    ) -> Task:
+        """Return the task with `changes`, whose `x` and `figures` are so taken back to this."""
+        if x is not identity:
+            changes["x_for_user"] = lambda y: self.x_for_user(x(y))
+        if figures is not identity:
+            changes["figures_for_user"] = lambda it: self.figures_for_user(figures(it))
+        return replace(self, **changes)
+
+    def with_scaled_columns(self, S: Array) -> Task:
+        """Return the task for x / S, where S is a diagonal."""
+        x0, bounds = self.settings.x0, self.settings.bounds
+        task = self.with_settings(
+            x0=None if x0 is None else x0 / S, bounds=bounds and (bounds[0] / S, bounds[1] / S)
+        )
+        return task.restated(lambda y: multiply(y, S), A=with_scaled_columns(self.A, S), given=None)
+
+    def beside(self, A: Operator, b: Array, settings: Settings, rtol: float = 0.0) -> Task:
+        """Return another problem in the same spaces, which the user does not see."""
+        return Task(A, b, settings, rtol, self.accuracy, X=self.X, B=self.B)
 
     def start(self) -> Start:
         """Return the start of the solve."""

@@ -12,15 +12,15 @@ from ...backend.arrays import Array, to_host
 from ...backend.autodiff import detached
 from ...backend.basis import Storage
 from ...errors import InputValueError
-from ...operators.protocol import as_operator
 from ..health import negligible, require_finite
+from ..settings import penalty_operator
 
 #: Takes z_k, for k = 1, 2, ... in turn, and returns J_k; None stands for the identity.
-Penalty = Callable[[Array], np.ndarray | None]
+Projection = Callable[[Array], np.ndarray | None]
 
 
-def penalty_for(choice: Any, x: Array, storage: Storage) -> Penalty:
-    """Turn the `penalty` keyword into a `Penalty` for one cycle."""
+def projection_of(choice: Any, x: Array, storage: Storage) -> Projection:
+    """Turn the `penalty` keyword into a `Projection` for one cycle."""
     if choice is None:
         return lambda z: None
     if callable(choice) and not hasattr(choice, "matvec"):
@@ -49,12 +49,7 @@ class _Projected:
     """J_k with ‖J_k y‖ = ‖L (x − x0)‖: the triangular factor of L Z_k."""
 
     def __init__(self, L: Any, x: Array, storage: Storage) -> None:
-        self._L = as_operator(L, x, "penalty")
-        if self._L.shape[1] != x.shape[0]:
-            raise InputValueError(
-                f"penalty has shape {self._L.shape} but x has {x.shape[0]} entries; "
-                "pass an operator with as many columns as A"
-            )
+        self._L: Any = penalty_operator(L, x, x.shape[0])
         self._storage = storage
         self._J = np.zeros((0, 0))
 

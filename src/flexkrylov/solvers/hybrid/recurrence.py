@@ -24,7 +24,7 @@ from ..methods.rotations import Rotations
 from ..settings import Settings
 from ..task import Start, Task
 from .damped import Damped
-from .penalty import penalty_for
+from .penalty import projection_of
 from .projected import ProjectedProblem
 from .rules import rule_for
 
@@ -44,7 +44,7 @@ class Hybrid(Recurrence):
         self._rule = rule_for(task.settings.regularization, task.settings.noise_norm)
         self._asked_at, self._rows = 0, int(task.B.total(np.array(task.A.shape[0])))
         self._whole_U: Basis | None = None
-        self._penalty = penalty_for(task.settings.penalty, start.x, task.settings.bases)
+        self._penalty = projection_of(task.settings.penalty, start.x, task.settings.bases)
         self._x0, self._beta = start.x, start.residual_norm
         self._Z = self._process.Z = task.x_basis()
         self._N = np.zeros((1, 0))
@@ -86,10 +86,9 @@ class Hybrid(Recurrence):
         return U.expand(t, 0.0, U[0])
 
 
-def regularized(process: type[Process], settings: Settings) -> Method | None:
-    """Return the hybrid method on `process` that `settings` ask for, if they ask for one."""
-    if settings.regularization is None:
-        return None
+def regularized(process: type[Process], settings: Settings) -> Method:
+    """Return the hybrid method on `process` that `settings` ask for."""
+    assert settings.regularization is not None
     if settings.window is not None:
         return partial(Damped, process)
     rule_for(settings.regularization, settings.noise_norm)  # Refuses a rule that cannot work.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,15 +9,18 @@ from ... import notices
 from ...backend import arrays, autodiff
 from ...backend.arrays import Array
 from ...backend.vectors import combine, copied
-from ...operators.protocol import Operator, Products, with_scaled_columns
-from ...preconditioners.protocol import identity, inverse_at
+from ...operators.protocol import Operator, Products, identity, times, with_scaled_columns
+from ...preconditioners.protocol import inverse_at
+from ..cycles import Cycles
+from ..driver import Run
 from ..optimality import Columns, probes
-from ..result import Result, StopReason
+from ..refinement import SOLVED, check
 from ..settings import Settings
 from ..stopping import default_rtol
 from ..task import Task
+from ..tikhonov import with_rows
+from .routes import Solver
 
-SOLVED = (StopReason.CONVERGED, StopReason.BREAKDOWN, StopReason.SETTLED)
 #: A solve for the gradient may take this many times the steps that the first was allowed.
 MORE_STEPS = 4
 #: A gradient that may be off by more than this share comes with a warning.
@@ -52,10 +54,10 @@ class System:
     """The solution, and the solves of the backward pass."""
 
     def __init__(
-        self, run: Callable[[Task], Result], task: Task, x: Array, A: Operator, L: Operator | None
+        self, solver: Solver, task: Task, x: Array, A: Operator, L: Operator | None
     ) -> None:
         settings, (m, n) = task.settings, A.shape
-        self._run, self._task = run, task
+        self._solver, self._task = solver, task
         self.lam = settings.regularization if isinstance(settings.regularization, float) else 0.0
         self.x, self.d = x, x if settings.x0 is None else x - settings.x0
         self.A = _frozen(A, x, task.b)
@@ -88,24 +90,22 @@ class System:
     def _solved(self, A: Operator, b: Array, *, exactly: bool = False) -> Array:
         """Return the shortest least-squares solution; `exactly` if it must leave no residual."""
         settings = Settings(max_iterations=MORE_STEPS * self._task.settings.max_iterations)
-        task = Task(A, b, settings, default_rtol(settings, b), self._task.accuracy)
-        result = self._run(task)
-        left = exactly and task.start_at(result.x).residual_norm > MAX_ERROR**2 * task.B.norm(b)
-        if left or result.stop_reason not in SOLVED:
+        task, (name, method, *_) = (
+            self._task.beside(A, b, settings, default_rtol(settings, b)),
+            self._solver,
+        )
+        check(run := Run(task).drive(Cycles(method, name, task)), method, name, task)
+        left = exactly and task.start_at(run.x).residual_norm > MAX_ERROR**2 * task.B.norm(b)
+        if left or run.reason not in SOLVED:
             notices.warn(
                 "the gradient's own solve did not converge; raise max_iterations, or use float64",
                 UserWarning,
             )
-        return result.x
+        return run.x
 
     def _stacked(self, A: Operator, L: Operator) -> Operator:
         """Return [A; λ L]."""
-        lam, m, xp = self.lam, A.shape[0], arrays.namespace(self.x)
-        return Products(
-            (m + L.shape[0], A.shape[1]),
-            lambda x: xp.concat([A.matvec(x), lam * L.matvec(x)]),
-            lambda u: combine(1.0, A.rmatvec(u[:m]), lam, L.rmatvec(u[m:])),
-        )
+        return with_rows(self._task, A, times(self.lam, L))
 
     def _dual(self, v: Array) -> Array:
         """Return (A P Aᴴ + λ² I)⁺ A P v."""

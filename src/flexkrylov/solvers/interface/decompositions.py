@@ -9,6 +9,7 @@ import numpy as np
 
 from ... import checks
 from ...backend.arrays import Array
+from ...backend.spaces import LOCAL
 from ...errors import InputValueError
 from ...preconditioners.protocol import Preconditioner, inverse_at
 from ..methods.fafgk import FaFGK
@@ -16,7 +17,7 @@ from ..methods.fgk import FGK
 from ..methods.process import Process
 from ..result import Breakdown
 from ..settings import Settings
-from .inputs import prepare
+from .inputs import Call, ProductCount, prepare
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,7 @@ def _decompose(
     kind: type[Process], A: Any, b: Any, steps: int, settings: Settings
 ) -> Decomposition:
     settings.max_iterations = checks.whole_number("steps", steps, 1)
-    task = prepare(A, b, settings)
+    task = prepare(Call(A, b, settings), LOCAL, ProductCount())
     start = task.start()
     if start.residual_norm == 0:
         raise InputValueError(

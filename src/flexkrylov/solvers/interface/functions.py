@@ -7,7 +7,6 @@ from typing import Any, Unpack
 
 from ...backend.arrays import Array
 from ...operators.protocol import Operator
-from ..hybrid.recurrence import regularized
 from ..methods.fafgk import FaFGK
 from ..methods.faflsmr import FaFLSMR
 from ..methods.faflsqr import FaFLSQR
@@ -18,7 +17,9 @@ from ..methods.recurrence import Method, Precondition, Recurrence
 from ..result import Result
 from ..settings import Keywords, Settings, with_keywords
 from ..task import Task
-from .routes import solve
+from .calling import solve
+from .inputs import Call
+from .routes import Solver
 
 
 @with_keywords()
@@ -36,7 +37,7 @@ def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     b
         The data. It decides the array library, the device and the precision. In the operator's
         own shape, such as that of an image, it gives an x in the shape of the operator's argument.
-        Masked entries are left out. Several right-hand sides, as columns, are solved one by one.
+        Masked entries are left out. Several right-hand sides, as columns, share their products.
 
     Other Parameters
     ----------------
@@ -45,9 +46,9 @@ def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     preconditioner : callable, optional
         `f(x, k)` is given x_{k-1} and k = 1, 2, ... and returns M_k⁻¹, either as its diagonal or
         as a function of a vector.
-    noise_norm : float, optional
-        The norm δ of the noise in `b`. Without `regularization`, the solve stops once
-        ‖b − A x‖ ≤ 1.01 δ.
+    noise_norm : float or array, optional
+        The norm δ of the noise in `b`, or in each of its columns. Without `regularization`, the
+        solve stops once ‖b − A x‖ ≤ 1.01 δ.
     regularization : float, str or callable, optional
         Makes the solve hybrid. A number λ; one of "discrepancy", "gcv", "wgcv", "upre", "lcurve"
         and "ncp"; or a function that takes a `ProjectedProblem` and returns λ.
@@ -90,8 +91,8 @@ def faflsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     -------
     Result
     """
-    settings = Settings.parse("faflsqr", keywords, {})
-    return solve(FaFLSQR, A, b, settings, regularized(FaFGK, settings))
+    solver = Solver("FaFLSQR", FaFLSQR, FaFGK)
+    return solve(solver, Call(A, b, Settings.parse("faflsqr", keywords, {})))
 
 
 @with_keywords()
@@ -101,10 +102,8 @@ def flsqr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     It has two long recurrences and stores three sets of vectors. The arguments are those of
     `faflsqr`.
     """
-    settings = Settings.parse("flsqr", keywords, {})
-    # Under a preconditioner, the ‖y‖ of its hybrid form is not the M-norm of x.
-    in_m_norm = not (settings.hybrid and settings.preconditioner)
-    return solve(FLSQR, A, b, settings, regularized(FGK, settings), in_m_norm=in_m_norm)
+    solver = Solver("FLSQR", FLSQR, FGK, has_m_norm=False)
+    return solve(solver, Call(A, b, Settings.parse("flsqr", keywords, {})))
 
 
 @with_keywords("regularization", "penalty")
@@ -115,8 +114,8 @@ def fcgls(A: Any, b: Any, *, modified: bool = False, **keywords: Unpack[Keywords
     q = A p is computed by a second product with A in place of its recurrence.
     """
     refused = dict.fromkeys(("regularization", "penalty"), "it has no projected problem")
-    settings = Settings.parse("fcgls", keywords, refused)
-    return solve(partial(FCGLS, modified=modified), A, b, settings)
+    solver = Solver("modified FCGLS" if modified else "FCGLS", partial(FCGLS, modified=modified))
+    return solve(solver, Call(A, b, Settings.parse("fcgls", keywords, refused)))
 
 
 @with_keywords("regularization", "penalty", "nonnegative", "bounds")
@@ -127,7 +126,9 @@ def faflsmr(A: Any, b: Any, **keywords: Unpack[Keywords]) -> Result:
     """
     reason = "that would let ‖Aᴴ r‖ rise"
     refused = dict.fromkeys(("regularization", "penalty", "nonnegative", "bounds"), reason)
-    return solve(FaFLSMR, A, b, Settings.parse("faflsmr", keywords, refused))
+    return solve(
+        Solver("FaFLSMR", FaFLSMR), Call(A, b, Settings.parse("faflsmr", keywords, refused))
+    )
 
 
 SOLVERS = {"faflsqr": faflsqr, "flsqr": flsqr, "fcgls": fcgls, "faflsmr": faflsmr}

@@ -18,8 +18,6 @@ For a wide A and a small λ, w is large and r is mostly rounding. There the pair
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
 
 from ... import notices
 from ...backend import arrays, autodiff
@@ -27,11 +25,12 @@ from ...backend.arrays import Array
 from ...backend.vectors import copied
 from ...errors import InputValueError
 from ...operators.protocol import Operator, as_operator
+from ..refinement import SOLVED
 from ..result import Result
-from ..settings import Settings
-from ..stacking import has_operator_penalty
 from ..task import Task
-from .backward import SOLVED, Partners, System
+from .backward import Partners, System
+from .inputs import Call
+from .routes import Solver
 
 #: A solve that stops more loosely than this has not converged.
 MAX_RTOL = 1e-3
@@ -39,17 +38,16 @@ MAX_RTOL = 1e-3
 Term = tuple[Array, Callable[[Partners], Array]]
 
 
-def attached(
-    run: Callable[[Task], Result], task: Task, result: Result, A: Any, b: Any, given: Settings
-) -> Result | None:
-    """Return `result` with its derivatives; None if the solve has none."""
+def attached(solver: Solver, task: Task, result: Result, call: Call) -> Array:
+    """Return the x of `result` with its derivatives; None if the solve has none."""
+    A, b, given, _ = call
     lam = task.settings.regularization or 0.0
-    if not (isinstance(lam, float) and result.stop_reason in SOLVED and _is_linear(task)):
+    if not (isinstance(lam, float) and result.stop_reason in SOLVED and _is_linear(solver, task)):
         return None
     xp = arrays.namespace(task.b)
     traced_A = as_operator(A, task.b, traced=True)
     traced_L = None if given.penalty is None else as_operator(given.penalty, task.b, traced=True)
-    system = System(run, task, copied(xp.reshape(result.x, (-1,))), traced_A, traced_L)
+    system = System(solver, task, copied(xp.reshape(result.x, (-1,))), traced_A, traced_L)
     products = _operator_terms(system, traced_A, traced_L)
     for n, parameter in enumerate(given.parameters):
         if autodiff.needs_gradient(parameter) and not autodiff.leads_to(
@@ -74,19 +72,20 @@ def attached(
     values = [value for value, _ in terms]
     if not values or any(arrays.namespace(value) is not xp for value in values):
         return None  # b is of another library than what needs the gradient.
-    return replace(result, x=autodiff.attached(result.x, values, backward))
+    return autodiff.attached(result.x, values, backward)
 
 
-def _is_linear(task: Task) -> bool:
+def _is_linear(solver: Solver, task: Task) -> bool:
     """Say whether x is the solution of the equations above, to full accuracy."""
     settings = task.settings
     if not settings.has_constant_m or task.given is None or task.rtol > MAX_RTOL:
         return False
     if settings.penalty is not None and (
-        settings.preconditioner or not has_operator_penalty(settings)
+        settings.preconditioner or not settings.has_operator_penalty
     ):
         return False
-    return not (settings.hybrid and settings.restart)
+    is_stated = solver.has_m_norm or settings.preconditioner is None
+    return not settings.hybrid or (is_stated and not settings.restart)
 
 
 def _operator_terms(system: System, A: Operator, L: Operator | None) -> list[Term]:

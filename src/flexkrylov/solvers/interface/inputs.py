@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,12 @@ from ...backend import arrays, foreign
 from ...backend.arrays import Array
 from ...backend.spaces import LOCAL, Space
 from ...errors import InputValueError
+from ...operators.lockstep import operator_for
 from ...operators.protocol import (
+    Operator,
+    Product,
+    Products,
     as_matrix,
-    as_operator,
     declares_complex,
     declares_single,
     shapes_of,
@@ -27,29 +30,33 @@ from ..task import Task
 from .rows import Rows, has_real_unknowns, is_builtin, on_real_vectors
 
 
-def column_count(A: Any, b: Any) -> int | None:
-    """Return how many right-hand sides `b` has as its columns; None if it is a single one."""
-    A = as_matrix(A, rowless=True)
-    shape = tuple(b.shape if hasattr(b, "shape") else arrays.as_array(b, "b").shape)
-    several = len(shape) == 2 and shape[0] == A.shape[0] and shape[1] > 1
-    return shape[1] if several and shape != shapes_of(A)[0] else None
+class Call(NamedTuple):
+    """A problem as the user gave it."""
+
+    A: Any
+    b: Any
+    settings: Settings
+    weights: Any = None
 
 
-def column(b: Any, settings: Settings, j: int, count: int) -> tuple[Array, Settings]:
-    """Return column `j` of `b`, and its settings: x0 and the weights may have columns too."""
+class ProductCount:
+    """How many products the operators that it `watches` have made."""
 
-    def its(value: Any) -> Any:
-        if isinstance(value, list | tuple) or hasattr(value, "iloc"):  # Pandas goes by labels.
-            value = np.asarray(value)
-        return value[:, j] if tuple(getattr(value, "shape", ()))[1:] == (count,) else value
+    total = 0
 
-    return its(b), replace(settings, x0=its(settings.x0), weights=its(settings.weights))
+    def watches(self, A: Any) -> Operator:
+        """Return `A` with its products counted."""
+
+        def counted(product: Product, x: Array) -> Array:
+            self.total += 1
+            return product(x)
+
+        return Products(A.shape, partial(counted, A.matvec), partial(counted, A.rmatvec))
 
 
-def prepare(
-    A: Any, b: Any, settings: Settings, space: Space = LOCAL, *, complex_valued: bool = False
-) -> Task:
+def prepare(call: Call, space: Space, count: ProductCount, *, complex_valued: bool = False) -> Task:
     """Check the problem and bring all of it to the library, device and precision of `b`."""
+    A, b, settings, weights = call
     if arrays.is_dask(A) or arrays.is_dask(b):
         notices.warn(
             "a Dask array is computed whole, in this process, before the solve; to split one solve "
@@ -63,9 +70,10 @@ def prepare(
     x0 = None if settings.x0 is None else _vector("x0", settings.x0, A, 1)
     complex_valued |= declares_complex(A) or declares_complex(x0)
     b = arrays.cast(b, arrays.working_dtype(b, complex_valued=complex_valued))
-    weights, bounded = _weights(settings, A, b), settings.bounds is not None or settings.nonnegative
-    real = arrays.is_complex(b) and (bounded or has_real_unknowns(A, b))
-    rows = Rows(on_real_vectors(A, b) if real else as_operator(A, b), b, weights)
+    weights, bounded = _weights(weights, A, b), settings.bounds is not None or settings.nonnegative
+    real = arrays.is_complex(b) and (bounded or has_real_unknowns(A, b, count.watches))
+    operator = on_real_vectors(A, b, count.watches) if real else operator_for(call.A, b)
+    rows = Rows(count.watches(operator), b, weights)
     if weights is not None:  # An entry of no weight may hold anything.
         rows = rows._replace(
             b=arrays.namespace(b).where(weights > 0, b, arrays.namespace(b).zeros_like(b))
@@ -85,7 +93,7 @@ def prepare(
                 f"{name} contains NaN or infinity; replace or leave out those entries"
             )
     x0 = None if x0 is None else arrays.to_like(x0, b)
-    settings = replace(settings, x0=x0, bounds=_bounds(settings, A, b), nonnegative=False)
+    settings = settings.changed(x0=x0, bounds=_bounds(settings, A, b), nonnegative=False)
     accuracy = max(arrays.epsilon(b), float(np.finfo(np.float32).eps) * declares_single(A))
     if space is not LOCAL:
         rows, accuracy = rows.over_ranks(space), max(space.total([accuracy]))
@@ -96,6 +104,7 @@ def prepare(
         default_rtol(settings, b) if settings.rtol is None else settings.rtol,
         accuracy,
         shape,
+        shapes[1],
         B=space,
         given=None if real or masked is not None else A,
         weights=rows.weights,
@@ -106,10 +115,10 @@ def _real_part(x: Array) -> Array:
     return arrays.namespace(x).real(x) if arrays.is_complex(x) else x
 
 
-def _weights(settings: Settings, A: Any, b: Array) -> Array:
-    if settings.weights is None:
+def _weights(weights: Any, A: Any, b: Array) -> Array:
+    if weights is None:
         return None
-    weights = arrays.as_array(settings.weights, "weights")
+    weights = arrays.as_array(weights, "weights")
     weights = _vector("weights", weights, A, 0) if weights.ndim else weights
     if not arrays.is_complex(weights):
         weights = arrays.to_like(weights, like := abs(b)) + arrays.zeros(b.shape[0], like)

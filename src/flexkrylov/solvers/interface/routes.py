@@ -1,172 +1,239 @@
-"""A least-squares solve as its keywords promise it, also where a Krylov space cannot deliver that.
+"""The table that routes a call: which method begins, and what follows it.
 
 A Krylov space is made from Aᴴ alone. It need not hold the minimiser under a penalty L, within
-bounds, or among the many x that fit b exactly. There the problem is restated, or handed over.
+bounds, or among the many x that fit b. There the problem is restated, or handed over.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-
-from ...backend import arrays
-from ...backend.arrays import Array
+from ...forking import cached_property
+from ...operators.protocol import with_scaled_rows
 from ...preconditioners import Sparse
-from ..driver import iterate
+from .. import refinement
+from ..cycles import Cycles
+from ..driver import Run, Stage
+from ..hybrid.recurrence import regularized
 from ..hybrid.rules.discrepancy import SAFETY
+from ..methods.faflsqr import FaFLSQR
+from ..methods.process import Process
 from ..methods.recurrence import Method
-from ..refinement import ENDED, checked, checked_in_m_norm, continued, fits_worse, flat, mapped
-from ..result import Iterate, Result, StopReason
-from ..settings import Settings
-from ..stacking import has_operator_penalty, stacked
-from ..task import Task
-from . import calling, gradients
-from .minimize import Terms, descend
+from ..objectives import proximal
+from ..objectives.objective import Objective
+from ..objectives.reweighting import Reweighting
+from ..objectives.terms import Goal, Term
+from ..result import StopReason
+from ..task import Figures, Task
+from ..tikhonov import stacked
+from .sparsest import seek_sparsest
 
-#: An exact fit by a sparse x is sought to this share of ‖b‖.
-EXACT_FIT = 1e-4
-#: A sparser x still counts as a fit with this many times that residual.
-NEARLY = 3.0
-
-
-def solve(
-    plain: Method,
-    A: Any,
-    b: Any,
-    settings: Settings,
-    hybrid: Method | None = None,
-    *,
-    in_m_norm: bool = True,
-) -> Result:
-    """Solve by the method `plain`, or by its `hybrid` form, whose penalty may be `in_m_norm`."""
-    differentiate = partial(gradients.attached, partial(_plain, plain)) if in_m_norm else None
-    return calling.solve(partial(_run, plain, hybrid, in_m_norm), A, b, settings, differentiate)
+#: Under a rule, the λ itself is known to fewer digits than this.
+RULE_RTOL = 1e-4
+#: `minimize` restarts FaFLSQR after so many steps at the latest, so that its memory does not grow.
+CYCLE = 50
 
 
-def _run(plain: Method, hybrid: Method | None, in_m_norm: bool, task: Task) -> Result:
-    settings = task.settings
-    if hybrid is None:
-        return _sparsest(task, _plain(plain, task))
-    fixed, general = isinstance(settings.regularization, float), has_operator_penalty(settings)
-    tikhonov = settings.preconditioner is None and (general or settings.penalty is None)
-    if tikhonov and settings.bounds is not None and fixed:
-        return _tikhonov(task)
-    if settings.restart:  # The penalty is then on the change since the restart.
-        return iterate(hybrid, task)
-    if tikhonov and general and settings.regularization == "discrepancy":
-        return _tikhonov(task)
-    if tikhonov and general and fixed:
-        return _by_stacking(plain, task)
-    first = iterate(hybrid, task)
-    if first.stop_reason not in (*ENDED, StopReason.SETTLED):
-        return first
-    if fixed and (tikhonov or (general and settings.has_constant_m)):
-        return _by_stacking(plain, task, first)
-    if fixed and in_m_norm and settings.has_constant_m and settings.penalty is None:
-        return checked_in_m_norm(task, first)
-    if tikhonov and general and first.regularizations[-1:].any():
-        return _with_the_rules_choice(plain, task, first)
-    return first
+class Solver(NamedTuple):
+    """One of the four least-squares solvers."""
+
+    name: str
+    recurrence: Method
+    #: That of its hybrid form, if it has one.
+    process: type[Process] | None = None
+    #: Whether the ‖y‖ of that form is the M-norm of x under a constant M.
+    has_m_norm: bool = True
 
 
-def _plain(method: Method, task: Task) -> Result:
-    return checked(method, task, iterate(method, task))
+@dataclass(frozen=True)
+class Request:
+    """A checked problem, and what is asked: a solver's x, or the minimiser of a goal."""
+
+    task: Task
+    asked: Solver | Goal
+
+    @property
+    def solver(self) -> Solver:
+        """The solver that was called."""
+        assert isinstance(self.asked, Solver)
+        return self.asked
+
+    @cached_property
+    def objective(self) -> Objective:
+        """What `minimize` was called for."""
+        assert isinstance(self.asked, Goal)
+        return Objective.of(self.task, self.asked)
+
+    @cached_property
+    def traits(self) -> set[str]:
+        """The words by which `ROUTES` knows the call."""
+        s, M, goal = self.task.settings, self.task.settings.preconditioner, self.asked
+        if isinstance(goal, Goal):
+            is_fit = s.regularization == 0 and goal.loss == "squares" and not goal.has_prox
+            traits = {
+                "goal": True,
+                "bounded fit": is_fit and s.bounds is not None and goal.method == "auto",
+                "proximal": proximal.is_chosen(self.objective),
+            }
+            return {word for word, holds in traits.items() if holds}
+        traits = {
+            "hybrid": s.hybrid,
+            "fixed λ": isinstance(s.regularization, float),
+            "discrepancy": s.regularization == "discrepancy",
+            "L": s.has_operator_penalty,
+            "no penalty": s.penalty is None,
+            "stated penalty": s.penalty is None or s.has_operator_penalty,
+            "no M": M is None,
+            "constant M": s.has_constant_m,
+            "M-norm": s.has_constant_m and self.solver.has_m_norm,
+            "Sparse": isinstance(M, Sparse) and M.p < 2,
+            "bounds": s.bounds is not None,
+            "restart": s.restart is not None,
+        }
+        return {word for word, holds in traits.items() if holds}
 
 
-def _with_the_rules_choice(plain: Method, task: Task, first: Result) -> Result:
-    """Go on to the minimiser for the λ that a rule has chosen."""
-    settings = replace(task.settings, regularization=float(first.regularizations[-1]))
-    task = replace(task, settings=settings)
-    finish = (
-        partial(_by_stacking, plain, start=flat(first.x)) if settings.bounds is None else _tikhonov
-    )
-    return continued(first, task, finish, partial(fits_worse, stacked(task)[0]))
+def _plain(request: Request, task: Task | None = None, words: str = "") -> Stage:
+    return Cycles(request.solver.recurrence, request.solver.name + words, task or request.task)
 
 
-def _tikhonov(task: Task) -> Result:
+def _hybrid(request: Request) -> Stage:
+    solver, task = request.solver, request.task
+    assert solver.process
+    return Cycles(regularized(solver.process, task.settings), f"hybrid {solver.name}", task)
+
+
+def _tikhonov(task: Task) -> Stage:
     """Minimise ‖b − A x‖² + λ² ‖L (x − x0)‖² within the bounds; `minimize`'s λ is our λ²."""
-    settings, xp, x0 = task.settings, arrays.namespace(task.b), task.settings.x0
-    lam, b, bounds = settings.regularization, task.b, settings.bounds
-    if x0 is not None:
-        b, bounds = task.start().r, bounds and (bounds[0] - x0, bounds[1] - x0)
-
-    def unshifted(x: Array) -> Array:
-        if x0 is None:
-            return x
-        x = xp.reshape(x, (-1,)) + x0
-        if settings.bounds is not None:  # The sum may have rounded across one.
-            x = xp.minimum(xp.maximum(x, settings.bounds[0]), settings.bounds[1])
-        return xp.reshape(x, task.shape)
-
-    shifted = replace(
-        settings,
-        x0=None,
-        window=None,
-        bounds=bounds,
+    settings, lam = task.settings, task.settings.regularization
+    fixed = isinstance(lam, float)
+    task = task.with_settings(
         regularization=lam**2 if isinstance(lam, float) else lam,
         noise_norm=settings.noise_norm and SAFETY * settings.noise_norm,
-        callback=mapped(
-            settings,
-            lambda it: replace(it, x=unshifted(it.x), regularization=it.regularization**0.5),
-        ),
+    ).restated(
+        rtol=task.rtol if fixed else min(task.rtol, RULE_RTOL),
+        figures=lambda it: Figures(it.residual_norm, lam if fixed else it.regularization**0.5),  # type: ignore[arg-type]
     )
-    rtol = task.rtol if isinstance(lam, float) else min(task.rtol, 1e-4)
-    result = descend(replace(task, b=b, settings=shifted, rtol=rtol), Terms(p=2.0))
-    reason = (
-        StopReason.SETTLED if result.stop_reason is StopReason.MINIMIZED else result.stop_reason
+    goal = Goal((Term(settings.penalty, p=2, center=settings.x0),))
+    return Reweighting(Objective.of(task, goal), StopReason.SETTLED)
+
+
+def _check(run: Run, request: Request) -> None:
+    refinement.check(run, request.solver.recurrence, request.solver.name, request.task)
+
+
+def _check_stacked(run: Run, request: Request) -> None:
+    solver, tall = request.solver, stacked(request.task, lambda: run.x)
+    refinement.check(run, solver.recurrence, f"{solver.name} on [A; λ L]", tall)
+
+
+def _check_m_norm(run: Run, request: Request) -> None:
+    refinement.check_in_m_norm(run, request.task)
+
+
+def _with_the_rules_choice(run: Run, request: Request) -> None:
+    """Go on to the minimiser for the λ that a rule has chosen."""
+    lam = run.steps[-1].regularization if run.steps else 0.0
+    if run.reason not in refinement.SOLVED or not lam:
+        return
+    task = request.task.with_settings(regularization=lam)
+    tall = stacked(task, lambda: run.x)
+    is_worse = partial(refinement.fits_worse, tall)
+    if task.settings.bounds is not None:
+        run.go_on(_tikhonov, task, is_worse)
+        return
+    begin = partial(_plain, request, words=" on [A; λ L]")
+    run.go_on(begin, tall.with_settings(x0=run.x), is_worse)
+    _check_stacked(run, replace(request, task=task))
+
+
+def _sparsest(run: Run, request: Request) -> None:
+    seek_sparsest(run, request.task)
+
+
+def _by_bounded_fit(_: Run, request: Request) -> Stage:
+    """With no penalty, FaFLSQR's scaling by the distance to a bound is far the quickest."""
+    task = request.objective.task.with_settings(regularization=None, noise_norm=None, restart=CYCLE)
+    if (w := task.weights) is not None:
+        task = task.restated(A=with_scaled_rows(task.A, w), b=task.b * w)
+    return Cycles(
+        FaFLSQR, "FaFLSQR", task.restated(figures=lambda it: Figures(it[0], 0.0, it[0] ** 2 / 2))
     )
-    lams = (
-        np.full(result.iterations, lam) if isinstance(lam, float) else result.regularizations**0.5
-    )
-    return Result(unshifted(result.x), result.iterations, reason, result.residual_norms, lams)
 
 
-def _by_stacking(
-    plain: Method, task: Task, first: Result | None = None, start: Array = None
-) -> Result:
-    """Minimise ‖b − A x‖² + λ² ‖L (x − x0)‖² as the plain problem [A; λ L] x = [b; λ L x0].
-
-    It begins at `start`; or checks and continues the result `first` of a hybrid solve.
-    """
-    tall, misfit = stacked(task)
-    lam, callback = task.settings.regularization, task.settings.callback
-    norms = [] if first is None else first.residual_norms.tolist()
-
-    def watch(it: Iterate) -> object:
-        norms.append(misfit(flat(it.x), it.residual_norm))
-        return callback and callback(replace(it, residual_norm=norms[-1], regularization=lam))  # type: ignore[arg-type]
-
-    settings = replace(
-        tall.settings, callback=watch, x0=tall.settings.x0 if start is None else start
-    )
-    tall = replace(tall, settings=settings)
-    result = _plain(plain, tall) if first is None else checked(plain, tall, first)
-    return replace(result, residual_norms=np.array(norms), regularizations=np.full(len(norms), lam))
+def _go_on_by(kind: Callable[[Objective], Stage], run: Run, request: Request) -> None:
+    goal, task = request.objective.goal, request.task.with_settings(x0=run.x)
+    run.go_on(lambda rest: kind(Objective.of(rest, goal)), task, lambda *_: False)
 
 
-def _sparsest(task: Task, first: Result) -> Result:
-    """If `Sparse` has fitted a wide system exactly, go on to the fit of least ‖x‖ₚ."""
-    settings, (rows, columns) = task.settings, task.A.shape
-    if not isinstance(settings.preconditioner, Sparse) or settings.preconditioner.p >= 2:
-        return first
-    if first.stop_reason not in (*ENDED, StopReason.DISCREPANCY) or not first.iterations:
-        return first
-    size = task.B.norm(task.b)
-    if first.residual_norms[-1] > EXACT_FIT * size or task.B.total(np.array(rows)) >= columns:
-        return first
-    terms = Terms(p=max(float(settings.preconditioner.p), 0.1))
-    target = settings.noise_norm or EXACT_FIT * size
+def _onto_the_bounds(run: Run, request: Request) -> None:
+    """FaFLSQR only nears a bound. The proximal loop reaches it, and checks the minimum."""
+    if run.reason not in (StopReason.MAX_ITERATIONS, StopReason.CALLBACK):
+        _go_on_by(proximal.Proximal, run, request)
 
-    def run(task: Task) -> Result:
-        result = descend(replace(task, rtol=1e-4), terms)
-        return replace(result, regularizations=0 * result.regularizations)
 
-    def is_worse(x: Array, other: Array) -> bool:
-        new, old = (float(arrays.namespace(v).sum(abs(v) ** terms.p)) for v in (x, other))
-        return new > old or task.start_at(x).residual_norm > NEARLY * target
+def _hand_over(run: Run, request: Request) -> None:
+    """Where one step size cannot serve all of x, go on by the method that has Newton's steps."""
+    goal = request.objective.goal
+    if run.reason is StopReason.INEXACT and goal.method == "auto" and not goal.has_prox:
+        _go_on_by(Reweighting, run, request)
 
-    settings = replace(settings, regularization="discrepancy", noise_norm=target, window=None)
-    return continued(first, replace(task, settings=settings), run, is_worse)
+
+class Route(NamedTuple):
+    """A call that has all these `traits` begins with this stage, and is then given to those."""
+
+    traits: set[str]
+    begin: Callable[[Run, Request], Stage]
+    then: tuple[Callable[[Run, Request], None], ...] = ()
+
+
+def _by_proximal(_: Run, request: Request) -> Stage:
+    return proximal.Proximal(request.objective)
+
+
+def _by_subspace(_: Run, request: Request) -> Stage:
+    return Reweighting(request.objective)
+
+
+def _by_tikhonov(_: Run, request: Request) -> Stage:
+    return _tikhonov(request.task)
+
+
+def _by_stacking(run: Run, request: Request) -> Stage:
+    return _plain(request, stacked(request.task, lambda: run.x), " on [A; λ L]")
+
+
+def _by_hybrid(_: Run, request: Request) -> Stage:
+    return _hybrid(request)
+
+
+def _by_plain(_: Run, request: Request) -> Stage:
+    return _plain(request)
+
+
+#: The first that fits is taken.
+ROUTES = (
+    Route({"goal", "bounded fit"}, _by_bounded_fit, (_onto_the_bounds, _hand_over)),
+    Route({"goal", "proximal"}, _by_proximal, (_hand_over,)),
+    Route({"goal"}, _by_subspace),
+    Route({"fixed λ", "stated penalty", "no M", "bounds"}, _by_tikhonov),
+    Route({"hybrid", "restart"}, _by_hybrid),  # The penalty is on the change since the restart.
+    Route({"discrepancy", "L", "no M"}, _by_tikhonov),
+    Route({"fixed λ", "L", "no M"}, _by_stacking, (_check_stacked,)),
+    Route({"fixed λ", "no penalty", "no M"}, _by_hybrid, (_check_stacked,)),
+    Route({"fixed λ", "L", "constant M"}, _by_hybrid, (_check_stacked,)),
+    Route({"fixed λ", "no penalty", "M-norm"}, _by_hybrid, (_check_m_norm,)),
+    Route({"hybrid", "L", "no M"}, _by_hybrid, (_with_the_rules_choice,)),
+    Route({"hybrid", "no penalty", "Sparse"}, _by_hybrid, (_sparsest,)),
+    Route({"hybrid"}, _by_hybrid),
+    Route({"Sparse"}, _by_plain, (_check, _sparsest)),
+    Route(set(), _by_plain, (_check,)),
+)
+
+
+def route_of(request: Request) -> Route:
+    """Return the route of a call."""
+    return next(route for route in ROUTES if route.traits <= request.traits)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ from ...operators.protocol import (
     as_vector,
     declares_complex,
 )
+
+#: Returns an operator whose products count among those of the solve.
+Counted = Callable[[Any], Operator]
 
 
 class Rows(NamedTuple):
@@ -72,9 +76,9 @@ class Rows(NamedTuple):
         return self._replace(A=Products(A.shape, A.matvec, lambda y: space.summed(A.rmatvec(y))))
 
 
-def on_real_vectors(A: Any, b: Array) -> Operator:
+def on_real_vectors(A: Any, b: Array, counted: Counted) -> Operator:
     """Return `A` as an operator that takes a real x to a vector like the complex `b`."""
-    if not hasattr(A, "matvec") or not has_real_unknowns(A, b):
+    if not hasattr(A, "matvec") or not has_real_unknowns(A, b, counted):
         whole = as_operator(A, b)
         return Products(whole.shape, lambda x: whole.matvec(arrays.cast(x, b.dtype)), whole.rmatvec)
     m, n = map(int, A.shape)
@@ -90,16 +94,16 @@ def is_builtin(A: object) -> bool:
     return isinstance(A, LinearMap) and not A.has_functions
 
 
-def has_real_unknowns(A: Any, b: Array) -> bool:
+def has_real_unknowns(A: Any, b: Array, counted: Counted) -> bool:
     """Say whether the operator takes real vectors to complex ones, and its adjoint back."""
     if not hasattr(A, "matvec") or is_builtin(A):
         return False
     rng, xp = np.random.default_rng(0), arrays.namespace(b)
     if hasattr(A, "dtype") and not declares_complex(A):  # It may not take complex vectors at all.
         x = arrays.to_like(rng.standard_normal(A.shape[1]), abs(b[:1]))
-        if not declares_complex(A.matvec(x)):
+        if not declares_complex(counted(A).matvec(x)):
             return False
-    y = A.rmatvec(arrays.to_like(np.exp(2j * np.pi * rng.random(A.shape[0])), b))
+    y = counted(A).rmatvec(arrays.to_like(np.exp(2j * np.pi * rng.random(A.shape[0])), b))
     if y is None or not arrays.namespace(y := arrays.as_array(y, "the result of A.rmatvec")).any(
         y != 0
     ):

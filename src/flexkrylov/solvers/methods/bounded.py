@@ -13,7 +13,7 @@ from typing import Any
 from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.compiler.fusion import fused
-from ...backend.vectors import multiply
+from ...backend.vectors import clipped, multiply
 from ..result import Breakdown
 from ..task import Start, Task
 from .recurrence import Method, Precondition, Recurrence
@@ -37,7 +37,7 @@ class Bounded(Recurrence):
         """Return the bounded form of `method`, and the point to start it from."""
         assert task.settings.bounds is not None
         (low, high), x0, xp = task.settings.bounds, task.settings.x0, arrays.namespace(task.b)
-        x = _clipped(arrays.zeros(task.A.shape[1], task.b) if x0 is None else x0, low, high)
+        x = clipped(arrays.zeros(task.A.shape[1], task.b) if x0 is None else x0, low, high)
         if task.settings.max_iterations and not xp.any((x > low) & (x < high)):
             inwards = arrays.cast(x < high, x.dtype) - arrays.cast(x > low, x.dtype)
             moved = x + _best_multiple(task, task.start_at(x).r, inwards) * inwards
@@ -107,11 +107,6 @@ class Bounded(Recurrence):
             return multiply(near / (xp.max(near) + tiny) + least, v)
         root = xp.sqrt(near / (near + (NEAR_SHARE * xp.mean(near) + tiny)) + least)
         return multiply(root, precondition(multiply(root, v)))
-
-
-@fused
-def _clipped(m: Any, x: Array, low: Array, high: Array) -> Array:
-    return m.minimum(m.maximum(x, low), high)
 
 
 @fused

@@ -53,8 +53,9 @@ class BlurMetric:
         """Say whether there is such a metric for `A` and `penalty`."""
         if not (isinstance(A, Blur) and isinstance(A.psf, np.ndarray) and A.dtype.kind == "f"):
             return False
-        differences = isinstance(penalty, Differences) and penalty.shape == A.scene_shape
-        return differences or type(penalty) is Penalty
+        if isinstance(penalty, Differences):
+            return penalty.groups.shape[1:] == A.scene_shape
+        return type(penalty) is Penalty and penalty.groups.size == 1
 
     def is_good_at(self, smoothing: float) -> bool:
         """Say whether to use it, when ε is this share of max |L x|."""

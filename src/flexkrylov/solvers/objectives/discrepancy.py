@@ -10,6 +10,8 @@ GAIN = 3.0
 FIRST_STRIDE, LONGEST_STRIDE, SHRINK, GROW = 0.3, 0.4, 0.5, 1.1
 #: The residual lags behind λ, so it is judged by where so many more steps would take it.
 LOOK_AHEAD = 4.0
+#: Once x has settled nothing lags. The gain and the longest stride are then these.
+SETTLED_GAIN, SETTLED_STRIDE = 1.0, math.log(10)
 #: The target is met within this share.
 TOLERANCE = 2e-3
 #: λ stays within this factor of its start.
@@ -17,10 +19,11 @@ RANGE = 1e12
 
 
 class Discrepancy:
-    """A controller for λ."""
+    """A controller for λ. It may also accept any residual below the `target`."""
 
-    def __init__(self, target: float, lam: float) -> None:
-        self._target, self._stride, self._error, self._move = target, FIRST_STRIDE, math.inf, 0.0
+    def __init__(self, target: float, lam: float, *, or_below: bool = False) -> None:
+        self._target, self._least = target, 0.0 if or_below else -math.inf
+        self._stride, self._error, self._trend, self._move = FIRST_STRIDE, math.inf, 0.0, 0.0
         self._range = lam / RANGE, lam * RANGE
 
     @property
@@ -28,16 +31,29 @@ class Discrepancy:
         """Whether the residual is at its target."""
         return abs(self._error) <= TOLERANCE
 
-    def updated(self, lam: float, residual_norm: float) -> float:
-        """Return λ for the next step."""
-        error = math.log(max(residual_norm, 1e-300) / self._target)
-        trend = error - self._error if math.isfinite(self._error) else 0.0
-        self._error, expected = error, error + LOOK_AHEAD * trend
+    def error(self, residual_norm: float) -> float:
+        """Take note of a step's residual, and return its distance from the target, up to 1."""
+        error = max(math.log(max(residual_norm, 1e-300) / self._target), self._least)
+        self._trend = error - self._error if math.isfinite(self._error) else 0.0
+        self._error = error
+        return min(max(abs(error), TOLERANCE), 1.0)
+
+    def after_step(self, lam: float) -> float:
+        """Return the next λ, while x is still on its way."""
+        error, expected = self._error, self._error + LOOK_AHEAD * self._trend
         if expected * error <= 0 or abs(error) <= TOLERANCE / 2:
             return lam
         move = -GAIN * min(error, expected, key=abs)
-        self._stride = min(
-            self._stride * (SHRINK if move * self._move < 0 else GROW), LONGEST_STRIDE
-        )
-        self._move = math.copysign(min(abs(move), self._stride), move)
+        factor = SHRINK if move * self._move < 0 else GROW
+        self._stride = min(self._stride * factor, LONGEST_STRIDE)
+        return self._moved(lam, move, self._stride)
+
+    def after_stage(self, lam: float) -> float:
+        """Return the next λ, once x has settled for this one."""
+        if abs(self._error) <= TOLERANCE / 2:
+            return lam
+        return self._moved(lam, -SETTLED_GAIN * self._error, SETTLED_STRIDE)
+
+    def _moved(self, lam: float, move: float, stride: float) -> float:
+        self._move = math.copysign(min(abs(move), stride), move)
         return min(max(lam * math.exp(self._move), self._range[0]), self._range[1])

@@ -18,14 +18,17 @@ import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ...backend.vectors import at_least, combine, multiply
-from ...operators.protocol import Products, with_scaled_columns
-from ..driver import iterate
+from ...backend.vectors import at_least, multiply
+from ...operators.protocol import Products, with_scaled_columns, with_scaled_rows
+from ..cycles import Cycles
+from ..driver import Run
 from ..methods.faflsqr import FaFLSQR
 from ..optimality import PROBES, ROUNDINGS, Columns
 from ..result import StopReason
 from ..settings import Settings
-from .subspace import Descent, Objective
+from ..tikhonov import rank_share, with_rows
+from .objective import Objective
+from .subspace import Descent
 
 #: The solve for a step takes at most so many steps, and stores at most so many numbers.
 MAX_STEPS, MAX_STORED = 100, 1 << 24
@@ -41,28 +44,25 @@ FIRST_LOOK, FAR_OFF = (50, 400), 0.3
 class LocalModel:
     """K and r at a point, from true products. An entry that a bound holds there takes no part."""
 
-    def __init__(self, objective: Objective, x: Array, lam: float, epsilon: float) -> None:
+    def __init__(
+        self, objective: Objective, x: Array, lam: float, epsilon: float, descent: Array = None
+    ) -> None:
+        """`descent` stands in for Kᴴ r."""
         task, penalty, xp = objective.task, objective.penalty, arrays.namespace(x)
-        A, m, ranks = task.A, task.A.shape[0], len(task.B.total([0]))
-        slope, curvature = objective.loss.derivatives(A.matvec(x))
+        slope, curvature = objective.loss.derivatives(task.A.matvec(x))
         root = xp.ones_like(abs(slope)) if curvature is None else xp.sqrt(curvature)
-        squares = penalty.squares(Lx := penalty.forward(x))
-        # Every rank has the rows of L, with a share of their weight.
-        share = xp.sqrt(penalty.weights(squares, lam / ranks, epsilon))
-
-        def forward(z: Array) -> Array:
-            below = penalty.weighted(penalty.forward(z), share)
-            return xp.concat([multiply(A.matvec(z), root), below])
-
-        def adjoint(u: Array) -> Array:
-            below = penalty.adjoint(penalty.weighted(u[m:], share))
-            return combine(1.0, A.rmatvec(multiply(u[:m], root)), 1.0, task.B.summed(below))
-
+        squares = penalty.squares(Lx := penalty.centered(penalty.forward(x)))
+        share = xp.sqrt(penalty.weights(squares, lam, epsilon)) * rank_share(task)
+        above = with_scaled_rows(task.A, root)
+        below = Products(
+            (Lx.shape[0], x.shape[0]),
+            lambda z: penalty.weighted(penalty.forward(z), share),
+            lambda u: penalty.adjoint(penalty.weighted(u, share)),
+        )
         r = -xp.concat([slope / xp.where(root > 0, root, 1.0), penalty.weighted(Lx, share)])
-        K = Products((r.shape[0], A.shape[1]), forward, adjoint)
-        self._task = replace(task, A=K, b=r, settings=Settings())
-        self._rows = m
-        self._columns, self._descent = Columns(self._task), adjoint(r)
+        self._task = task.beside(K := with_rows(task, above, below), r, Settings())
+        self._rows, self._columns = task.A.shape[0], Columns(self._task)
+        self._descent = K.rmatvec(r) if descent is None else descent
         self._x, self._bounds, self._penalty = x, task.settings.bounds, penalty
         #: The most that each group of the lower r can be, for a slope that the penalty has.
         self._longest = share * xp.sqrt(squares + epsilon**2)
@@ -80,9 +80,11 @@ class LocalModel:
         room = xp.where(self._descent > 0, self._bounds[1] - self._x, self._x - self._bounds[0])
         return xp.where(room < step, room / step, 1.0)
 
-    def is_balanced(self, share: float, rounding: float = 0.0) -> bool:
+    def is_balanced(self, share: float, *, beyond_rounding: bool = False) -> bool:
         """Say whether the gradient is within `share` of its terms, in columns scaled alike."""
         task, sizes = self._task, abs(self._task.b)
+        fitted = task.B.norm(task.A.matvec(self._x)) if beyond_rounding else 0.0
+        rounding = ROUNDINGS * task.accuracy * fitted
         terms = Columns(task, lambda u: task.A.rmatvec(multiply(u, sizes)))
         for count in PROBES:
             norms = self._norms(count)
@@ -98,8 +100,8 @@ class LocalModel:
         scaled = with_scaled_columns(K, S)
         stored = MAX_STEPS * (int(task.B.total(np.array(K.shape[0]))) + K.shape[1])
         settings = Settings(max_iterations=MAX_STEPS, window=1 if stored > MAX_STORED else None)
-        result = iterate(FaFLSQR, replace(task, A=scaled, settings=settings, rtol=0.0, shape=(-1,)))
-        return multiply(result.x, S)
+        task = task.beside(scaled, task.b, settings)
+        return multiply(Run(task).drive(Cycles(FaFLSQR, "FaFLSQR", task)).x, S)
 
     def is_balanced_at_kinks(self, share: float) -> bool:
         """As `is_balanced`, beyond rounding, and with the kinks' slopes from Newton's step.
@@ -114,8 +116,20 @@ class LocalModel:
             cut = xp.where(lengths > self._longest, self._longest / lengths, 1.0)
             self._task = replace(task, b=xp.concat([task.b[:m], penalty.weighted(below, cut)]))
             self._descent = task.A.rmatvec(self._task.b)
-        fitted = task.B.norm(task.A.matvec(self._x))
-        return self.is_balanced(share, ROUNDINGS * task.accuracy * fitted)
+        return self.is_balanced(share, beyond_rounding=True)
+
+
+class Looks:
+    """When a solve that does not rest is looked at: each time that the steps have doubled."""
+
+    def __init__(self, first: float) -> None:
+        self._next = first
+
+    def is_due(self, k: int) -> bool:
+        """Say whether to look after step `k`."""
+        if due := k >= self._next:
+            self._next *= 2
+        return due
 
 
 class Check:
@@ -126,12 +140,13 @@ class Check:
         self._takes_newtons = False
         #: The objective when the gradient was last found too large.
         self._doubted = math.inf
-        self._next_look = int(np.clip(objective.task.A.shape[1], *FIRST_LOOK))
+        first = float(np.clip(objective.task.A.shape[1], *FIRST_LOOK))
+        self._looks = Looks(first if self._rtol else math.inf)
 
     def _model(self, lam: float) -> LocalModel:
         """Return the model, with as much smoothing as the tolerance can pay for."""
         descent, penalty = self._descent, self._objective.penalty
-        groups = descent.best.Lx.shape[0] / penalty.group
+        groups = sum(term.groups.count for term in self._objective.terms)
         affordable = (
             (self._rtol * descent.value.at(lam) / (lam * groups)) ** (1 / penalty.p) if lam else 1.0
         )
@@ -149,9 +164,8 @@ class Check:
         self._takes_newtons = before - self._descent.value.at(lam) > self._rtol * before
 
     def look(self, k: int, lam: float) -> None:
-        """Each time that the steps have doubled, see whether they have got anywhere."""
-        if self._rtol and k >= self._next_look:
-            self._next_look *= 2
+        """Now and then, see whether the steps have got anywhere."""
+        if self._looks.is_due(k):
             self._takes_newtons |= not self._model(lam).is_balanced(FAR_OFF)
 
     def verdict(self, lam: float) -> StopReason | None:

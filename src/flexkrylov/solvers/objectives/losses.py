@@ -55,6 +55,13 @@ class Squares:
         r = combine(1.0, y, -1.0, self.b)
         return (r, None) if self._w2 is None else (multiply(r, self._w2), self._w2)
 
+    def bend(self, y: Array, other: Array) -> Scalar:
+        """Return ⟨loss′(y) − loss′(other), y − other⟩."""
+        move = combine(1.0, y, -1.0, other)
+        if type(self) is Squares:
+            return inner(move, move if self._w2 is None else multiply(move, self._w2))
+        return inner(self.derivatives(y)[0] - self.derivatives(other)[0], move)
+
     def adapt(self, totals: np.ndarray) -> float:
         """Learn from the `sums` of all ranks; return the norm that should match the noise's."""
         return math.sqrt(totals[1])

@@ -17,19 +17,18 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array, fetch
 from ...backend.compiler.fusion import fused
-from ...backend.vectors import combination, combine, copied, gram, multiply, scale
+from ...backend.vectors import clipped, combination, combine, copied, gram, multiply, scale
 from ..health import require_finite
-from ..task import Task
 from .blur_metric import BlurMetric
 from .losses import Squares
+from .objective import Objective, Point, Value
 from .penalties import Penalty
 
 #: How many moves are kept, and how many times the small problem is reweighted.
@@ -56,52 +55,20 @@ MAX_ERROR_OF_X = 1e-5
 JUMPS = (2.0, 1.0, 0.3, 0.1, 0.01, 0.001)
 
 
-class Point(NamedTuple):
-    """A vector, with its products."""
-
-    x: Array
-    Ax: Array
-    Lx: Array
-    #: By what share the products may be off, if they were combined from those of others.
-    error: float = 0.0
-
-
-class Value(NamedTuple):
-    """What F is made of at a point."""
-
-    loss: float
-    penalty: float
-    smoothed_penalty: float
-    largest: float
-    #: The loss's own sums.
-    totals: np.ndarray
-
-    def at(self, lam: float) -> float:
-        """Return F."""
-        return self.loss + lam * self.penalty
-
-    def smoothed_at(self, lam: float) -> float:
-        """Return F with the smoothed penalty."""
-        return self.loss + lam * self.smoothed_penalty
-
-
-@dataclass(frozen=True)
-class Objective:
-    """What is minimised, apart from λ."""
-
-    task: Task
-    loss: Squares
-    penalty: Penalty
-    blur: BlurMetric | None
-
-
 class Descent:
     """The state after step k."""
 
-    def __init__(self, objective: Objective, start: Array, origin: Array = None) -> None:
-        """X moves along x − `origin`, so it keeps what neither A nor L sees of that."""
-        self._task, self._loss, self._penalty = objective.task, objective.loss, objective.penalty
-        self._blur, self._bounds = objective.blur, objective.task.settings.bounds
+    def __init__(self, objective: Objective, lam: float) -> None:
+        """X moves along x − x0, so it keeps what neither A nor L sees of that."""
+        task, self._objective = objective.task, objective
+        self._task, self._loss, self._penalty = task, objective.loss, objective.penalty
+        self._blur, self._bounds, origin = None, task.settings.bounds, task.settings.x0
+        self._with_products, start = objective.with_products, None
+        if task.settings.comm is None and BlurMetric.suits(task.given, self._penalty):
+            self._blur = BlurMetric(task.given, self._penalty, task.b)
+            if origin is None and task.weights is None and type(self._loss) is Squares:
+                start = self._blur.start(task.b)
+        start = objective.start() if start is None else objective.within_bounds(start)
         self._moves: deque[Point] = deque(maxlen=MOVES)
         #: The curvature of the loss, by x and by A x; 0 until a step has shown it.
         self.curvature, self._loss_curvature = 0.0, 1.0
@@ -114,6 +81,23 @@ class Descent:
         #: The share of the model's move that was last taken.
         self._length = 1.0
         self._origin = None if origin is None else self._with_products(origin)
+        if origin is not None and lam and self._value.largest and self._penalty.p < 2:
+            self.smoothing = self._smoothing_of_start(lam)
+
+    def _smoothing_of_start(self, lam: float) -> float:
+        """Return the smoothing for which a warm start is most nearly the minimiser."""
+        here, penalty = self._point, self._penalty
+        g = copied(self._task.A.rmatvec(self._loss.derivatives(here.Ax)[0]))
+        squares = penalty.squares(Lx := penalty.centered(here.Lx))
+
+        def gradient_norm(smoothing: float) -> float:
+            W = penalty.weights(squares, lam, smoothing * self._value.largest)
+            whole = combine(1.0, g, 1.0, penalty.adjoint(penalty.weighted(Lx, W)))
+            return self._task.X.norm(here.x - self._objective.within_bounds(here.x - whole))
+
+        count = math.log2(FIRST_SMOOTHING / max(self._task.rtol / 100, 10 * self._task.accuracy))
+        smoothings = [math.ldexp(FIRST_SMOOTHING, -j) for j in range(max(int(count), 1))]
+        return min(smoothings, key=gradient_norm)
 
     @property
     def epsilon(self) -> float:
@@ -125,7 +109,7 @@ class Descent:
         best, least = self.best, self.value.at(lam)
         for length in JUMPS:
             x = combine(1.0, self.best.x, length, z)
-            point = self._with_products(x if self._bounds is None else _clipped(x, *self._bounds))
+            point = self._with_products(self._objective.within_bounds(x))
             if (value := self._evaluated(point)[0].at(lam)) < least:
                 best, least = point, value
             elif best is not self.best:
@@ -147,8 +131,10 @@ class Descent:
         slope, curvature = loss.derivatives(here.Ax)
         g, W = self._task.A.rmatvec(slope), None
         if lam and (self._epsilon or penalty.p == 2):
-            W = penalty.weights(penalty.squares(here.Lx), lam, self._epsilon)
-            g = combine(1.0, g, 1.0, penalty.adjoint(penalty.weighted(here.Lx, W)))
+            W = penalty.weights(
+                penalty.squares(Lx := penalty.centered(here.Lx)), lam, self._epsilon
+            )
+            g = combine(1.0, g, 1.0, penalty.adjoint(penalty.weighted(Lx, W)))
         z, multiplier = self._direction(g, W)
         new = self._with_products(z)
         directions = [new, *self._moves, *([self._origin] if self._origin else []), here]
@@ -160,9 +146,6 @@ class Descent:
         self._moves.clear()
         self._point, self._failures = self.best, 0
         self.value = self._value = self._lowest = self._evaluated(self.best)[0]
-
-    def _with_products(self, x: Array) -> Point:
-        return Point(x, copied(self._task.A.matvec(x)), self._penalty.forward(x))
 
     def _inverse(self, g: Array, W: Array) -> Array:
         if W is None or not self.curvature:  # Only its direction counts; this keeps A z in range.
@@ -188,10 +171,10 @@ class Descent:
         weighted = images if curvature is None else [multiply(y, curvature) for y in images]
         sums = [gram([slope, *weighted], images), gram([new.Ax], [new.Ax])]
         if self._bounds is None:
-            totals, (zz,) = self._summed(sums, [gram([new.x], [new.x])])
+            totals, (zz,) = self._objective.summed(sums, [gram([new.x], [new.x])])
         else:
             feasible = self._combined([1.0, 1.0], [self._point, new])
-            feasible = feasible._replace(x=_clipped(feasible.x, *self._bounds))
+            feasible = feasible._replace(x=clipped(feasible.x, *self._bounds))
             value, totals, (zz,) = self._evaluated(feasible, sums, [gram([new.x], [new.x])])
             if value.at(lam) <= self.value.at(lam):
                 self.best, self.value = feasible, value
@@ -227,15 +210,17 @@ class Descent:
             gradient, hessian, sums = model[0] + model[1] @ t, model[1], []
             if W is not None:
                 if done:
-                    squares = penalty.squares(combination(last + t, Lxs))
+                    squares = penalty.squares(penalty.centered(combination(last + t, Lxs)))
                     W = penalty.weights(squares, lam, self._epsilon)
-                sums.append(gram([penalty.weighted(y, W) for y in Lxs], Lxs))
+                offsets = [] if penalty.offset is None else [penalty.offset]
+                sums.append(gram([penalty.weighted(y, W) for y in (*Lxs, *offsets)], Lxs))
             if multiplier is not None and self._bounds is not None:
                 excess, outside = _excess(combination(last + t, xs), multiplier, *self._bounds)
                 sums.append(gram([excess, *(multiply(x, outside) for x in xs)], xs))
             found = [part.reshape(-1, count) for part in fetch(*sums)] if sums else []
             if W is not None:
-                gradient, hessian = gradient + found[0] @ (last + t), hessian + found[0]
+                own, pull = found[0][:count], found[0][count:].sum(axis=0)
+                gradient, hessian = gradient + own @ (last + t) - pull, hessian + own
             if multiplier is not None:
                 walls = self._stiffness * self.curvature * found[-1]
                 gradient, hessian = gradient + walls[0], hessian + walls[1:]
@@ -290,29 +275,17 @@ class Descent:
         Lx = x if type(self._penalty) is Penalty else combination(weights, Lxs)
         return Point(x, combination(weights, Axs), Lx)
 
-    def _summed(self, of_rows: list[Any], local: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-        """Return sums over all ranks' rows, and sums over x: in one wait and one reduction."""
-        parts = [np.ravel(part.real) for part in fetch(*of_rows, *local)]
-        rows, rest = np.concatenate(parts[: len(of_rows)]), np.concatenate(parts[len(of_rows) :])
-        return self._task.B.total(rows), rest
-
     def _evaluated(
         self, point: Point, of_rows: Sequence[Any] = (), local: Sequence[Any] = ()
     ) -> tuple[Value, np.ndarray, np.ndarray]:
         """Return the value at `point`, and with it the other sums that are given."""
         sums, penalty = self._loss.sums(point.Ax), self._penalty
-        squares = penalty.squares(point.Lx)
+        squares = penalty.squares(penalty.centered(point.Lx))
         own = [penalty.value(squares), penalty.value(squares, self._epsilon)]
         own.append(arrays.namespace(squares).max(squares))
-        totals, rest = self._summed([*sums, *of_rows], [*own, *local])
+        totals, rest = self._objective.summed([*sums, *of_rows], [*own, *local])
         require_finite(totals[1], "the product with A (matvec)")
-        value = Value(
-            float(totals[0]),
-            float(rest[0]),
-            float(rest[1]),
-            math.sqrt(rest[2]),
-            totals[: len(sums)],
-        )
+        value = Value(totals[: len(sums)], float(rest[0]), float(rest[1]), math.sqrt(rest[2]))
         return value, totals[len(sums) :], rest[3:]
 
 
@@ -331,11 +304,6 @@ def _solution(hessian: np.ndarray, gradient: np.ndarray, eps: float) -> np.ndarr
     scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
     scaled = hessian * scales[:, None] * scales
     return np.asarray(scales * np.linalg.lstsq(scaled, scales * gradient, 100 * eps)[0])
-
-
-@fused
-def _clipped(m: Any, x: Array, low: Array, high: Array) -> Array:
-    return m.minimum(m.maximum(x, low), high)
 
 
 @fused

@@ -7,17 +7,17 @@ powers of 2, so dividing by them rounds nothing.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...backend.arrays import host_dtype, zeros
-from ...backend.vectors import at_least, at_most, scale
+from ...backend.vectors import clipped, scale
 from ...operators.blur import Blur
 from ...operators.protocol import times
 from ..health import require_finite
 from ..optimality import probes
-from ..task import Task
+from ..task import Figures, Task
 
 #: An A is left as it is, which saves a pass over each product, while its size to this power fits.
 HIGHEST_POWER = 12
@@ -38,10 +38,11 @@ class Units:
     weights: float
     #: The loss of k b is k to this power times that of b.
     degree: int
-    p: float
+    #: That of the penalty, without λ.
+    penalty: float = 1.0
 
     @classmethod
-    def of(cls, task: Task, degree: int, p: float) -> Units:
+    def of(cls, task: Task, degree: int) -> Units:
         """Measure them, with one product."""
         rows, size = math.sqrt(task.B.total(np.array(task.b.shape[0]))), task.B.norm(task.b)
         gain = task.X.norm(task.A.rmatvec(next(probes(task)))) / rows
@@ -50,11 +51,11 @@ class Units:
         # A start or a bound far beyond what b calls for must stay in range too.
         x, bounds = task.settings.x0, task.settings.bounds
         x = zeros(task.A.shape[1], task.b) if x is None else x
-        x = x if bounds is None else at_most(at_least(x, bounds[0]), bounds[1])
+        x = x if bounds is None else clipped(x, *bounds)
         size = max(size, FAR * gain * task.X.norm(x))
         most = float(np.finfo(host_dtype(task.b)).max) ** (1 / HIGHEST_POWER)
         gain = 1.0 if 1 / most < gain < most else _power_of_two(gain)
-        return cls(_power_of_two(size / rows), gain, _power_of_two(weight / 2), degree, p)
+        return cls(_power_of_two(size / rows), gain, _power_of_two(weight / 2), degree)
 
     @property
     def x(self) -> float:
@@ -74,25 +75,33 @@ class Units:
     @property
     def lam(self) -> float:
         """The unit of λ."""
-        return float(self.objective / self.x**self.p)
+        return self.objective / self.penalty
 
     def applied(self, task: Task) -> Task:
         """Return `task` in these units."""
-        A, settings, lam = task.A, task.settings, task.settings.regularization
-        settings = replace(
-            settings,
+        settings, lam, A, given = task.settings, task.settings.regularization, task.A, task.given
+        task = task.with_settings(
             x0=None if settings.x0 is None else scale(1 / self.x, settings.x0),
             bounds=settings.bounds and (settings.bounds[0] / self.x, settings.bounds[1] / self.x),
             regularization=lam / self.lam if isinstance(lam, float) else lam,
             noise_norm=settings.noise_norm and settings.noise_norm / self.residual,
         )
-        weights = None if task.weights is None else scale(1 / self.weights, task.weights)
-        task = replace(task, b=scale(1 / self.b, task.b), settings=settings, weights=weights)
-        if self.A == 1:
-            return task
-        factor = 1 / self.A
-        scaled = times(factor, A)
-        blur = task.given if isinstance(task.given, Blur) else None  # It has a metric of its own.
-        if blur and isinstance(blur.psf, np.ndarray):
-            blur = Blur(factor * blur.psf, blur.image_shape, blur.boundary, blur.center)
-        return replace(task, A=scaled, given=blur)
+        if self.A != 1:
+            A = times(1 / self.A, A)
+            if isinstance(given, Blur) and isinstance(given.psf, np.ndarray):  # For its metric.
+                given = Blur(given.psf / self.A, given.image_shape, given.boundary, given.center)
+        return task.restated(
+            lambda x: scale(self.x, x),
+            self._figures,
+            A=A,
+            b=scale(1 / self.b, task.b),
+            weights=None if task.weights is None else scale(1 / self.weights, task.weights),
+            given=given,
+        )
+
+    def _figures(self, it: Figures) -> Figures:
+        return Figures(
+            it.residual_norm * self.residual,
+            it.regularization * self.lam,
+            (it.objective or 0.0) * self.objective,
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,50 @@ from .assembler import Assembler, MachineCode, Value
 
 
 def apply(formula: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    first, signature = arguments[0], list[Any]()
+    for a in arguments:
+        if type(a) is float:
+            signature.append(None)
+        elif type(a) is np.ndarray and a.shape == first.shape and a.flags.c_contiguous:
+            signature.append(a.dtype)
+        else:
+            return _broadcast(formula, arguments)
+    if first.size <= 1 or (plan := _plan(formula, tuple(signature))) is None:
+        return _broadcast(formula, arguments)
+    kernel, real, dtypes, several = plan
+    numbers = np.array([a if type(a) is float else 0.0 for a in arguments], real)
+    results, table, places = (
+        [pool.empty(first.shape, d) for d in dtypes],
+        _address(numbers),
+        list[int](),
+    )
+    for n, a in enumerate((*arguments, *results)):
+        places += table + n * real.itemsize if type(a) is float else _address(a), 0
+    split(lambda start, stop: kernel(0, 1, start, stop, *places), first.size)
+    return tuple(results) if several else results[0]
+
+
+def _address(a: np.ndarray) -> int:
+    """Return `a.ctypes.data`, mostly in a third of its time."""
+    return (
+        ctypes.addressof(ctypes.c_char.from_buffer(a.data)) if a.flags.writeable else a.ctypes.data
+    )
+
+
+@functools.cache
+def _plan(formula: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """Return the kernel and the dtypes for floats and like arrays; None if any needs converting."""
+    real = np.finfo(signature[0]).dtype
+    dtypes = {"r": real, "c": np.result_type(real, np.complex64)}
+    kinds = "".join("rc"[d is not None and d.kind == "c"] for d in signature)
+    if any(d is not None and d != dtypes[k] for d, k in zip(signature, kinds, strict=True)):
+        return None
+    varying = tuple(d is not None for d in signature)
+    kernel, result_kinds, several = _kernel(formula, real, kinds, varying)
+    return kernel, real, [dtypes[kind] for kind in result_kinds], several
+
+
+def _broadcast(formula: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     shape, real = arguments[0].shape, np.finfo(arguments[0].dtype).dtype
     dtypes = {"r": real, "c": np.result_type(real, np.complex64)}
     kinds = "".join("rc"[np.iscomplexobj(a)] for a in arguments)

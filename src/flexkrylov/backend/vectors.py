@@ -59,9 +59,13 @@ def _combine(_: Any, x: Array, y: Array, a: Scalar, b: Scalar) -> Array:
     return a * x + b * y
 
 
-@fused
-def multiply(_: Any, x: Array, y: Array) -> Array:
+def multiply(x: Array, y: Array) -> Array:
     """Return the element-wise product."""
+    return x * y if _is_short(x) and getattr(y, "dtype", x.dtype) == x.dtype else _multiply(x, y)
+
+
+@fused
+def _multiply(_: Any, x: Array, y: Array) -> Array:
     return x * y
 
 

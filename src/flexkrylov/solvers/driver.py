@@ -74,13 +74,13 @@ class Run:
 
         If its x `is_worse` than the one in hand, the answer and its figures stay as they were.
         """
-        before, done = self._x, len(self.steps)
+        before, gap, done = self._x, self.gap, len(self.steps)
         if (left := self._task.settings.max_iterations - done) <= 0:
             self.reason = StopReason.MAX_ITERATIONS
             return
         self.drive(begin(task.with_settings(max_iterations=left)))
         if self.reason is not StopReason.CALLBACK and is_worse(self._x, before):
-            self._x = before
+            self._x, self.gap = before, gap
             self.methods[-1] += " (whose x was not kept)"
             if done:
                 self.steps[done:] = [self.steps[done - 1]] * (len(self.steps) - done)

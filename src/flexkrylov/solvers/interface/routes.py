@@ -9,8 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from ...backend.arrays import Array
 from ...forking import cached_property
 from ...operators.protocol import with_scaled_rows
 from ...preconditioners import Sparse
@@ -164,22 +165,26 @@ def _by_bounded_fit(_: Run, request: Request) -> Stage:
     )
 
 
-def _go_on_by(kind: Callable[[Objective], Stage], run: Run, request: Request) -> None:
-    goal, task = request.objective.goal, request.task.with_settings(x0=run.x)
-    run.go_on(lambda rest: kind(Objective.of(rest, goal)), task, lambda *_: False)
-
-
 def _onto_the_bounds(run: Run, request: Request) -> None:
     """FaFLSQR only nears a bound. The proximal loop reaches it, and checks the minimum."""
     if run.reason not in (StopReason.MAX_ITERATIONS, StopReason.CALLBACK):
-        _go_on_by(proximal.Proximal, run, request)
+        goal, task = request.objective.goal, request.task.with_settings(x0=run.x)
+        run.go_on(lambda rest: proximal.Proximal(Objective.of(rest, goal)), task, lambda *_: False)
 
 
 def _hand_over(run: Run, request: Request) -> None:
-    """Where one step size cannot serve all of x, go on by the method that has Newton's steps."""
-    goal = request.objective.goal
-    if run.reason is StopReason.INEXACT and goal.method == "auto" and not goal.has_prox:
-        _go_on_by(Reweighting, run, request)
+    """Where one step size cannot serve all of x, start again by the method with Newton's steps."""
+    goal, task = request.objective.goal, request.task
+    if run.reason is not StopReason.INEXACT or goal.method != "auto" or goal.has_prox:
+        return
+    before: Any = run.steps[-1].objective
+
+    def is_worse(*_: Array) -> bool:
+        if isinstance(task.settings.regularization, float):
+            return bool(run.steps[-1].objective > before)
+        return run.reason is StopReason.MAX_ITERATIONS
+
+    run.go_on(lambda rest: Reweighting(Objective.of(rest, goal)), task, is_worse)
 
 
 class Route(NamedTuple):

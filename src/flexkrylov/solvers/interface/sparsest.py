@@ -12,9 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from ... import notices
 from ...backend import arrays
 from ...backend.arrays import Array
-from ..driver import Run, Stage
+from ...operators.blur import Blur
+from ...operators.protocol import Products
+from ..driver import Run
 from ..objectives.objective import Objective
 from ..objectives.proximal import Proximal
 from ..objectives.reweighting import Reweighting
@@ -35,29 +38,45 @@ RTOL = 1e-3
 
 def seek_sparsest(run: Run, task: Task) -> None:
     """Go on to the x of least ‖x‖ₚ that fits as well as that of `run`, if that is far sparser."""
-    settings, xp = task.settings, arrays.namespace(task.b)
+    settings, xp, first = task.settings, arrays.namespace(task.b), run.x
     if run.reason not in (*SOLVED, StopReason.DISCREPANCY) or not run.steps:
         return
-    # A mask that is part of A leaves zeros in b.
-    if task.B.total(np.array(int(xp.count_nonzero(task.b)))) >= task.A.shape[1]:
-        return
     least, reached = EXACT_FIT * task.B.norm(task.b), run.steps[-1].residual_norm
-    target, M = settings.noise_norm or max(reached, least), settings.preconditioner
-    p = max(float(M.p), 0.1) if reached <= least else 1.0  # type: ignore[union-attr]
-    task = task.with_settings(regularization="discrepancy", noise_norm=target, callback=None)
-    task = task.restated(rtol=RTOL, figures=lambda it: Figures(it.residual_norm, 0.0))
+    # A mask that is part of A leaves zeros in b. And a blur, which `deblur` may have weighted, is
+    # wide only by its margins.
+    is_blur = type(task.given) in (Blur, Products)
+    data, blurs = task.B.total(np.array([int(xp.count_nonzero(task.b)), is_blur]))
+    if data >= task.A.shape[1] or (blurs and reached > least):
+        return
+    M: Any = settings.preconditioner
+    target, p = settings.noise_norm or max(reached, least), max(float(M.p), 0.1)
+    p, trial = (p, 0) if reached <= least else (1.0, TRIAL_STEPS)
+    task = task.with_settings(
+        regularization="discrepancy",
+        noise_norm=target,
+        max_iterations=trial + max(settings.max_iterations - len(run.steps), 1),
+        callback=lambda it: it.iteration == trial,
+    ).restated(rtol=RTOL, figures=lambda it: Figures(it.residual_norm, 0.0))
+    stage = (Proximal if p == 1 else Reweighting)(
+        Objective.of(task, Goal((Term(p=p),))), run.reason
+    )
 
-    def begin(task: Task) -> Stage:
-        kind: Any = Proximal if p == 1 else Reweighting
-        return kind(Objective.of(task, Goal((Term(p=p),))), run.reason)  # type: ignore[no-any-return]
+    def shortening(x: Array) -> float:
+        return float(xp.sum(abs(first) ** p) / xp.sum(abs(x) ** p))
 
-    def is_worse(x: Array, other: Array, factor: float = 1.0) -> bool:
-        new, old = (float(xp.sum(abs(v) ** p)) for v in (x, other))
-        return factor * new > old or task.start_at(x).residual_norm > NEARLY * target
-
-    if reached > least:
-        brief = task.with_settings(max_iterations=TRIAL_STEPS)
-        if is_worse(trial := Run(brief).drive(begin(brief)).x, run.x, SHORTER):
+    if trial:
+        found = Run(task).drive(stage)
+        if found.reason is StopReason.NO_DISCREPANCY or not shortening(found.x) > SHORTER:
             return
-        task = task.with_settings(x0=trial)
-    run.go_on(begin, task, is_worse)
+        stage.reason = None
+    run.go_on(
+        lambda _: stage,
+        task,
+        lambda x, _: shortening(x) < 1 or task.start_at(x).residual_norm > NEARLY * target,
+    )
+    if run.x is first and run.reason is StopReason.MAX_ITERATIONS:
+        notices.warn(
+            "Sparse has fitted b before it could make x sparse, and max_iterations did not suffice "
+            "to find the sparse x; raise it, or use flexkrylov.minimize",
+            UserWarning,
+        )

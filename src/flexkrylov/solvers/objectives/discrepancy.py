@@ -11,7 +11,7 @@ FIRST_STRIDE, LONGEST_STRIDE, SHRINK, GROW = 0.3, 0.4, 0.5, 1.1
 #: The residual lags behind λ, so it is judged by where so many more steps would take it.
 LOOK_AHEAD = 4.0
 #: Once x has settled nothing lags. The gain and the longest stride are then these.
-SETTLED_GAIN, SETTLED_STRIDE = 1.0, math.log(10)
+GAINS, SETTLED_STRIDE, SETTLED_GROW, HORIZON = (1.0, 30.0), 1.0, 1.1, 0.3
 #: The target is met within this share.
 TOLERANCE = 2e-3
 #: λ stays within this factor of its start.
@@ -24,12 +24,18 @@ class Discrepancy:
     def __init__(self, target: float, lam: float, *, or_below: bool = False) -> None:
         self._target, self._least = target, 0.0 if or_below else -math.inf
         self._stride, self._error, self._trend, self._move = FIRST_STRIDE, math.inf, 0.0, 0.0
+        self._gain = GAINS[0]
         self._range = lam / RANGE, lam * RANGE
 
     @property
     def is_met(self) -> bool:
         """Whether the residual is at its target."""
         return abs(self._error) <= TOLERANCE
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether λ has gone one way for so long that the gain is at its largest."""
+        return self._gain == GAINS[1]
 
     def error(self, residual_norm: float) -> float:
         """Take note of a step's residual, and return its distance from the target, up to 1."""
@@ -48,11 +54,14 @@ class Discrepancy:
         self._stride = min(self._stride * factor, LONGEST_STRIDE)
         return self._moved(lam, move, self._stride)
 
-    def after_stage(self, lam: float) -> float:
-        """Return the next λ, once x has settled for this one."""
-        if abs(self._error) <= TOLERANCE / 2:
+    def after_stage(self, lam: float, k: int) -> float:
+        """Return the next λ, once x has about settled for this one, at step `k`."""
+        error, expected = self._error, self._error + HORIZON * k * self._trend
+        if expected * error <= 0 or abs(error) <= TOLERANCE / 2:
             return lam
-        return self._moved(lam, -SETTLED_GAIN * self._error, SETTLED_STRIDE)
+        factor = SHRINK if error * self._move > 0 else SETTLED_GROW
+        self._gain = min(max(self._gain * factor, GAINS[0]), GAINS[1])
+        return self._moved(lam, -self._gain * min(error, expected, key=abs), SETTLED_STRIDE)
 
     def _moved(self, lam: float, move: float, stride: float) -> float:
         self._move = math.copysign(min(abs(move), stride), move)

@@ -28,12 +28,22 @@ class Groups:
 
     def squares(self, y: Array) -> Array:
         """Return the squared length of each group of the flat `y`."""
+        return sum_of_squares(*self._parts(y))
+
+    def cut(self, y: Array, longest: Any) -> Array:
+        """Return the flat `y` with each group cut to the length `longest`."""
+        first, *rest = self._parts(y)
+        return self.times(y, _cut(first, longest, *rest))
+
+    def _parts(self, y: Array) -> list[Array]:
+        """Return vectors with an entry for each group, whose squares add up to its own."""
         if self.size == 1:
-            return sum_of_squares(y)
-        xp = arrays.namespace(y)
+            return [y]
         if self._are_rows:
-            return sum_of_squares(*xp.unstack(xp.reshape(y, (self.size, -1))))
-        return xp.reshape(xp.sum(xp.reshape(sum_of_squares(y), self.shape), axis=self.axes), (-1,))
+            return [y[n * self.count : (n + 1) * self.count] for n in range(self.size)]
+        xp = arrays.namespace(y)
+        squares = xp.sum(xp.reshape(sum_of_squares(y), self.shape), axis=self.axes)
+        return [xp.sqrt(xp.reshape(squares, (-1,)))]
 
     def times(self, y: Array, factors: Array) -> Array:
         """Return the flat `y` with each group times its factor."""
@@ -70,3 +80,9 @@ class Groups:
 def sum_of_squares(m: Any, first: Array, *rest: Array) -> Array:
     """Return |first|² + ..., entry by entry."""
     return sum(map(m.abs2, rest), m.abs2(first))
+
+
+@fused
+def _cut(m: Any, first: Array, longest: Any, *rest: Array) -> Array:
+    lengths = m.sqrt(sum(map(m.abs2, rest), m.abs2(first)))
+    return m.where(lengths > longest, longest / lengths, 1.0)

@@ -28,9 +28,11 @@ class Minimization(ABC):
         self.task = task = objective.task
         self._objective, self._solved, lam = objective, solved, task.settings.regularization
         self.reason = None if task.settings.max_iterations else StopReason.MAX_ITERATIONS
-        self._lam = lam if isinstance(lam, float) else objective.first_lambda()
         self._search: Discrepancy | None = None
-        if not isinstance(lam, float):
+        if isinstance(lam, float):
+            self._lam = lam
+        else:
+            self._lam = objective.lambda_of_start() or objective.first_lambda()
             size = task.B.norm(task.b if task.weights is None else task.b * task.weights)
             least = max(EXACT_FIT * task.rtol, ROUNDINGS * task.accuracy) * (size or 1.0)
             noise_norm = task.settings.noise_norm

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...backend import arrays
 from ...backend.arrays import Array, fetch
-from ...backend.vectors import clipped, copied
+from ...backend.vectors import clipped, copied, inner
 from ...forking import cached_property
 from ..health import require_finite
 from ..task import Task
@@ -23,6 +23,8 @@ from .units import Units
 
 #: The search for λ starts at this share of the one for which x would be about 0.
 FIRST_LAMBDA = 0.03
+#: Or from x0, if its residual is within this share of the target.
+WARM = 0.1
 
 
 class Point(NamedTuple):
@@ -124,6 +126,23 @@ class Objective:
         image = image if curvature is None else image * arrays.namespace(g).sqrt(curvature)
         require_finite(size := self.task.B.norm(image), "the product with A (matvec)")
         return size**2
+
+    def lambda_of_start(self) -> float | None:
+        """Return the λ whose minimiser x0 may be, if that fits to about the noise's norm.
+
+        There F does not change along x itself: ⟨loss′, A x⟩ + λ ⟨penalty′, L x⟩ = 0.
+        """
+        task, penalty, target = self.task, self.penalty, self.task.settings.noise_norm
+        if task.settings.x0 is None or not target or self.goal.has_prox:
+            return None
+        _, Ax, Lx, _ = self.with_products(self.start())
+        y = penalty.centered(Lx)
+        slopes = penalty.weighted(y, penalty.weights(penalty.squares(y), 1.0, task.accuracy))
+        (square, of_loss), (of_penalty,) = self.summed(
+            [self.loss.sums(Ax)[1], inner(self.loss.derivatives(Ax)[0], Ax)], [inner(slopes, Lx)]
+        )
+        fits = abs(math.sqrt(square) / target - 1) <= WARM
+        return float(-of_loss / of_penalty) if fits and of_loss < 0 < of_penalty else None
 
     def first_lambda(self) -> float:
         """Return a λ whose weights, on a step of steepest descent, are a share of the curvature."""

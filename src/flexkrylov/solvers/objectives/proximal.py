@@ -19,11 +19,12 @@ from ...backend.spaces import LOCAL
 from ...backend.vectors import combine, copied, inner
 from ..health import require_finite
 from ..result import StopReason
+from .blur_metric import BlurMetric
 from .local_model import BALANCE, FAR_OFF, FIRST_LOOK, LocalModel, Looks
 from .losses import Squares
 from .minimization import Minimization
 from .objective import Objective, Point, Value
-from .penalties import Orthonormal, Penalty
+from .penalties import Differences, Orthonormal, Penalty
 from .proximal_maps import ProximalMap
 from .variables import in_coefficients, on_scaled_columns
 
@@ -41,6 +42,8 @@ LEARNING, AGREEMENT, LONGEST = 0.1, 0.3, 8.0
 PROOF_EVERY = 3
 #: A solve that has not ended after so many steps is worth the products that size up the columns.
 SCALING_STEP = 50
+#: The end is far off if F has fallen by this share in the last quarter of the steps.
+STILL_FALLING = 0.01
 
 
 def is_chosen(objective: Objective) -> bool:
@@ -54,7 +57,10 @@ def is_chosen(objective: Objective) -> bool:
         return False
     if len(terms) > 1:
         return any(term.p == 1 for term in terms)
-    return terms[0].p == 1 and type(terms[0]) in (Penalty, Orthonormal)
+    term, is_blur = terms[0], BlurMetric.suits(objective.task.given, terms[0])
+    if isinstance(term, Differences) and settings.bounds is not None and not is_blur:
+        return term.p == 1 and isinstance(settings.regularization, float)
+    return term.p == 1 and type(term) in (Penalty, Orthonormal)
 
 
 class Step(NamedTuple):
@@ -134,10 +140,12 @@ class Proximal(Minimization):
         left = c * math.sqrt(pulls / gg) if gg else 0.0
         residual_norm = loss.adapt(self._reached.totals)
         is_settled = left <= STAGE_END * (self._search.error(residual_norm) if self._search else 1)
+        if self._search and not self._search.is_met and self._rests():
+            is_settled = True
         reason = (stage == lam and self._verdict(c * dd / 2)) or self._look()
         if is_settled:
             self._stage *= FALL
-            self._lam = self._search.after_stage(lam) if self._search else lam
+            self._lam = self._search.after_stage(lam, len(self._values)) if self._search else lam
         return self._value, reason
 
     def _moves(self, x: Array) -> tuple[Array, Array, Array]:
@@ -213,6 +221,8 @@ class Proximal(Minimization):
         gap = value - max(self._lower.values(), default=-math.inf)
         if is_met and gap <= allowed:
             return StopReason.MINIMIZED
+        if not is_met:
+            return StopReason.NO_DISCREPANCY if self._search.is_hopeless and self._rests() else None
         if self._rests():
             earlier = (bound for step, bound in self._lower.items() if step <= k // 2)
             if not is_last and gap < (value - max(earlier, default=-math.inf)) / 2:
@@ -223,11 +233,12 @@ class Proximal(Minimization):
         return None
 
     def _look(self) -> StopReason | None:
-        """Now and then, give up if the steps lead nowhere, and another method may take over."""
-        goal = self._objective.goal
-        if goal.method == "auto" and not goal.has_prox and self._looks.is_due(len(self._values)):
-            return None if self._is_balanced(FAR_OFF) else StopReason.INEXACT
-        return None
+        """Now and then, give up if the end is far off, and another method may take over."""
+        goal, values = self._objective.goal, self._values
+        if goal.method != "auto" or goal.has_prox or not self._looks.is_due(len(values)):
+            return None
+        falls = not self._search and values[3 * len(values) // 4] > (1 + STILL_FALLING) * values[-1]
+        return StopReason.INEXACT if falls or not self._is_balanced(FAR_OFF) else None
 
     def _is_balanced(self, share: float) -> bool:
         descent = -self._map.left_of(self._last.g)

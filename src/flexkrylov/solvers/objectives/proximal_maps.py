@@ -45,7 +45,7 @@ class Dual:
         """Improve z, given the x of `ahead`."""
         w = combine(1.0, self.ahead, self.sigma, self.term.centered(self.term.forward(x)))
         z = _dual_point(self.term, w, step, self.sigma)
-        self.z, self.ahead = z, combine(1 + momentum, z, -momentum, self.z) if momentum else z
+        self.z, self.ahead = z, _ahead(z, self.z, momentum) if momentum else z
 
     def conjugate(self, step: float, share: float = 1.0) -> Scalar:
         """Return h*(share z) − share ⟨z, L x⟩, for h = `step` times the term."""
@@ -179,7 +179,7 @@ def _dual_point(term: Penalty, w: Array, step: float, sigma: float) -> Array:
     if term.own:  # By Moreau's identity.
         return combine(1.0, w, -sigma, term.own.proximal(scale(1 / sigma, w), f / sigma))
     if term.p == 1:
-        return term.weighted(w, _cut(term.squares(w), f))
+        return term.groups.cut(w, f)
     return scale(f / (f + sigma), w) if isinstance(f, float) else term.weighted(w, f / (f + sigma))
 
 
@@ -196,13 +196,11 @@ def _squared_norm(term: Penalty, like: Array) -> float:
 
 
 @fused
-def _shrunk(m: Any, v: Array, step: Any, factors: Any) -> Array:
-    threshold = step * factors
-    return v - m.minimum(m.maximum(v, -threshold), threshold)
+def _ahead(_: Any, z: Array, last: Array, momentum: float) -> Array:
+    return z + momentum * (z - last)
 
 
 @fused
-def _cut(m: Any, squares: Array, longest: Any) -> Array:
-    """Return the factor that cuts a group to the length `longest`."""
-    lengths = m.sqrt(squares)
-    return m.where(lengths > longest, longest / lengths, 1.0)
+def _shrunk(m: Any, v: Array, step: Any, factors: Any) -> Array:
+    threshold = step * factors
+    return v - m.minimum(m.maximum(v, -threshold), threshold)

@@ -14,6 +14,9 @@ from .subspace import Descent
 SMOOTHING_DECAY, PACE = 0.85, 20.0
 #: The objective at x must be within this many tolerances of that at the best feasible point.
 APART = 10.0
+#: λ is lowered only while the penalty's gradient is this share of the loss's. Below that it is not
+#: λ that keeps the residual up, but the lack of steps.
+FELT = 0.95
 
 
 class Reweighting(Minimization):
@@ -44,7 +47,9 @@ class Reweighting(Minimization):
         residual_norm = self._objective.loss.adapt(descent.leading.totals)
         if self._search:
             self._search.error(residual_norm)
-            self._lam = self._search.after_step(lam)
+            following = self._search.after_step(lam)
+            if following >= lam or descent.penalty_share() >= FELT:
+                self._lam = following
         return value, reason
 
     def _has_lowered_the_smoothing(self) -> bool:

@@ -22,9 +22,9 @@ from typing import Any
 import numpy as np
 
 from ...backend import arrays
-from ...backend.arrays import Array, fetch
+from ...backend.arrays import Array, fetch, numbers
 from ...backend.compiler.fusion import fused
-from ...backend.vectors import clipped, combination, combine, copied, gram, multiply, scale
+from ...backend.vectors import clipped, combination, combine, copied, gram, inner, multiply, scale
 from ..health import require_finite
 from .blur_metric import BlurMetric
 from .losses import Squares
@@ -37,6 +37,8 @@ MOVES, ROUNDS = 3, 2
 OVERRELAXATION = 1.9
 #: ε starts at this share of max |L x|.
 FIRST_SMOOTHING = 0.1
+#: From a warm start, at the largest share that leaves no more than so many times the least gradient.
+NEARLY_LEAST = 1.2
 #: The weight of the newest curvature in its running geometric mean.
 NEWEST = 0.3
 #: The stiffness of the bounds, over the mean curvature: at first, and at the most.
@@ -74,6 +76,8 @@ class Descent:
         self.curvature, self._loss_curvature = 0.0, 1.0
         self.smoothing, self._epsilon, self._reach = FIRST_SMOOTHING, 0.0, 1.0
         self._least_epsilon = 0.0
+        #: The gradients of the loss and of the penalty in the last step, and their x.
+        self._forces: tuple[Array, Array, Array] | None = None
         #: The answer so far, and its value.
         self.best = self._point = self._with_products(start)
         self.value = self._value = self._lowest = self._evaluated(self._point)[0]
@@ -97,12 +101,24 @@ class Descent:
 
         count = math.log2(FIRST_SMOOTHING / max(self._task.rtol / 100, 10 * self._task.accuracy))
         smoothings = [math.ldexp(FIRST_SMOOTHING, -j) for j in range(max(int(count), 1))]
-        return min(smoothings, key=gradient_norm)
+        norms = np.array(list(map(gradient_norm, smoothings)))
+        return smoothings[int(np.argmax(norms <= NEARLY_LEAST * norms.min()))]
 
     @property
     def epsilon(self) -> float:
         """The smoothing of the penalty in the last step."""
         return self._epsilon
+
+    def penalty_share(self) -> float:
+        """Return the size of the penalty's gradient over the loss's, where no bound holds x."""
+        if self._forces is None:
+            return 1.0
+        of_loss, of_penalty, x = self._forces
+        if self._bounds is not None:
+            reach = 1 / (self._stiffness * self.curvature or math.inf)
+            of_loss = _parted(of_loss, x, *self._bounds, reach)[0]
+        above, below = numbers(inner(of_penalty, of_penalty), inner(of_loss, of_loss))
+        return math.sqrt(above.real / below.real) if below else 1.0
 
     def jump(self, z: Array, lam: float) -> None:
         """Move from the best point along `z`, within the bounds, as far as that lowers F."""
@@ -134,7 +150,8 @@ class Descent:
             W = penalty.weights(
                 penalty.squares(Lx := penalty.centered(here.Lx)), lam, self._epsilon
             )
-            g = combine(1.0, g, 1.0, penalty.adjoint(penalty.weighted(Lx, W)))
+            self._forces = copied(g), penalty.adjoint(penalty.weighted(Lx, W)), here.x
+            g = combine(1.0, self._forces[0], 1.0, self._forces[1])
         z, multiplier = self._direction(g, W)
         new = self._with_products(z)
         directions = [new, *self._moves, *([self._origin] if self._origin else []), here]

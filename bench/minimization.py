@@ -1,25 +1,29 @@
-"""`minimize` against FISTA with restarts and PyProximal, each at its best step size; and MPI."""
+"""`minimize`, untuned, against FISTA, Chambolle-Pock and ADMM, each tuned; and MPI."""
 
 from __future__ import annotations
 
 import itertools
+import math
 import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+import flexkrylov as fk
+
+import first_order
 import objectives
 from objectives import Objective
-from record import Record
+from record import Record, medians
 
-#: FISTA's steps, over 1 / ‖A‖²; and PyProximal's.
-LENGTHS, PROXIMAL_LENGTHS = (1.0, 1.3), (1.0, 3.0, 10.0, 30.0)
 #: The constants of `minimize` were set on seed 0, which is therefore left out.
 SEEDS = (1, 2)
-NEAR = 1.01
+NEAR = 1.001
 
 RANKS = """
 import time
@@ -42,36 +46,65 @@ if comm.rank == 0:
 """
 
 
-def _figures(problem: Objective) -> list[float]:
-    """Return our objective after 60 and 30 steps over FISTA's after 120, and so on."""
-    ours = problem.minimized(max_iterations=60, rtol=0).objectives
-    iterates = (next(itertools.islice(objectives.fista(problem, n), 119, None)) for n in LENGTHS)
-    fista = min(map(problem.value, iterates))
-    proximal = min(problem.value(objectives.proximal(problem, n, 120)) for n in PROXIMAL_LENGTHS)
-    found = problem.minimized(regularization="discrepancy", noise_norm=problem.data[1], rtol=1e-4)
-    lams = found.regularizations[-1] * np.array([0.03, 0.1, 0.2, 0.35, 0.6, 1.7])
-    others = [problem.minimized(regularization=lam, rtol=1e-3, x0=found.x).x for lam in lams]
-    errors = [np.linalg.norm(x - problem.truth) for x in (found.x, *others)]
-    return [ours[59] / fista, ours[29] / fista, ours[59] / proximal, errors[0] / min(errors)]
+class Race(NamedTuple):
+    """A peer's way to the goal."""
+
+    seconds: float
+    products: float
+    steps: int = 0
+    name: str = ""
+    start: Callable[[], first_order.Iterates] | None = None
 
 
-def _times(problem: Objective) -> tuple[float, int, int]:
-    """Return FISTA's time to come near the minimum over ours, and the steps of both."""
-    history = problem.minimized(max_iterations=300, rtol=1e-4).objectives
-    goal = NEAR * history[-1]
-    steps, start = int(np.argmax(history <= goal)) + 1, time.perf_counter()
-    problem.minimized(max_iterations=steps)
-    ours, best = time.perf_counter() - start, (np.inf, 0)
-    for length in reversed(LENGTHS):
-        seconds, iterates = 0.0, objectives.fista(problem, length)
+def _best_peers(problem: Objective, goal: float, patience: float) -> tuple[Race, Race]:
+    """Return the quickest of all settings, and that with the fewest products."""
+    quickest = thriftiest = Race(patience, math.inf)
+    for name, start in first_order.settings(problem):
+        seconds, iterates = 0.0, start()
         for k in itertools.count(1):
-            start = time.perf_counter()
-            x = next(iterates)
-            seconds += time.perf_counter() - start
-            if k % 5 == 0 and (seconds > best[0] or not goal < problem.value(x) < 1e30):
+            begun = time.perf_counter()
+            x, products = next(iterates)
+            seconds += time.perf_counter() - begun
+            if (value := problem.value(x())) <= goal:
+                race = Race(seconds, products, k, name, start)
+                quickest = min(quickest, race, key=lambda it: it.seconds)
+                thriftiest = min(thriftiest, race, key=lambda it: it.products)
+            has_lost = seconds > quickest.seconds and products > thriftiest.products
+            if not goal < value < 1e30 or has_lost or seconds > patience:
                 break
-        best = min(best, (seconds, k)) if problem.value(x) <= goal else best
-    return best[0] / ours, best[1], steps
+    return quickest, thriftiest
+
+
+def _ratios(problem: Objective, near: float, steps: int) -> tuple[float, float, str]:
+    """Return our time and our products to come `near` the minimum, over the best peer's."""
+    history = problem.minimized(max_iterations=steps).objectives
+    goal = near * history.min()
+    needed = int(np.argmax(history <= goal)) + 1
+    alone = medians(lambda: problem.minimized(max_iterations=needed), repeats=1)[0]
+    problem.lipschitz  # noqa: B018  The peers get it free.
+    with np.errstate(all="ignore"):
+        quickest, thriftiest = _best_peers(problem, goal, max(20 * alone, 1.0))
+    if quickest.start is None:
+        raise RuntimeError("no peer came near the minimum; widen their settings")
+    ours, theirs = medians(
+        lambda: problem.minimized(max_iterations=needed),
+        lambda: next(itertools.islice(quickest.start(), quickest.steps - 1, None)),
+        repeats=7 if alone < 0.5 else 1,
+    )
+    products = problem.minimized(max_iterations=needed).products
+    return ours / theirs, products / thriftiest.products, quickest.name
+
+
+def _discrepancy_excess(side: int, noise: float) -> float:
+    """Return the error after 150 steps of the discrepancy principle, over that of the best λ."""
+    problem = fk.problems.tomography(side, angles=np.arange(0, 180, 6))
+    (b, delta), L = fk.problems.add_noise(problem.b, noise), fk.operators.Gradient(problem.shape)
+    found = fk.minimize(
+        problem.A, b, regularization="discrepancy", noise_norm=delta, penalty=L, max_iterations=150
+    )
+    lams = found.regularizations[-1] * 1.5 ** np.arange(2, -8, -1)
+    path = fk.minimize_path(problem.A, b, regularizations=lams, penalty=L)
+    return problem.error(found.x) / min(problem.error(result.x) for result in path)
 
 
 def _on_ranks(count: int, side: int) -> np.ndarray:
@@ -86,19 +119,34 @@ def main(record: Record) -> None:
     """Print the tables."""
     rows = []
     for name, make in list(objectives.PROBLEMS.items())[: 1 if record.quick else None]:
-        worst = np.max([_figures(make(seed)) for seed in SEEDS], axis=0)
-        rows.append([name, *("" if np.isnan(x) else f"{x:.3f}" for x in worst)])
-    header = ["60 steps over FISTA's 120", "30 steps over the same", "60 over PyProximal's 120"]
-    record.table("minimize", ["Problem", *header, "Error by discrepancy, over the best λ's"], rows)
+        times, products, peers = zip(*(_ratios(make(s), NEAR, 3000) for s in SEEDS), strict=True)
+        rows.append([name, f"{np.mean(times):.2f}", f"{np.mean(products):.2f}", peers[0]])
+    header = ["To 0.1 % of the minimum", "Our time over theirs", "Products", "The quickest peer"]
+    record.table("minimize", header, rows)
     side = 64 if record.quick else 256
     costly = {
-        f"Tomography at {side}², 180 angles, total variation": objectives.tomography(1, side, 180),
-        f"A shaken photograph of {4 * side}², total variation": objectives.blur(1, 4 * side),
+        f"Tomography at {side}², 180 angles, TV": objectives.tomography(1, side, 180),
+        f"A shaken photograph of {2 * side}², TV": objectives.blur(1, 2 * side),
     }
+    found = {name: _ratios(problem, 1.01, 300) for name, problem in costly.items()}
     record.table(
         "minimize-times",
-        ["Within 1 % of the minimum", "FISTA's time over ours", "Its steps", "Ours"],
-        ([name, f"{(t := _times(problem))[0]:.1f}", *t[1:]] for name, problem in costly.items()),
+        ["To 1 % of the minimum", *header[1:]],
+        (
+            [name, f"{t:.2f}", f"{products:.2f}", peer]
+            for name, (t, products, peer) in found.items()
+        ),
+    )
+    levels = (0.001, 0.003, 0.01, 0.03)
+    record.table(
+        "minimize-discrepancy",
+        ["Noise", *(f"{100 * level:g} %" for level in levels)],
+        [
+            [
+                "Error, over the best λ's",
+                *(f"{_discrepancy_excess(side // 2, n):.2f}" for n in levels),
+            ]
+        ],
     )
     one, two = (_on_ranks(count, side) for count in (1, 2))
     difference = np.linalg.norm(one[1:] - two[1:]) / np.linalg.norm(one[1:])

@@ -23,6 +23,9 @@ CASES = [
     (fk.faflsqr, {"regularization": 2.0, "penalty": L}),
     (fk.faflsqr, {"nonnegative": True}),
     (fk.minimize, {"regularization": "discrepancy", "noise_norm": DELTA, "penalty": L}),
+    (fk.minimize, {"regularization": [0.1, 0.2], "penalty": [L, None], "nonnegative": True}),
+    (fk.minimize, {"regularization": "discrepancy", "noise_norm": DELTA}),
+    (fk.minimize, {"regularization": 0.1, "penalty": fk.Term(prox=lambda v, t: v / (1 + t))}),
     (fk.minimize, {"regularization": 0.1, "loss": "huber", "bounds": (0, 1)}),
     (fk.minimize, {"regularization": 0.1, "loss": "poisson"}),
 ]

@@ -13,17 +13,16 @@ from typing import Any, NamedTuple
 
 from ...backend.arrays import Array
 from ...forking import cached_property
-from ...operators.protocol import with_scaled_rows
 from ...preconditioners import Sparse
 from .. import refinement
 from ..cycles import Cycles
 from ..driver import Run, Stage
 from ..hybrid.recurrence import regularized
 from ..hybrid.rules.discrepancy import SAFETY
-from ..methods.faflsqr import FaFLSQR
 from ..methods.process import Process
 from ..methods.recurrence import Method
 from ..objectives import proximal
+from ..objectives.bounded_fit import BoundedFit
 from ..objectives.objective import Objective
 from ..objectives.reweighting import Reweighting
 from ..objectives.terms import Goal, Term
@@ -34,8 +33,6 @@ from .sparsest import seek_sparsest
 
 #: Under a rule, the λ itself is known to fewer digits than this.
 RULE_RTOL = 1e-4
-#: `minimize` restarts FaFLSQR after so many steps at the latest, so that its memory does not grow.
-CYCLE = 50
 
 
 class Solver(NamedTuple):
@@ -155,19 +152,9 @@ def _sparsest(run: Run, request: Request) -> None:
     seek_sparsest(run, request.task)
 
 
-def _by_bounded_fit(_: Run, request: Request) -> Stage:
-    """With no penalty, FaFLSQR's scaling by the distance to a bound is far the quickest."""
-    task = request.objective.task.with_settings(regularization=None, noise_norm=None, restart=CYCLE)
-    if (w := task.weights) is not None:
-        task = task.restated(A=with_scaled_rows(task.A, w), b=task.b * w)
-    return Cycles(
-        FaFLSQR, "FaFLSQR", task.restated(figures=lambda it: Figures(it[0], 0.0, it[0] ** 2 / 2))
-    )
-
-
 def _onto_the_bounds(run: Run, request: Request) -> None:
     """FaFLSQR only nears a bound. The proximal loop reaches it, and checks the minimum."""
-    if run.reason not in (StopReason.MAX_ITERATIONS, StopReason.CALLBACK):
+    if run.reason is StopReason.SETTLED:
         goal, task = request.objective.goal, request.task.with_settings(x0=run.x)
         run.go_on(lambda rest: proximal.Proximal(Objective.of(rest, goal)), task, lambda *_: False)
 
@@ -201,6 +188,10 @@ def _by_proximal(_: Run, request: Request) -> Stage:
 
 def _by_subspace(_: Run, request: Request) -> Stage:
     return Reweighting(request.objective)
+
+
+def _by_bounded_fit(_: Run, request: Request) -> Stage:
+    return BoundedFit(request.objective)
 
 
 def _by_tikhonov(_: Run, request: Request) -> Stage:

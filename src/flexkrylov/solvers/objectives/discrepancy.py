@@ -10,8 +10,9 @@ GAIN = 3.0
 FIRST_STRIDE, LONGEST_STRIDE, SHRINK, GROW = 0.3, 0.4, 0.5, 1.1
 #: The residual lags behind λ, so it is judged by where so many more steps would take it.
 LOOK_AHEAD = 4.0
-#: Once x has settled nothing lags. The gain and the longest stride are then these.
-GAINS, SETTLED_STRIDE, SETTLED_GROW, HORIZON = (1.0, 30.0), 1.0, 1.1, 0.3
+#: Once x has settled, the gain grows by this factor a move, within these limits, and shrinks when
+#: the target is crossed. The residual is judged by where this share more steps would take it.
+SETTLED_GROW, GAINS, SETTLED_STRIDE, HORIZON = 1.1, (1.0, 30.0), 1.0, 0.3
 #: The target is met within this share.
 TOLERANCE = 2e-3
 #: λ stays within this factor of its start.

@@ -40,6 +40,8 @@ FALL, STAGE_END = 0.1, 0.2
 LEARNING, AGREEMENT, LONGEST = 0.1, 0.3, 8.0
 #: Near the end, the gap is computed every so many steps.
 PROOF_EVERY = 3
+#: It is waited for while doubling the steps halves it, and for so many steps of rest at least.
+PATIENCE = 40
 #: A solve that has not ended after so many steps is worth the products that size up the columns.
 SCALING_STEP = 50
 #: The end is far off if F has fallen by this share in the last quarter of the steps.
@@ -225,7 +227,8 @@ class Proximal(Minimization):
             return StopReason.NO_DISCREPANCY if self._search.is_hopeless and self._rests() else None
         if self._rests():
             earlier = (bound for step, bound in self._lower.items() if step <= k // 2)
-            if not is_last and gap < (value - max(earlier, default=-math.inf)) / 2:
+            has_halved = gap < (value - max(earlier, default=-math.inf)) / 2
+            if self._lower and not is_last and (has_halved or not self._rests(PATIENCE)):
                 return None  # The proof is on its way.
             if abs(value) <= self._negligible or self._is_balanced(BALANCE * task.rtol**0.5):
                 return StopReason.MINIMIZED

@@ -37,7 +37,7 @@ MOVES, ROUNDS = 3, 2
 OVERRELAXATION = 1.9
 #: ε starts at this share of max |L x|.
 FIRST_SMOOTHING = 0.1
-#: From a warm start, at the largest share that leaves no more than so many times the least gradient.
+#: From a warm start, at the largest share that leaves at most so many times the least gradient.
 NEARLY_LEAST = 1.2
 #: The weight of the newest curvature in its running geometric mean.
 NEWEST = 0.3

@@ -1,1 +1,1 @@
-"""The parts of what `minimize` minimises: a loss, a penalty and bounds; and the search for λ."""
+"""What `minimize` minimises, a loss and terms within bounds; and its methods."""

@@ -223,7 +223,7 @@ class Proximal(Minimization):
         gap = value - max(self._lower.values(), default=-math.inf)
         if is_met and gap <= allowed:
             return StopReason.MINIMIZED
-        if not is_met:
+        if self._search and not is_met:
             return StopReason.NO_DISCREPANCY if self._search.is_hopeless and self._rests() else None
         if self._rests():
             earlier = (bound for step, bound in self._lower.items() if step <= k // 2)

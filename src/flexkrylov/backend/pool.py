@@ -21,7 +21,7 @@ from .arrays import Array, device, is_numpy, namespace
 from .threads import split
 
 #: The system's allocator recycles smaller blocks well enough.
-MIN_POOLED_BYTES = 1 << 17
+MIN_POOLED_BYTES = 1 << 19
 #: Blocks are rounded up to one of this many sizes in each octave, so that an image and its half
 #: spectrum can take each other's place.
 SIZES_PER_OCTAVE = 8

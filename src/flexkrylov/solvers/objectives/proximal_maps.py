@@ -156,7 +156,8 @@ class ProximalMap:
 def _value(term: Penalty, y: Array) -> Scalar:
     if term.own:
         return term.factors * term.own.value(y)
-    return term.total(abs(y)) if term.groups.size == 1 else term.value(term.squares(y))
+    is_plain = term.groups.size == 1 and not arrays.is_complex(y)
+    return term.total(abs(y)) if is_plain else term.value(term.squares(y))
 
 
 def _proximal_point(term: Penalty | None, v: Array, step: float) -> Array:
@@ -166,8 +167,8 @@ def _proximal_point(term: Penalty | None, v: Array, step: float) -> Array:
     v = term.centered(v)
     if term.own:
         x = term.own.proximal(v, step * term.factors)
-    elif term.p == 1 and term.groups.size == 1 and not arrays.is_complex(v):
-        x = _shrunk(v, step, term.factors)
+    elif term.p == 1 and term.groups.size == 1:
+        x = (_shortened if arrays.is_complex(v) else _shrunk)(v, step, term.factors)
     else:
         x = combine(1.0, v, -1.0, _dual_point(term, v, step, 1.0))
     return x if term.offset is None else combine(1.0, x, 1.0, term.offset)
@@ -204,3 +205,9 @@ def _ahead(_: Any, z: Array, last: Array, momentum: float) -> Array:
 def _shrunk(m: Any, v: Array, step: Any, factors: Any) -> Array:
     threshold = step * factors
     return v - m.minimum(m.maximum(v, -threshold), threshold)
+
+
+@fused
+def _shortened(m: Any, v: Array, step: Any, factors: Any) -> Array:
+    size, threshold = m.sqrt(m.abs2(v)), step * factors
+    return v * m.where(size > threshold, 1 - threshold / size, 0.0)

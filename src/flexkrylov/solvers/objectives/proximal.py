@@ -230,7 +230,10 @@ class Proximal(Minimization):
             has_halved = gap < (value - max(earlier, default=-math.inf)) / 2
             if self._lower and not is_last and (has_halved or not self._rests(PATIENCE)):
                 return None  # The proof is on its way.
-            if abs(value) <= self._negligible or self._is_balanced(BALANCE * task.rtol**0.5):
+            share = BALANCE * task.rtol**0.5
+            if self._lower and gap > share * value:  # So wide a gap calls for a closer look.
+                share /= BALANCE**2
+            if abs(value) <= self._negligible or self._is_balanced(share):
                 return StopReason.MINIMIZED
             return StopReason.INEXACT
         return None

@@ -137,6 +137,7 @@ def test_the_rounding_of_an_fft_is_no_column():
     ],
     ids=["sparse", "rule"],
 )
+@pytest.mark.filterwarnings("ignore:Sparse has fitted")
 def test_a_second_solve_that_is_cut_short_does_no_harm(keywords):
     A, b = system(30, 40)
     sizes = [fk.faflsqr(A, b, max_iterations=k, **keywords) for k in range(30, 38)]

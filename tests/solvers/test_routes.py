@@ -156,3 +156,31 @@ def test_an_error_in_one_column_leaves_the_next_solve_sound():
     with pytest.raises(fk.InputError, match="NaN"):
         fk.faflsqr(A, B)
     assert difference(fk.faflsqr(A, b).x, np.linalg.lstsq(A, b)[0]) < 1e-8
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_block_products_of_a_function_that_expects_one_vector(rng, first):
+    A = LinearOperator(
+        (32, 32), lambda x: np.roll(x, 1, -1), lambda y: np.roll(y, -1, -1), dtype=float
+    )
+    B = np.column_stack([np.full(32, first), rng.standard_normal((32, 2))])
+    assert np.allclose(fk.faflsqr(A, B).x, np.roll(B, -1, 0))
+
+
+def test_real_columns_and_an_operator_that_turns_out_complex(rng):
+    A, B = system(dtype=complex)[0], rng.standard_normal((40, 2))
+    undeclared = LinearOperator(A.shape, A.dot, A.conj().T.dot, dtype=float)
+    assert difference(fk.faflsqr(undeclared, B).x, np.linalg.lstsq(A, B)[0]) < 1e-8
+
+
+def test_sparse_with_restarts_a_penalty_or_a_projection():
+    A, x, b, delta = sensing(0.01)
+    given = {"preconditioner": SPARSE, "regularization": 1.0, "max_iterations": 200}
+    result = fk.faflsqr(A, b, noise_norm=delta, restart=20, **given)
+    assert difference(result.x, x) < 0.03
+    assert result.regularizations[-1] == 1
+    with pytest.warns(UserWarning, match="flexkrylov.minimize"):
+        fk.faflsqr(A, b, noise_norm=delta, penalty=np.eye(400), **given)
+    P = np.linalg.pinv(A) @ A
+    b, delta = fk.problems.add_noise(P @ x, 0.01)
+    assert difference(fk.faflsqr(P, b, preconditioner=SPARSE, noise_norm=delta).x, x) < 0.03

@@ -4,6 +4,7 @@ import numpy as np
 import pyproximal
 import pytest
 import scipy.fft
+import scipy.sparse
 
 import flexkrylov as fk
 
@@ -277,6 +278,8 @@ def test_rows_of_numbers_are_one_matrix():
         ({"penalty": fk.Term(prox=shrunk), "method": "subspace"}, "takes no prox"),
         ({"penalty": fk.Term(), "p": 2}, "p has no effect"),
         ({"p": 0.5, "method": "proximal"}, "p = 1 or 2"),
+        ({"penalty": shrunk}, r"Term\(prox=f\)"),
+        ({"penalty": pyproximal.L1}, "an instance"),
         ({"method": "fista"}, "method"),
     ],
 )
@@ -289,3 +292,32 @@ def test_bad_terms(keywords, words):
 def test_a_bad_path_is_refused_before_any_step(lams):
     with pytest.raises(fk.InputError, match="regularization"):
         fk.minimize_path(*system(), regularizations=lams, callback=pytest.fail)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "penalty"),
+    [(float, G), *((dtype, L) for dtype in (np.float32, float) for L in (None, pyproximal.L1()))],
+)
+def test_one_large_singular_value_is_no_minimum(rng, dtype, penalty):
+    A = (1000 + rng.random((40, 25))).astype(dtype)
+    b = (A @ rng.random(25) + 0.1 * rng.standard_normal(40)).astype(dtype)
+    result = fk.minimize(A, b, regularization=0.01, penalty=penalty, nonnegative=True)
+    stated = [(0.01, DENSE_G, 2, 0) if penalty is G else (0.01, np.eye(25), 1, 0)]
+    A, b = A.astype(float), b.astype(float)
+    is_least = value(A, b, stated, result.x) < 1.05 * minimum(A, b, stated, (0, None), rho=1.0)
+    assert is_least or result.stop_reason is not MINIMIZED
+    assert is_least or hasattr(penalty, "prox")
+
+
+def test_constraints_that_exclude_each_other_have_no_minimum():
+    boxes = [pyproximal.Box(1, 2), pyproximal.Box(3, 4)]
+    result = fk.minimize(*system(), regularization=1, penalty=boxes, max_iterations=100)
+    assert result.stop_reason is not MINIMIZED
+
+
+def test_operator_algebra_keeps_total_variation_isotropic():
+    (A, b), same = system(), scipy.sparse.eye_array(50)
+    least = fk.minimize(A, b, regularization=1, penalty=G).objectives[-1]
+    for L in (same @ G, G.H.H, fk.operators.hstack([G]), fk.operators.vstack([G]), -G):
+        found = fk.minimize(A, b, regularization=1, penalty=L).objectives[-1]
+        assert found == pytest.approx(least, 1e-4)

@@ -43,6 +43,7 @@ class LinearMap(ABC):
     scene_shape: Shape
     #: The axes of a result along which a penalty takes entries by their common length.
     group_axes: Shape = ()
+    _adjoints_groups: Shape = ()
     #: Whether a product calls a function of the user's.
     has_functions = False
     #: With these, NumPy and CuPy leave `matrix @ P` and `number * P` to us.
@@ -59,11 +60,24 @@ class LinearMap(ABC):
     @property
     def H(self) -> LinearMap:
         """The adjoint."""
-        return _Composite(self.rmatvec, self.matvec, (self.scene_shape, self.image_shape), [self])
+        shapes = self.scene_shape, self.image_shape
+        adjoint = _Composite(self.rmatvec, self.matvec, shapes, [self], self._adjoints_groups)
+        adjoint._adjoints_groups = self.group_axes
+        return adjoint
 
     def __matmul__(self, other: Any) -> Any:
         if hasattr(other, "matvec") or is_sparse(other):
             return _product(self, _as_map(other))
+        shape = tuple(getattr(other, "shape", ()))
+        if (
+            shape[:1] == self.shape[1:]
+            and shape[1:] not in ((), (1,))
+            and shape != self.scene_shape
+        ):
+            raise InputValueError(
+                f"P @ X was given an X of shape {shape}; pass one vector, or for the product of "
+                "two operators make X one by operators.vstack([X])"
+            )
         return self.matvec(other)
 
     def __rmatmul__(self, other: Any) -> LinearMap:
@@ -192,7 +206,11 @@ def hstack(operators: Iterable[Any]) -> LinearMap:
 
     It is the adjoint of the `vstack` of their adjoints.
     """
-    return _stack([part.H for part in _parts("hstack", operators, 0)]).H
+    parts = _parts("hstack", operators, 0)
+    stack = _stack([part.H for part in parts]).H
+    if len({(part.image_shape, part.group_axes) for part in parts}) == 1:
+        stack.group_axes = parts[0].group_axes
+    return stack
 
 
 def _parts(name: str, operators: Iterable[Any], shared_axis: int) -> list[LinearMap]:
@@ -230,12 +248,14 @@ def _product(P: LinearMap, Q: LinearMap) -> LinearMap:
             f"the operators of P @ Q have the shapes {P.shape} and {Q.shape}; give P as many "
             "columns as Q has rows (a Blur acts on its scene_shape)"
         )
+    # A mask or a diagonal of weights leaves a gradient's entries in their groups.
+    shaped = Q if Q.group_axes and P.image_shape in ((Q.shape[0],), Q.image_shape) else P
     return _Composite(
         lambda x: P.matvec(Q.matvec(x)),
         lambda y: Q.rmatvec(P.rmatvec(y)),
-        (P.image_shape, Q.scene_shape),
+        (shaped.image_shape, Q.scene_shape),
         [P, Q],
-        P.group_axes,
+        P.group_axes or shaped.group_axes,
     )
 
 

@@ -10,13 +10,16 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar, copy_context
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from ..backend import arrays, autodiff
 from ..backend.arrays import Array
 from ..backend.sparse import is_sparse, sparse_like
 from ..backend.vectors import norm
-from .protocol import Product, Products, as_matrix, as_operator
+from .protocol import ComplexResultError, Product, Products, as_matrix, as_operator
 
 T = TypeVar("T")
 
@@ -46,8 +49,8 @@ def run(solves: Sequence[Callable[[], T]], together: int) -> list[T]:
     context.run(_shared.set, {})
     results, waiting, started = dict[int, T](), dict[int, _Wait](), dict[int, Any]()
 
-    def resume(n: int, *value: Array) -> None:
-        answer = started[n].switch(*value)
+    def resume(n: int, *value: Array, error: Exception | None = None) -> None:
+        answer = started[n].throw(error) if error else started[n].switch(*value)
         if started[n].dead:
             results[n] = answer
         else:
@@ -65,7 +68,13 @@ def run(solves: Sequence[Callable[[], T]], together: int) -> list[T]:
             for n, wait in waiting.items():
                 kinds[wait.product].append(n)
             product, numbers = max(kinds.items(), key=lambda kind: len(kind[1]))
-            for n, y in zip(numbers, product([waiting.pop(n).x for n in numbers]), strict=True):
+            try:
+                images = product([waiting.pop(n).x for n in numbers])
+            except ComplexResultError as error:  # Each solve then starts again, with complex b.
+                for n in numbers:
+                    resume(n, error=error)
+                continue
+            for n, y in zip(numbers, images, strict=True):
                 resume(n, y)
     finally:
         for solve in filter(None, started.values()):  # After an error, the others unwind.
@@ -81,7 +90,10 @@ def operator_for(A: Any, like: Array) -> Products:
 
     if (key := (id(A), arrays.placement(like))) not in shared:
         single, blocks = as_operator(A, like), _block_products(as_matrix(A), like)
-        products = map(_for_several, blocks, (single.matvec, single.rmatvec))
+        several = partial(
+            _for_several, agrees=None if hasattr(A, "matvec") or is_sparse(A) else True
+        )
+        products = map(several, blocks, (single.matvec, single.rmatvec))
         forward, adjoint = (
             lambda x, product=product: getcurrent().parent.switch(_Wait(product, x))
             for product in products
@@ -103,9 +115,10 @@ def _block_products(A: Any, like: Array) -> tuple[Product, Product]:
     return (lambda X: X @ M.T), (lambda Y: conj(conj(Y) @ M))
 
 
-def _for_several(block: Product, single: Product) -> Callable[[list[Array]], list[Array]]:
-    """Return the product of several vectors: by `block`, if at first that agrees with `single`."""
-    agrees: bool | None = None
+def _for_several(
+    block: Product, single: Product, agrees: bool | None
+) -> Callable[[list[Array]], list[Array]]:
+    """Return the product of several vectors: by `block`, if that `agrees` with `single`."""
 
     def rows(vectors: list[Array], like: Array) -> list[Array]:
         xp = arrays.namespace(like)
@@ -118,12 +131,12 @@ def _for_several(block: Product, single: Product) -> Callable[[list[Array]], lis
         nonlocal agrees
         if agrees is None and len(vectors) > 1:
             # SciPy's own `matmat` hands a user's function columns, which it may not expect.
-            agrees, first = False, single(vectors[0]) * 1.0
+            probe = np.random.default_rng(0).standard_normal((2, vectors[0].shape[0]))
+            probes = [arrays.to_like(row, vectors[0]) for row in probe]
+            agrees, first = False, single(probes[1]) * 1.0
             with suppress(Exception):
-                found = rows(vectors, first)
-                agrees = norm(found[0] - first) <= arrays.epsilon(first) ** 0.5 * norm(first)
-            if agrees:
-                return found
+                error = norm(rows(probes, first)[1] - first)
+                agrees = error <= arrays.epsilon(first) ** 0.5 * norm(first)
         if agrees and len(vectors) > 1:
             return rows(vectors, vectors[0])
         return [single(x) * 1.0 for x in vectors]

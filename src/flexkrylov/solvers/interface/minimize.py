@@ -96,7 +96,7 @@ def minimize(
         lam, shares = _lambdas(regularization, len(terms), noise_norm)
         goal = Goal(terms, shares, loss, autodiff.detached(huber_scale), method)
         given: dict[str, list[Any]] = {
-            "p": [p],
+            "p": [getattr(term, "_traced_p", None) for term in terms],
             "huber_scale": [huber_scale],
             "regularization": _listed(regularization),
         }

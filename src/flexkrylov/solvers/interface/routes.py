@@ -164,12 +164,15 @@ def _hand_over(run: Run, request: Request) -> None:
     goal, task = request.objective.goal, request.task
     if run.reason is not StopReason.INEXACT or goal.method != "auto" or goal.has_prox:
         return
-    before: Any = run.steps[-1].objective
+    before: Any = run.steps[-1]
 
     def is_worse(*_: Array) -> bool:
         if isinstance(task.settings.regularization, float):
-            return bool(run.steps[-1].objective > before)
-        return run.reason is StopReason.MAX_ITERATIONS
+            return bool(run.steps[-1].objective > before.objective)
+        old, new = (
+            abs(it.residual_norm - task.settings.noise_norm) for it in (before, run.steps[-1])
+        )
+        return run.reason is StopReason.MAX_ITERATIONS and bool(new > old)
 
     run.go_on(lambda rest: Reweighting(Objective.of(rest, goal)), task, is_worse)
 
@@ -216,6 +219,7 @@ ROUTES = (
     Route({"goal", "proximal"}, _by_proximal, (_hand_over,)),
     Route({"goal"}, _by_subspace),
     Route({"fixed λ", "stated penalty", "no M", "bounds"}, _by_tikhonov),
+    Route({"hybrid", "Sparse"}, _by_hybrid, (_sparsest,)),
     Route({"hybrid", "restart"}, _by_hybrid),  # The penalty is on the change since the restart.
     Route({"discrepancy", "L", "no M"}, _by_tikhonov),
     Route({"fixed λ", "L", "no M"}, _by_stacking, (_check_stacked,)),
@@ -223,7 +227,6 @@ ROUTES = (
     Route({"fixed λ", "L", "constant M"}, _by_hybrid, (_check_stacked,)),
     Route({"fixed λ", "no penalty", "M-norm"}, _by_hybrid, (_check_m_norm,)),
     Route({"hybrid", "L", "no M"}, _by_hybrid, (_with_the_rules_choice,)),
-    Route({"hybrid", "no penalty", "Sparse"}, _by_hybrid, (_sparsest,)),
     Route({"hybrid"}, _by_hybrid),
     Route({"Sparse"}, _by_plain, (_check, _sparsest)),
     Route(set(), _by_plain, (_check,)),

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+from ..hybrid.rules.discrepancy import SAFETY
+
 #: log λ moves by this many times the residual's logarithmic distance from its target, ...
 GAIN = 3.0
 #: ... but by no more than a stride. That shrinks when the target is crossed, and else grows.
@@ -15,6 +17,8 @@ LOOK_AHEAD = 4.0
 SETTLED_GROW, GAINS, SETTLED_STRIDE, HORIZON = 1.1, (1.0, 30.0), 1.0, 0.3
 #: The target is met within this share.
 TOLERANCE = 2e-3
+#: It is far off at this logarithmic distance.
+FAR = 0.2
 #: λ stays within this factor of its start.
 RANGE = 1e12
 
@@ -32,6 +36,16 @@ class Discrepancy:
     def is_met(self) -> bool:
         """Whether the residual is at its target."""
         return abs(self._error) <= TOLERANCE
+
+    @property
+    def is_missed(self) -> bool:
+        """Whether a solve that ends here has failed to find its λ."""
+        return abs(self._error) > math.log(SAFETY)
+
+    @property
+    def is_far(self) -> bool:
+        """Whether the residual is still far above a noise that was given."""
+        return self._least < 0 and self._error > FAR
 
     @property
     def is_hopeless(self) -> bool:

@@ -49,14 +49,13 @@ class Minimization(ABC):
         """Take a step."""
         lam, objective = self._lam, self._objective
         value, reason = self._advance(lam)
-        if reason is StopReason.MINIMIZED and self._search and not self._search.is_met:
+        if reason is StopReason.MINIMIZED and self._search and self._search.is_missed:
             reason = StopReason.NO_DISCREPANCY
         elif not reason and len(self._values) == self.task.settings.max_iterations:
             reason = StopReason.MAX_ITERATIONS
         self.reason = self._solved if reason is StopReason.MINIMIZED else reason
-        is_known = all(term.own is None or term.own.has_value for term in objective.terms)
-        total = value.at(lam) + objective.loss.offset(objective.units.b) if is_known else math.nan
-        return Figures(math.sqrt(value.totals[1]), lam, total)
+        offset = objective.loss.offset(objective.units.b) if objective.is_known else math.nan
+        return Figures(math.sqrt(value.totals[1]), lam, value.at(lam) + offset)
 
     def _begins_at(self, value: Value) -> None:
         self._negligible = (10 * self.task.accuracy) ** 2 * abs(value.at(self._lam))

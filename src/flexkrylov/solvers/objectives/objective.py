@@ -86,6 +86,11 @@ class Objective:
         """The terms as one."""
         return self.terms[0] if len(self.terms) == 1 else Sum(self.terms, self.task.b)
 
+    @cached_property
+    def is_known(self) -> bool:
+        """Whether F has a value, which a bare proximal map does not give."""
+        return all(term.own is None or term.own.has_value for term in self.terms)
+
     def within_bounds(self, x: Array) -> Array:
         """Return the projection of `x` onto the bounds."""
         bounds = self.task.settings.bounds

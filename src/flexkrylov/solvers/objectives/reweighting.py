@@ -14,9 +14,9 @@ from .subspace import Descent
 SMOOTHING_DECAY, PACE = 0.85, 20.0
 #: The objective at x must be within this many tolerances of that at the best feasible point.
 APART = 10.0
-#: λ is lowered only while the penalty's gradient is this share of the loss's. Below that it is not
-#: λ that keeps the residual up, but the lack of steps.
-FELT = 0.95
+#: A fall of log λ is weighted by this power of the penalty's gradient over the loss's, up to 1.
+#: Where that is small, it is not λ that keeps the residual up, but the lack of steps.
+FELT = 16
 
 
 class Reweighting(Minimization):
@@ -48,8 +48,8 @@ class Reweighting(Minimization):
         if self._search:
             self._search.error(residual_norm)
             following = self._search.after_step(lam)
-            if following >= lam or descent.penalty_share() >= FELT:
-                self._lam = following
+            felt = 1.0 if following >= lam else min(descent.penalty_share(), 1.0) ** FELT
+            self._lam = lam * (following / lam) ** felt
         return value, reason
 
     def _has_lowered_the_smoothing(self) -> bool:

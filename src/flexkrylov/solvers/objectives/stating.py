@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -82,7 +83,7 @@ def _orthogonal_norm(L: Operator, task: Task) -> float:
 
 def _center(given: Any, task: Task) -> Array:
     center, n = arrays.as_array(given, "center"), task.A.shape[1]
-    if tuple(center.shape) not in ((), (n,), (n, 1), task.scene_shape):
+    if center.ndim and math.prod(center.shape) != n:
         raise InputValueError(
             f"center has shape {tuple(center.shape)} but x has {n} entries; pass a number, or an "
             "array like x"

@@ -130,7 +130,7 @@ class Descent:
                 best, least = point, value
             elif best is not self.best:
                 break
-        self.best = best
+        self.best, self._forces = best, None
         self._return_to_best()
 
     def step(self, lam: float) -> None:

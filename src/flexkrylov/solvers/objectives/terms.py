@@ -48,13 +48,22 @@ class Term:
     prox: Any = None
 
     def __post_init__(self) -> None:
+        if autodiff.needs_gradient(self.p):
+            object.__setattr__(self, "_traced_p", self.p)
         if not 0 < (p := checks.nonnegative_number("p", autodiff.detached(self.p))) <= 2:
             raise InputValueError(f"p is {self.p!r}; pass an exponent above 0, and up to 2")
         object.__setattr__(self, "p", p)
+        if callable(self.L) and not hasattr(self.L, "shape"):
+            raise InputTypeError(
+                "a penalty is a function; pass a proximal map as Term(prox=f), or an L as a matrix "
+                "or by operators.from_functions"
+            )
         if self.prox is None:
             return
-        if not callable(getattr(self.prox, "prox", self.prox)):
-            raise InputTypeError(f"prox is {self.prox!r}; pass a function f(v, step)")
+        if isinstance(self.prox, type) or not callable(getattr(self.prox, "prox", self.prox)):
+            raise InputTypeError(
+                f"prox is {self.prox!r}; pass a function f(v, step), or an instance with a .prox"
+            )
         if p != 1 or self.group_axis is not None:
             raise InputValueError("p and group_axis have no effect beside prox; leave them out")
 

@@ -100,6 +100,19 @@ def test_data_on_the_second_card_is_worked_on_there():
     assert difference(x.get(), np.linalg.lstsq(A, b)[0]) < 1e-8
 
 
+@pytest.mark.parametrize("lam", [1.0, "discrepancy"])
+def test_several_right_hand_sides_on_the_second_card(lam):
+    import cupy
+
+    A, b = system()
+    B, given = np.column_stack([b, 2 * b]), {"regularization": lam, "noise_norm": [5, 11]}
+    with cupy.cuda.Device(1):
+        data = cupy.asarray(B)
+    x = fk.minimize(A, data, max_iterations=10, **given).x
+    assert x.device.id == 1
+    assert np.allclose(x.get(), fk.minimize(A, B, max_iterations=10, **given).x)
+
+
 def test_each_card_takes_tiles_of_a_dask_array(monkeypatch):
     import cupy
 

@@ -29,7 +29,8 @@ def solve(asked: Solver | Goal, call: inputs.Call) -> Result:
     with checking(call.settings.comm):
         several = columns.split(asked, call)
     if several:
-        return columns.solve_all(solve, several)
+        with devices.current(call.b), np.errstate(all="ignore"):
+            return columns.solve_all(solve, several)
     count = inputs.ProductCount()
     with _space(call) as space, autodiff.noting() as dropped:
         # An operator with no dtype shows at its first product that it is complex. The other
@@ -48,7 +49,8 @@ def solve(asked: Solver | Goal, call: inputs.Call) -> Result:
                 except RankStopped:
                     run.reason = StopReason.CALLBACK
                 break
-    return _with_gradients(run.result(count.total), request, call, list(dropped))
+        result = run.result(count.total)
+    return _with_gradients(result, request, call, list(dropped))
 
 
 @contextmanager

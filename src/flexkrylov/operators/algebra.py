@@ -43,6 +43,7 @@ class LinearMap(ABC):
     scene_shape: Shape
     #: The axes of a result along which a penalty takes entries by their common length.
     group_axes: Shape = ()
+    #: Those of its adjoint, so that `P.H.H` has the groups of P.
     _adjoints_groups: Shape = ()
     #: Whether a product calls a function of the user's.
     has_functions = False

@@ -89,10 +89,10 @@ def operator_for(A: Any, like: Array) -> Products:
     from greenlet import getcurrent
 
     if (key := (id(A), arrays.placement(like))) not in shared:
-        single, blocks = as_operator(A, like), _block_products(as_matrix(A), like)
-        several = partial(
-            _for_several, agrees=None if hasattr(A, "matvec") or is_sparse(A) else True
-        )
+        A = _placed(as_matrix(A), like)
+        single, blocks = as_operator(A, like), _block_products(A, like)
+        is_dense = not (hasattr(A, "matvec") or is_sparse(A))
+        several = partial(_for_several, agrees=True if is_dense else None)
         products = map(several, blocks, (single.matvec, single.rmatvec))
         forward, adjoint = (
             lambda x, product=product: getcurrent().parent.switch(_Wait(product, x))
@@ -102,6 +102,15 @@ def operator_for(A: Any, like: Array) -> Products:
     return shared[key]
 
 
+def _placed(A: Any, like: Array) -> Any:
+    """Return a matrix on the device and in the dtype of `like`, for both kinds of product."""
+    if hasattr(A, "matvec"):
+        return A
+    if is_sparse(A):
+        return sparse_like(A, like) if hasattr(A, "tocsr") else A
+    return arrays.to_like(A, like)
+
+
 def _block_products(A: Any, like: Array) -> tuple[Product, Product]:
     """Return the products with A and with Aᴴ, of a matrix whose rows are the vectors."""
     xp = arrays.namespace(like)
@@ -109,10 +118,8 @@ def _block_products(A: Any, like: Array) -> tuple[Product, Product]:
         return (lambda X: A.matmat(X.T).T), (lambda Y: A.rmatmat(Y.T).T)
     conj = xp.conj if arrays.is_complex(like) else (lambda X: X)
     if is_sparse(A):
-        M = sparse_like(A, like) if hasattr(A, "tocsr") else A
-        return (lambda X: (M @ X.T).T), (lambda Y: conj(M.T @ conj(Y).T).T)
-    M = arrays.to_like(A, like)
-    return (lambda X: X @ M.T), (lambda Y: conj(conj(Y) @ M))
+        return (lambda X: (A @ X.T).T), (lambda Y: conj(A.T @ conj(Y).T).T)
+    return (lambda X: X @ A.T), (lambda Y: conj(conj(Y) @ A))
 
 
 def _for_several(

@@ -62,13 +62,13 @@ def split(asked: Solver | Goal, call: Call) -> list[Column]:
 def solve_all(solve: Callable[[Solver | Goal, Call], Result], columns: list[Column]) -> Result:
     """Solve for each column, side by side where that cannot change what a user's function sees."""
     asked, (A, _, settings, _) = columns[0]
-    functions = [settings.callback, settings.preconditioner, settings.regularization]
+    functions = [settings.preconditioner, settings.regularization]
     functions += [term.prox for term in asked.terms] if isinstance(asked, Goal) else []
     functions += [] if settings.has_operator_penalty else [settings.penalty]
     has_state = any(callable(f) and not is_ours(f) for f in functions) or settings.callback
     if has_state or settings.comm is not None or not lockstep.has_block_products(A):
         return _side_by_side([solve(*column) for column in columns])
-    kept = min(settings.window or settings.restart or settings.max_iterations, MAX_STORED)
+    kept = settings.window or settings.restart or settings.max_iterations
     stored = sum(as_matrix(A).shape) * (1 if isinstance(asked, Goal) else max(kept, 1))
     together = int(np.clip(MAX_STORED // stored, 1, MAX_TOGETHER))
     return _side_by_side(lockstep.run([partial(solve, *c) for c in columns], together))

@@ -71,8 +71,9 @@ def prepare(call: Call, space: Space, count: ProductCount, *, complex_valued: bo
     complex_valued |= declares_complex(A) or declares_complex(x0)
     b = arrays.cast(b, arrays.working_dtype(b, complex_valued=complex_valued))
     weights, bounded = _weights(weights, A, b), settings.bounds is not None or settings.nonnegative
-    real = arrays.is_complex(b) and (bounded or has_real_unknowns(A, b, count.watches))
-    operator = on_real_vectors(A, b, count.watches) if real else operator_for(call.A, b)
+    takes_real = arrays.is_complex(b) and has_real_unknowns(A, b, count.watches)
+    real = takes_real or (arrays.is_complex(b) and bounded)
+    operator = on_real_vectors(A, b, takes_real=takes_real) if real else operator_for(call.A, b)
     rows = Rows(count.watches(operator), b, weights)
     if weights is not None:  # An entry of no weight may hold anything.
         rows = rows._replace(

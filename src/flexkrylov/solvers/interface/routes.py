@@ -70,10 +70,10 @@ class Request:
         """The words by which `ROUTES` knows the call."""
         s, M, goal = self.task.settings, self.task.settings.preconditioner, self.asked
         if isinstance(goal, Goal):
-            is_fit = s.regularization == 0 and goal.loss == "squares" and not goal.has_prox
+            is_fit = s.regularization == 0 and goal.loss == "squares" and s.bounds is not None
             traits = {
                 "goal": True,
-                "bounded fit": is_fit and s.bounds is not None and goal.method == "auto",
+                "bounded fit": is_fit and goal.leaves_choice,
                 "proximal": proximal.is_chosen(self.objective),
             }
             return {word for word, holds in traits.items() if holds}
@@ -96,12 +96,6 @@ class Request:
 
 def _plain(request: Request, task: Task | None = None, words: str = "") -> Stage:
     return Cycles(request.solver.recurrence, request.solver.name + words, task or request.task)
-
-
-def _hybrid(request: Request) -> Stage:
-    solver, task = request.solver, request.task
-    assert solver.process
-    return Cycles(regularized(solver.process, task.settings), f"hybrid {solver.name}", task)
 
 
 def _tikhonov(task: Task) -> Stage:
@@ -162,7 +156,7 @@ def _onto_the_bounds(run: Run, request: Request) -> None:
 def _hand_over(run: Run, request: Request) -> None:
     """Where one step size cannot serve all of x, start again by the method with Newton's steps."""
     goal, task = request.objective.goal, request.task
-    if run.reason is not StopReason.INEXACT or goal.method != "auto" or goal.has_prox:
+    if run.reason is not StopReason.INEXACT or not goal.leaves_choice:
         return
     before: Any = run.steps[-1]
 
@@ -206,7 +200,9 @@ def _by_stacking(run: Run, request: Request) -> Stage:
 
 
 def _by_hybrid(_: Run, request: Request) -> Stage:
-    return _hybrid(request)
+    solver, task = request.solver, request.task
+    assert solver.process
+    return Cycles(regularized(solver.process, task.settings), f"hybrid {solver.name}", task)
 
 
 def _by_plain(_: Run, request: Request) -> Stage:

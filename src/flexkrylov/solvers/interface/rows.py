@@ -76,9 +76,9 @@ class Rows(NamedTuple):
         return self._replace(A=Products(A.shape, A.matvec, lambda y: space.summed(A.rmatvec(y))))
 
 
-def on_real_vectors(A: Any, b: Array, counted: Counted) -> Operator:
+def on_real_vectors(A: Any, b: Array, *, takes_real: bool) -> Operator:
     """Return `A` as an operator that takes a real x to a vector like the complex `b`."""
-    if not hasattr(A, "matvec") or not has_real_unknowns(A, b, counted):
+    if not takes_real:
         whole = as_operator(A, b)
         return Products(whole.shape, lambda x: whole.matvec(arrays.cast(x, b.dtype)), whole.rmatvec)
     m, n = map(int, A.shape)

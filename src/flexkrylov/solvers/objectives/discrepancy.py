@@ -61,22 +61,26 @@ class Discrepancy:
 
     def after_step(self, lam: float) -> float:
         """Return the next λ, while x is still on its way."""
-        error, expected = self._error, self._error + LOOK_AHEAD * self._trend
-        if expected * error <= 0 or abs(error) <= TOLERANCE / 2:
+        if not (move := -GAIN * self._lasting_error(LOOK_AHEAD)):
             return lam
-        move = -GAIN * min(error, expected, key=abs)
         factor = SHRINK if move * self._move < 0 else GROW
         self._stride = min(self._stride * factor, LONGEST_STRIDE)
         return self._moved(lam, move, self._stride)
 
     def after_stage(self, lam: float, k: int) -> float:
         """Return the next λ, once x has about settled for this one, at step `k`."""
-        error, expected = self._error, self._error + HORIZON * k * self._trend
-        if expected * error <= 0 or abs(error) <= TOLERANCE / 2:
+        if not (error := self._lasting_error(HORIZON * k)):
             return lam
         factor = SHRINK if error * self._move > 0 else SETTLED_GROW
         self._gain = min(max(self._gain * factor, GAINS[0]), GAINS[1])
-        return self._moved(lam, -self._gain * min(error, expected, key=abs), SETTLED_STRIDE)
+        return self._moved(lam, -self._gain * error, SETTLED_STRIDE)
+
+    def _lasting_error(self, steps: float) -> float:
+        """Return as much of the error as would be left after so many more `steps`."""
+        error, expected = self._error, self._error + steps * self._trend
+        if expected * error <= 0 or abs(error) <= TOLERANCE / 2:
+            return 0.0
+        return min(error, expected, key=abs)
 
     def _moved(self, lam: float, move: float, stride: float) -> float:
         self._move = math.copysign(min(abs(move), stride), move)

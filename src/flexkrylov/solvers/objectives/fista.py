@@ -112,8 +112,8 @@ class Fista:
         along = g / size if size else xp.ones_like(g) / math.sqrt(g.shape[0])
         self.c = objective.curvature_along(along, curvature) or 1.0
         self._least_c = self._task.accuracy * self.c
-        is_sparse = term and len(objective.terms) == 1 and term.p == 1 and not term.own
-        if term and is_sparse and lam and self._is_fixed:
+        is_staged = lam and self._is_fixed and len(objective.terms) == 1
+        if is_staged and term and term.p == 1 and not term.own:
             # Only what the bounds let x follow counts, or a warm start would be lost.
             x = self.here.x
             free = self.c * (x - objective.within_bounds(x - g / self.c))

@@ -9,7 +9,7 @@ from typing import Any
 
 from ...backend import arrays
 from ...backend.arrays import Array
-from ...backend.vectors import copied, scale
+from ...backend.vectors import scale
 from ...operators.protocol import as_vector
 from ..health import require_finite
 
@@ -38,7 +38,7 @@ class OwnMap:
         z = as_vector(z, v.shape[0], v, "prox")
         if arrays.all_finite(v) and not arrays.all_finite(z):
             require_finite(math.nan, "the proximal map (prox)")
-        return copied(z) if self.gain == 1 else scale(1 / self.gain, z)
+        return scale(1 / self.gain, z)
 
     def value(self, v: Array) -> float:
         """Return h(gain v); but 0 for a constraint, or where h is not known."""

@@ -31,7 +31,7 @@ STILL_FALLING = 0.01
 def is_chosen(objective: Objective) -> bool:
     """Say whether the proximal loop takes the objective, and not the subspace method."""
     goal, terms, settings = objective.goal, objective.terms, objective.task.settings
-    if goal.method != "auto" or goal.has_prox:
+    if not goal.leaves_choice:
         return goal.method != "subspace"
     if type(objective.loss) is not Squares or not goal.has_proximal_maps:
         return False
@@ -55,7 +55,7 @@ class Proximal(Minimization):
         self._begins_at(Value(objective.summed(objective.loss.sums(0 * self.task.b), [])[0], 0.0))
         first = min(max(self.task.A.shape[1], 2 * SCALING_STEP), FIRST_LOOK[1])
         self._looks, self._next_check = Looks(first if self.task.rtol else math.inf), 0.0
-        self._hands_over = objective.goal.method == "auto" and not objective.goal.has_prox
+        self._hands_over = objective.goal.leaves_choice
         #: The λ of the last step, and the lower bounds on its F, by the steps that found them.
         self._taken, self._lower = self._lam, dict[int, float]()
         self._start(objective)

@@ -41,9 +41,8 @@ def penalty_for(term: Term, share: float, task: Task, unit: float) -> Penalty:
     like, n = task.b, task.A.shape[1]
     L = penalty_operator(term.L, like, n)
     shape = task.scene_shape if L is None else shapes_of(as_matrix(term.L, "penalty"))[0]
-    groups = Groups(
-        shape := tuple(map(int, shape)) if -1 not in shape else (n,), term.axes_in(shape)
-    )
+    shape = tuple(map(int, shape))
+    groups = Groups(shape, term.axes_in(shape))
     w = np.ones(1) if term.weights is None else groups.weights(term.weights)
     kind, gain = Penalty, unit * (float(w.max()) or 1.0)
     w = w / (w.max() or 1.0)

@@ -76,7 +76,7 @@ class Descent:
         self.curvature, self._loss_curvature = 0.0, 1.0
         self.smoothing, self._epsilon, self._reach = FIRST_SMOOTHING, 0.0, 1.0
         self._least_epsilon = 0.0
-        #: The gradients of the loss and of the penalty in the last step, and their x.
+        #: While λ is sought: the last gradients of the loss and of the penalty, and their x.
         self._forces: tuple[Array, Array, Array] | None = None
         #: The answer so far, and its value.
         self.best = self._point = self._with_products(start)
@@ -147,11 +147,12 @@ class Descent:
         slope, curvature = loss.derivatives(here.Ax)
         g, W = self._task.A.rmatvec(slope), None
         if lam and (self._epsilon or penalty.p == 2):
-            W = penalty.weights(
-                penalty.squares(Lx := penalty.centered(here.Lx)), lam, self._epsilon
-            )
-            self._forces = copied(g), penalty.adjoint(penalty.weighted(Lx, W)), here.x
-            g = combine(1.0, self._forces[0], 1.0, self._forces[1])
+            Lx = penalty.centered(here.Lx)
+            W = penalty.weights(penalty.squares(Lx), lam, self._epsilon)
+            of_penalty = penalty.adjoint(penalty.weighted(Lx, W))
+            if not isinstance(self._task.settings.regularization, float):
+                self._forces = copied(g), of_penalty, here.x
+            g = combine(1.0, g, 1.0, of_penalty)
         z, multiplier = self._direction(g, W)
         new = self._with_products(z)
         directions = [new, *self._moves, *([self._origin] if self._origin else []), here]

@@ -114,6 +114,11 @@ class Goal:
         return any(term.prox is not None for term in self.terms)
 
     @property
+    def leaves_choice(self) -> bool:
+        """Whether the method is ours to choose, and to change on the way."""
+        return self.method == "auto" and not self.has_prox
+
+    @property
     def has_proximal_maps(self) -> bool:
         """Whether that of each term is known."""
         return all(term.p in (1, 2) for term in self.terms)

@@ -41,7 +41,7 @@ def apply(formula: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
 
 def _address(a: np.ndarray) -> int:
-    """Return `a.ctypes.data`, mostly in a third of its time."""
+    """Return `a.ctypes.data`, mostly in half its time."""
     return (
         ctypes.addressof(ctypes.c_char.from_buffer(a.data)) if a.flags.writeable else a.ctypes.data
     )

@@ -12,7 +12,7 @@ from ....backend.vectors import at_least, multiply
 from ....operators.blur import Blur
 from ....operators.field import Field
 from ....operators.mirror import Mirror
-from ....operators.protocol import Operator, Products
+from ....operators.protocol import Operator, with_scaled_rows
 from ....preconditioners import Preconditioner, Sparse, TotalVariation, Wavelet
 from ....solvers.interface.functions import SOLVERS
 from ....solvers.result import StopReason
@@ -122,10 +122,7 @@ def _weighted(blur: Blur, image: Array, o: Observation) -> tuple[Operator, Array
     if not parts:
         return blur, xp.reshape(image, (-1,))
     w = xp.reshape(math.prod(parts), (-1,))
-    A = Products(
-        blur.shape, lambda x: multiply(w, blur.matvec(x)), lambda y: blur.rmatvec(multiply(w, y))
-    )
-    return A, multiply(w, xp.reshape(image, (-1,)))
+    return with_scaled_rows(blur, w), multiply(w, xp.reshape(image, (-1,)))
 
 
 def _max_iterations(options: Options) -> int:

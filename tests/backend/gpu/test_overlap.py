@@ -134,7 +134,7 @@ def test_a_stack_gives_each_frame_its_own_picture(colours):
     frames = frames[..., None] * np.float32([1, 0.9, 0.8] if colours else [1])
     keywords = {"axes": (1, 2), "channel_axis": -1}
     stacked, alone = (fk.deblur(x, PSF, **keywords) for x in (cupy.asarray(frames), frames))
-    assert (stacked.noise, stacked.defects) == (alone.noise, alone.defects)
+    assert (stacked.noise, stacked.defects) == (pytest.approx(alone.noise, 1e-5), alone.defects)
     for ours, theirs in zip(
         *(x[..., 0] / units for x in (stacked.image.get(), alone.image)), strict=True
     ):

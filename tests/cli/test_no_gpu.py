@@ -61,11 +61,18 @@ def test_bench_measures_the_cpu_alone(run):
         "volume",
         "auto",
         "krylov",
+        "starlet",
+        "varying",
+        "frames",
+        "minimize",
+        "sparse",
         "file",
+        "long solve",
     ]
-    assert all(
-        c["cpu"]["psnr"] > 12 and c["cpu"]["peak_bytes"] > 48**2 for c in cases + report["jobs"]
-    )
+    *jobs, long = report["jobs"]
+    assert all(c["cpu"]["psnr"] > 12 and c["cpu"]["peak_bytes"] > 48**2 for c in cases + jobs)
+    assert long["cpu"]["bandwidth_share"] > 0
+    assert report["errors"] == []
 
 
 def test_bench_takes_a_file_and_compares_reports(run):

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-import itertools
+import importlib
 import math
+import sys
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -19,8 +20,8 @@ Array: TypeAlias = Any
 #: A Python number, or a 0-d array that is still on its device.
 Scalar: TypeAlias = Any
 
-#: Beyond this many vectors, a kernel that joins just so many is not worth compiling.
-MAX_JOINED = 12
+#: DLPack's number for the memory of an NVIDIA card.
+DLPACK_CUDA = 2
 
 _NUMPY = (np.ndarray, np.generic)
 
@@ -32,7 +33,18 @@ def is_numpy(x: object) -> bool:
 
 def is_cupy(x: object) -> bool:
     """Say whether `x` is a CuPy array, without importing CuPy."""
-    return is_instance(x, "cupy", "ndarray")
+    return type(x) is not np.ndarray and _is_cupys(type(x))  # type: ignore[arg-type]
+
+
+@functools.cache
+def _is_cupys(kind: Any) -> bool:
+    return issubclass(kind, getattr(sys.modules.get("cupy"), "ndarray", ()))
+
+
+@functools.cache
+def card_module(name: str) -> Any:
+    """Return a module of the backend that imports CuPy, such as "gpu.reductions"."""
+    return importlib.import_module(f"{__package__}.{name}")
 
 
 def is_dask(x: object) -> bool:
@@ -48,12 +60,14 @@ def is_foreign(x: object) -> bool:
 def namespace(x: Array) -> Any:
     """Return the array API namespace of `x`."""
     # NumPy 2 follows the standard itself, and its wrapper takes 0.1 s to import.
-    return np if is_numpy(x) else compat.array_namespace(x)
+    if isinstance(x, _NUMPY):
+        return np
+    return card_module("gpu.namespace").xp if is_cupy(x) else compat.array_namespace(x)
 
 
 def device(x: Array) -> Any:
     """Return the device that holds `x`."""
-    return "cpu" if is_numpy(x) else compat.device(x)
+    return "cpu" if is_numpy(x) else x.device if is_cupy(x) else compat.device(x)
 
 
 def as_array(value: Any, name: str, *, traced: bool = False) -> Array:
@@ -61,6 +75,8 @@ def as_array(value: Any, name: str, *, traced: bool = False) -> Array:
 
     It passes no gradient on, unless it is to be `traced`.
     """
+    if is_cupy(value):
+        return value
     if type(value) is not np.ndarray:
         value, mask = unwrapped(value)
         if mask is not None:
@@ -85,6 +101,8 @@ def is_complex(x: Array) -> bool:
 
 def working_dtype(x: Array, *, complex_valued: bool = False) -> Any:
     """Return the dtype to compute with: single precision stays, integers become double."""
+    if isinstance(x.dtype, np.dtype) and x.dtype.char in "fdFD" and not is_foreign(x):
+        return np.dtype(x.dtype.char.upper() if complex_valued else x.dtype.char).type
     xp = namespace(x)
     if xp.isdtype(x.dtype, ("real floating", "complex floating")):
         single = xp.finfo(x.dtype).eps > 1e-10
@@ -132,6 +150,11 @@ def contiguous(x: Array) -> Array:
     return xp.reshape(x.ravel() if hasattr(x, "ravel") else x, x.shape)
 
 
+def flat(x: Array) -> Array:
+    """Return `x` as a vector."""
+    return namespace(x).reshape(x, (-1,))
+
+
 def to_host(x: Any) -> np.ndarray:
     """Return `x` as a NumPy array. This waits for the device."""
     if is_cupy(x):
@@ -150,8 +173,12 @@ def to_like(x: Any, like: Array, dtype: Any = None) -> Array:
     """Return `x` in the library and on the device of `like`, in `dtype` or else its dtype."""
     if type(x) is type(like) is np.ndarray:
         return x.astype(like.dtype if dtype is None else dtype, copy=False)
-    xp = namespace(like)
     dtype = like.dtype if dtype is None else dtype
+    if is_cupy(like):
+        return card_module("gpu.transfers").to_card(x, like.device, dtype)
+    xp = namespace(like)
+    if is_cupy(x) and (theirs := _taken_by_dlpack(x, like)) is not None:
+        return cast(theirs, dtype)
     if compat.is_array_api_obj(x) and namespace(x) is xp:
         if device(x) == device(like) or is_instance(x, "jax.core", "Tracer"):
             return cast(x, dtype)
@@ -166,6 +193,21 @@ def to_like(x: Any, like: Array, dtype: Any = None) -> Array:
     return xp.asarray(host, device=device(like))
 
 
+def _taken_by_dlpack(x: Array, like: Array) -> Array:
+    """Return the CuPy array `x` in the library of `like`, if that is on the same card."""
+    if is_numpy(like) or not is_on_card(like) or like.__dlpack_device__() != x.__dlpack_device__():
+        return None
+    return namespace(like).from_dlpack(contiguous(x))
+
+
+def is_on_card(x: object) -> bool:
+    """Say whether `x` is an array that can be handed over in the memory of an NVIDIA card."""
+    try:
+        return bool(x.__dlpack_device__()[0] == DLPACK_CUDA)  # type: ignore[attr-defined]
+    except Exception:  # It has no such method, or is being traced, or is spread over devices.
+        return False
+
+
 def indices_like(indices: np.ndarray, like: Array) -> Array:
     """Return `indices` on the device of `like`, in 32 bits where they fit."""
     xp = namespace(like)
@@ -174,9 +216,13 @@ def indices_like(indices: np.ndarray, like: Array) -> Array:
 
 def gather(x: Array, indices: np.ndarray) -> np.ndarray:
     """Return on the host the entries of `x` at the flat `indices`, in their shape."""
-    xp = namespace(x)
-    taken = xp.take(xp.reshape(x, (-1,)), indices_like(indices.ravel(), x))
-    return to_host(taken).reshape(indices.shape)
+    return to_host(taken(x, indices_like(indices.ravel(), x))).reshape(indices.shape)
+
+
+def taken(x: Array, places: Array) -> Array:
+    """Return the entries of `x` at the flat `places`, a vector on its device."""
+    take = card_module("gpu.indexing").take if is_cupy(x) else namespace(x).take
+    return take(flat(x), places)
 
 
 def _numpy_name(dtype: Any) -> str:
@@ -189,39 +235,26 @@ def _numpy_name(dtype: Any) -> str:
 
 def joined(vectors: list[Array]) -> Array:
     """Return `vectors`, which have one dtype, one after the other."""
-    xp = namespace(vectors[0])
-    if not (is_cupy(vectors[0]) and 1 < len(vectors) <= MAX_JOINED):
-        return xp.concat(vectors) if len(vectors) > 1 else vectors[0]
-    # In one launch: CuPy's own concatenation has a launch for each vector.
-    *starts, size = itertools.accumulate((x.size for x in vectors), initial=0)
-    return _joining(len(vectors))(*vectors, *starts, xp.empty(size, dtype=vectors[0].dtype))
+    return namespace(vectors[0]).concat(vectors) if len(vectors) > 1 else vectors[0]
 
 
 def stacked(parts: list[Array]) -> Array:
     """Return `parts` along a new first axis; with no copy, if there is only one."""
-    return namespace(parts[0]).stack(parts) if len(parts) > 1 else parts[0][None, ...]
-
-
-@functools.cache
-def _joining(count: int) -> Any:
-    import cupy
-
-    parameters = [f"raw T x{n}" for n in range(count)] + [f"int64 start{n}" for n in range(count)]
-    cases = (f"if (i >= start{n}) y = x{n}[i - start{n}];" for n in reversed(range(count)))
-    return cupy.ElementwiseKernel(", ".join(parameters), "T y", " else ".join(cases), "fk_joined")
+    return joined([part[None, ...] for part in parts])
 
 
 def fetch(*values: Scalar | Array) -> list[np.ndarray]:
     """Bring scalars and short vectors to the host in one transfer, in double precision."""
-    if not isinstance(values[0], (*_NUMPY, float, complex)):
-        xp = namespace(values[0])
+    if isinstance(values[0], (*_NUMPY, float, complex)):
+        return [np.asarray(v, np.result_type(v, np.float64)) for v in values]
+    xp, dtype = namespace(values[0]), values[0].dtype
+    if any(v.dtype != dtype for v in values):
         dtype = xp.result_type(*values)
-        flat = [xp.reshape(cast(v, dtype), (-1,)) for v in values]
-        packed = to_host(joined(flat))
-        ends = np.cumsum([v.shape[0] if v.ndim else 1 for v in values])
-        parts = np.split(packed, ends[:-1])
-        values = tuple(part.reshape(v.shape) for part, v in zip(parts, values, strict=True))
-    return [np.asarray(v, np.result_type(v, np.float64)) for v in values]
+    packed = to_host(joined([xp.reshape(cast(v, dtype), (-1,)) for v in values]))
+    packed, parts, start = packed.astype(np.promote_types(packed.dtype, float)), [], 0
+    for v in values:
+        parts.append(packed[start : (start := start + math.prod(v.shape))].reshape(v.shape))
+    return parts
 
 
 def numbers(*values: Scalar) -> list[Any]:
@@ -242,8 +275,10 @@ def all_finite(x: Array) -> bool:
     return bool(xp.all(xp.isfinite(x)))
 
 
-def placement(x: Array) -> tuple[str, str, str]:
+def placement(x: Array) -> tuple[object, ...]:
     """Return a key that is equal for arrays of the same library, device and dtype."""
+    if is_numpy(x) or is_cupy(x):
+        return "numpy" if is_numpy(x) else x.device.id, x.dtype
     return namespace(x).__name__, str(device(x)), str(x.dtype)
 
 

@@ -20,6 +20,7 @@ from ..errors import InputValueError
 from ..forking import exclusive
 from . import quotas
 from .arrays import Array, is_cupy
+from .foreign import is_instance
 from .threads import thread_count
 
 DEVICES = ("auto", "cpu", "cuda")
@@ -27,13 +28,18 @@ INSTALL_CUPY = (
     'in the flexkrylov source folder, run: pip install ".[cuda13]" '
     '(or ".[cuda12]" for a CUDA 12 driver or a card older than the T4)'
 )
+#: Two wheels of CuPy would share one folder.
+REMOVE_CUPY = "pip uninstall cupy cupy-cuda12x cupy-cuda13x"
+#: The CPU deblurs about this many values in the two seconds that CuPy and a card take to start.
+QUICK_JOB = 1 << 23
 FORKED = (
     "this process was forked from one that used the GPU, which CUDA does not allow; "
     'start it with multiprocessing\'s "spawn" method'
 )
 #: What running out of memory looks like. cuFFT and cuBLAS fail to start with the last two.
 OUT_OF_MEMORY = (
-    *("ALLOC_FAILED", "cudaErrorMemoryAllocation", "OUT_OF_MEMORY", "out of memory"),
+    *("ALLOC_FAILED", "cudaErrorMemoryAllocation", "OUT_OF_MEMORY"),
+    *("out of memory", "Out of memory"),
     *("CUFFT_INTERNAL_ERROR", "CUBLAS_STATUS_NOT_INITIALIZED"),
 )
 
@@ -87,7 +93,7 @@ def probe_cuda() -> Device | str:
     """Return the current CUDA device if it really computes, else why not and what to do."""
     if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is None:
         return f"CuPy is not installed; for an NVIDIA GPU, {INSTALL_CUPY}"
-    remedy = f"to reinstall CuPy, {INSTALL_CUPY}"
+    remedy = f"to reinstall CuPy, run: {REMOVE_CUPY}; then, {INSTALL_CUPY}"
     try:
         with notices.silenced():  # The warnings of a failing CuPy repeat its error.
             import cupy
@@ -100,7 +106,7 @@ def probe_cuda() -> Device | str:
                 return f"the GPU gave a wrong answer to a test; {remedy}"
             name = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"]
     except Exception as error:  # CuPy fails with errors of many unrelated types.
-        cause = next(filter(str.strip, str(error).strip("=\n ").splitlines()), type(error).__name__)
+        cause = cause_of(error)
         if any(word in cause.lower() for word in ("driver", "no gpu", "nodevice")):
             remedy = "install the NVIDIA driver, and check that nvidia-smi lists a card"
         elif is_out_of_memory(error):
@@ -109,7 +115,13 @@ def probe_cuda() -> Device | str:
     return Device("cuda", name.decode() if isinstance(name, bytes) else str(name))
 
 
+def cause_of(error: BaseException) -> str:
+    """Return the first line of one of CuPy's errors, which may run to pages."""
+    return next(filter(str.strip, str(error).strip("=\n ").splitlines()), type(error).__name__)
+
+
 _probed: dict[int, Device | str] = {}
+_values_so_far = 0
 
 
 def current_gpu() -> Device | str:
@@ -131,11 +143,18 @@ def has_nvidia_card() -> bool:
 
 
 def current(x: Array) -> AbstractContextManager[object]:
-    """Return a context in which new arrays and kernels go to the card that holds `x`."""
+    """Return a context in which new arrays go to the card of `x`, and keep its precision."""
+    if is_instance(x, "torch", "Tensor") and (torch := sys.modules["torch"]).is_autocast_enabled(
+        kind := x.device.type
+    ):
+        whole: AbstractContextManager[object] = torch.autocast(kind, enabled=False)
+        return whole
     if not is_cupy(x):
         return nullcontext()
     import cupy
 
+    if x.device.id == cupy.cuda.runtime.getDevice():
+        return nullcontext()
     card: AbstractContextManager[object] = cupy.cuda.Device(x.device.id)
     return card
 
@@ -150,6 +169,23 @@ def choose(name: str) -> tuple[Device, str]:
     if name == "cuda":
         raise DeviceError(f"cannot use the device cuda: {found}; or choose the device cpu")
     return cpu(), found
+
+
+def would_start_cupy(name: str) -> bool:
+    """Say whether `name` is "auto", and choosing would mean to wait for CuPy's import."""
+    is_new = name == "auto" and "cupy" not in sys.modules
+    return is_new and importlib.util.find_spec("cupy") is not None
+
+
+def for_job(name: str, values: int, to_come: int = 0) -> Device:
+    """Return the device for an image of so many `values`: the CPU if it is done before CuPy starts.
+
+    The jobs of a process add up, with those `to_come`, so that many small ones get the card.
+    """
+    global _values_so_far
+    _values_so_far += values
+    is_quick = _values_so_far + to_come < QUICK_JOB
+    return cpu() if is_quick and would_start_cupy(name) else choose(name)[0]
 
 
 def synchronize(like: Array) -> None:
@@ -182,6 +218,17 @@ def resident_memory() -> int:
 def is_out_of_memory(error: BaseException) -> bool:
     """Say whether `error` means that memory ran out; cuFFT and cuBLAS have their own for it."""
     return isinstance(error, MemoryError) or any(sign in str(error) for sign in OUT_OF_MEMORY)
+
+
+def is_card_failure(error: BaseException) -> bool:
+    """Say whether `error` is one of CuPy's own: from the driver, the compiler or a library."""
+    return type(error).__module__.startswith("cupy")
+
+
+def probe_again() -> None:
+    """Forget that the GPU worked. An illegal address spoils it for the rest of the process."""
+    with exclusive:
+        _probed[os.getpid()] = probe_cuda()
 
 
 def release_memory() -> None:

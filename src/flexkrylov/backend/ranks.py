@@ -79,6 +79,10 @@ class Distributed(Space):
         """Return xᴴy, on the host."""
         return self.total(fetch(vectors.inner(x, y))[0]).item()
 
+    def inners(self, x: Array, y: Array, z: Array) -> tuple[Scalar, Scalar]:
+        """Return xᴴz and yᴴz, on the host."""
+        return self.inner(x, z), self.inner(y, z)
+
     def norm(self, x: Array) -> float:
         """Return ‖x‖."""
         return math.hypot(*self.total([vectors.norm(x)]))

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 from . import vectors
-from .arrays import Array, numbers
+from .arrays import Array, Scalar, is_complex, is_cupy, numbers
 from .basis import Basis, Storage
 
 
@@ -20,6 +20,13 @@ class Space:
     rank = 0
     #: xᴴy, left on the device; and ‖x‖, on the host.
     inner, norm = staticmethod(vectors.inner), staticmethod(vectors.norm)
+
+    def inners(self, x: Array, y: Array, z: Array) -> tuple[Scalar, Scalar]:
+        """Return xᴴz and yᴴz, left on the device."""
+        if is_cupy(z) and not is_complex(z):
+            both = vectors.gram([x, y], [z])
+            return both[0], both[1]
+        return self.inner(x, z), self.inner(y, z)
 
     def basis(self, storage: Storage, like: Array, length: int) -> Basis:
         """Return an empty basis for vectors of the kind of `like`, with `length` entries here."""

@@ -9,7 +9,20 @@ import operator
 import numpy as np
 
 from . import pool
-from .arrays import Array, assign, device, is_cupy, is_numpy, joined, namespace, to_like, zeros
+from .arrays import (
+    Array,
+    assign,
+    card_module,
+    device,
+    flat,
+    is_cupy,
+    is_numpy,
+    joined,
+    namespace,
+    to_like,
+    zeros,
+)
+from .vectors import multiply
 
 
 class Subset:
@@ -22,10 +35,9 @@ class Subset:
     def where(cls, flags: Array) -> Subset:
         """Return the entries at which `flags` is true."""
         xp = namespace(flags)
-        flat = xp.reshape(flags, (-1,))
-        if not _takes_indices(flat):
-            return cls(tuple(flags.shape), flat, int(xp.count_nonzero(flat)))
-        (indices,) = xp.nonzero(flat)
+        if not _takes_indices(flags):
+            return cls(tuple(flags.shape), flat(flags), int(xp.count_nonzero(flags)))
+        (indices,) = xp.nonzero(flat(flags))
         return cls(tuple(flags.shape), indices, indices.shape[0])
 
     @classmethod
@@ -62,15 +74,21 @@ class Subset:
         key = joined(parts) if parts else xp.zeros(0, dtype=np.intp)
         return cls(shape, key, len(key))
 
-    def take(self, x: Array) -> Array:
-        """Return these entries of `x`."""
-        return namespace(x).reshape(x, (-1,))[self._key]
+    def take(self, x: Array, factors: Array = None) -> Array:
+        """Return these entries of `x`, times any real `factors`."""
+        if is_cupy(x):
+            return card_module("gpu.indexing").take(flat(x), self._key, factors)
+        return flat(x)[self._key] if factors is None else multiply(flat(x)[self._key], factors)
 
-    def spread(self, values: Array) -> Array:
-        """Return an array that has `values` at these entries, and zeros elsewhere."""
+    def spread(self, values: Array, factors: Array = None) -> Array:
+        """Return an array that has `values` times any `factors` at these entries, else zeros."""
         size = math.prod(self.shape)
-        out = pool.zeros((size,), values.dtype) if is_numpy(values) else zeros(size, values)
-        return namespace(values).reshape(assign(out, self._key, values), self.shape)
+        if is_cupy(values):
+            out = card_module("gpu.indexing").spread(values, self._key, size, factors)
+        else:
+            out = pool.zeros((size,), values.dtype) if is_numpy(values) else zeros(size, values)
+            out = assign(out, self._key, values if factors is None else multiply(values, factors))
+        return namespace(values).reshape(out, self.shape)
 
 
 def _takes_indices(x: Array) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Scalar, is_complex, is_cupy, namespace, numbers
+from .arrays import Array, Scalar, card_module, flat, is_complex, is_cupy, namespace, numbers
 from .compiler.dispatch import compiled_from, is_compiled
 from .compiler.fusion import fused
 
@@ -127,11 +127,7 @@ def inner(x: Array, y: Array) -> Scalar:
     if type(x) is np.ndarray and (x.size < SHORT * compiled_from() or x.dtype.kind == "c"):
         return _vdot(x, y).item()
     if is_cupy(x):
-        import cupy.cublas
-
-        # cuBLAS is given bare pointers, so a strided view would be misread.
-        x, y = cupy.ascontiguousarray(x), cupy.ascontiguousarray(y)
-        return (cupy.cublas.dotc if is_complex(x) else cupy.cublas.dot)(x, y)
+        return card_module("gpu.reductions").inner(x, y)
     if is_compiled(x) and not is_complex(x):
         from .row_kernels import project
 
@@ -141,9 +137,18 @@ def inner(x: Array, y: Array) -> Scalar:
         return (namespace(x).conj(x) if is_complex(x) else x) @ y
 
 
-def gram(rows: Sequence[Array], columns: Sequence[Array]) -> Array:
-    """Return Re(rowᴴ column) for each pair, row by row in a short vector, left on the device."""
+def gram(rows: Sequence[Array], columns: Sequence[Array], weights: Array = None) -> Array:
+    """Return Re(rowᴴ column) for each pair, row by row in a short vector, left on the device.
+
+    Each row is first multiplied by any real `weights`, which are repeated to its length.
+    """
     x, xp = rows[0], namespace(rows[0])
+    if is_cupy(x):
+        pairs = [(row, column) for row in rows for column in columns]
+        return card_module("gpu.reductions").real_inners(pairs, weights)
+    if weights is not None:
+        shape = (-1, weights.shape[0]) if weights.shape != x.shape else x.shape
+        rows = [flat(multiply(xp.reshape(row, shape), weights)) for row in rows]
     if is_compiled(x) and all(v.dtype == x.dtype for v in (*rows, *columns)):
         from .row_kernels import project
 

@@ -62,7 +62,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Run the benchmark. Exit 1 if the two devices gave different images."""
+    """Run the benchmark. Exit 1 if the two devices gave different images, or one failed."""
     from ..checks import import_extra
     from ..comparison import display
     from ..formats import atomic
@@ -95,8 +95,10 @@ def run(arguments: argparse.Namespace) -> int:
             atomic.checked_writes(draft) as file,
         ):
             figure.savefig(file, format=kind)
-    cases = () if arguments.compare else display.rows_of(found).values()
-    return int(any(case.get("same_image") is False for case in cases))
+    if arguments.compare:
+        return 0
+    differs = any(case.get("same_image") is False for case in display.rows_of(found).values())
+    return int(differs or bool(found["errors"]))
 
 
 def _measured(arguments: argparse.Namespace) -> dict[str, Any]:

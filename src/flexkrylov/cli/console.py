@@ -70,10 +70,10 @@ def report_error(error: Exception, subject: object = "") -> int:
 def mention_compiling() -> None:
     """Before the first run on a GPU with these versions, say why it will be slow."""
     from .. import __version__
-    from ..backend.compiler.cpu import cache
+    from ..backend import cache
 
     if cache.load(key := f"cuda-{__version__}-{sys.modules['cupy'].__version__}") is None:
-        say("compiling the GPU's kernels, which may take half a minute; later runs start at once")
+        say("compiling the GPU's kernels, which takes some seconds; later runs start at once")
         cache.store(key, b"")
 
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import argparse
 import json
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -150,16 +152,17 @@ def run(arguments: argparse.Namespace) -> int:
     from .. import deblur_files
 
     records: list[dict[str, Any]] = []
+    mention = _Mention(arguments)
     with console.progress_bar() as show, ExitStack() as stack:
         outcomes = deblur_files(
             arguments.inputs,
             arguments.psf,
             arguments.output,
-            progress=show,
+            progress=partial(mention.before, show),
             **shared.keywords(arguments),
         )
         stack.callback(outcomes.close)  # Its threads and workers end before the command does.
-        _mention_the_card(arguments)
+        mention()
         for name, outcome in outcomes:
             if outcome is None:
                 console.say(f"{name}: skipped, since its output exists")
@@ -177,11 +180,23 @@ def run(arguments: argparse.Namespace) -> int:
     return max(int(record.get("exit_code", 0)) for record in records)
 
 
-def _mention_the_card(arguments: argparse.Namespace) -> None:
-    from ..backend import devices
+class _Mention:
+    """Says once what there is to say of the card, as soon as one has been looked for."""
 
-    if arguments.scheduler is None:
-        device, why_not = devices.choose(arguments.device)
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._name, self._is_due = arguments.device, arguments.scheduler is None
+
+    def before(self, show: Callable[[float], object], share: float) -> None:
+        """Say it, if that is due, and `show` the progress."""
+        self()
+        show(share)
+
+    def __call__(self) -> None:
+        from ..backend import devices
+
+        if not self._is_due or devices.would_start_cupy(self._name):
+            return
+        self._is_due, (device, why_not) = False, devices.choose(self._name)
         if device.name == "cuda":
             console.mention_compiling()
         elif why_not and devices.has_nvidia_card():

@@ -34,15 +34,20 @@ def table(report: Report) -> str:
     last, on_gpu = "cuda" if gpu else "cpu", ["GPU ms", "transfer ms", "speed-up", "same image"]
     rows = [["size", "dtype", "solver", "CPU ms", *on_gpu * bool(gpu), "dB", "peak MB"]]
     rows[0] += ["FFT", "Gram-Schmidt", "preconditioner"]
+    notes = [f"error: {error}" for error in report.get("errors", ())]
     for key, case in rows_of(report).items():
         row = [*key, _figure(case, "cpu")]
         if gpu:
             row += [_figure(case, "cuda"), _figure(case, "cuda", "transfer_seconds")]
-            same = "yes" if case.get("same_image") else f"NO: {case.get('difference', 0):.0e}"
+            same = "yes" if case.get("same_image") else f"NO: {case.get('difference') or 1:.0e}"
             row += [f"{case['speedup']:.2f}", same] if "speedup" in case else ["-", "-"]
         row += [_figure(case, last, "psnr", 1), _figure(case, last, "peak_bytes", 1e6)]
         row += [f"{share:.0%}" for share in case.get(last, {}).get("shares", {}).values()]
         rows.append([*row, case["skipped"]] if "skipped" in case else row)
+        if share := case.get(last, {}).get("bandwidth_share"):
+            notes.append(
+                f"The {key[2]} reaches {share:.0%} of the {LABELS[last]}'s rate in a copy."
+            )
     return "\n".join(
         [
             f"CPU: {report['devices']['cpu']}",
@@ -51,6 +56,7 @@ def table(report: Report) -> str:
             f"Median of {report['repeats']} runs; a solver takes {report['iterations']} steps, "
             f"and Richardson-Lucy {STEPS}. The PSNR, memory and shares are the {LABELS[last]}'s.",
             *_aligned(rows),
+            *notes,
         ]
     )
 

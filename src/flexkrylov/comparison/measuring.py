@@ -16,8 +16,11 @@ import numpy as np
 from ..backend import arrays, devices, stopwatch
 from ..backend.arrays import Array
 from ..backend.devices import Device
+from ..backend.threads import split
 from ..files.opening import read_image
 from .tasks import Task
+
+COPIED_BYTES = 1 << 30
 
 
 def measure(
@@ -52,6 +55,23 @@ def measure(
         "transfer_seconds": upload + download if device.name == "cuda" else 0.0,
         "shares": {name: parts[name] / total for name in stopwatch.PARTS},
     }, result
+
+
+def bandwidth(device: Device, most: int) -> float:
+    """Return the bytes a second that `device` reads and writes in a copy of up to `most`."""
+    xp, times = arrays.namespace(like := device.like()), []
+    size = min(most, COPIED_BYTES, devices.free_memory(like) // 8) // like.itemsize
+    source, target = (xp.ones(size, dtype=like.dtype) for _ in range(2))
+    for _ in range(5):
+        devices.synchronize(like)
+        start = time.perf_counter()
+        if device.name == "cuda":
+            xp.copyto(target, source)
+        else:
+            split(lambda i, j: np.copyto(target[i:j], source[i:j]), size)
+        devices.synchronize(like)
+        times.append(time.perf_counter() - start)
+    return float(2 * source.nbytes / min(times))
 
 
 def _psnr(result: np.ndarray, truth: np.ndarray) -> float:

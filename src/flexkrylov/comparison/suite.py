@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import importlib.metadata
 import itertools
-import platform
-import sys
 import tempfile
 import time
 import warnings
@@ -17,25 +14,24 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
-from ..backend import devices
+from ..backend import arrays, devices
 from ..backend.devices import Device
-from ..errors import InputValueError
+from ..errors import InputError, InputValueError
 from ..formats import reading, registry
 from . import tasks
 from .agreement import TOLERANCES, difference
-from .measuring import measure
+from .measuring import bandwidth, measure
+from .versions import versions
 
 SIZES = (256, 512, 1024, 2048, 4096, 8192)
 #: With the default sizes, a device begins none that would take its own time beyond these seconds.
 TIME_LIMIT = 60.0
 #: The whole jobs are done at one size: on the CPU alone, and with a GPU.
 JOB_SIZES = {False: 512, True: 1024}
-#: A job makes choices from the image, which rounding may tip; its results may differ by this.
-JOB_TOLERANCE = 0.05
 #: What a solve holds beside its three stored sets.
 OTHER_VECTORS = 12
-PACKAGES = ("numpy", "scipy", "llvmlite", "array-api-compat", "tifffile", "imagecodecs")
+#: The sides of the long solve's image, on the CPU alone and with a GPU.
+LONG_SIZES = {False: 512, True: 4096}
 
 
 @dataclass
@@ -60,10 +56,11 @@ class Suite:
         for n, size in enumerate(sizes or SIZES):
             before = dict(self._spent)
             for dtype, task in itertools.product(TOLERANCES, tasks.basics(size, self.iterations)):
-                cases.append({"size": size} | self._case(task, dtype, going, TOLERANCES[dtype]))
+                cases.append({"size": size} | self._case(task, dtype, going))
                 share = sum(self._spent.values()) / TIME_LIMIT / len(self._devices)
                 self.progress(0.8 * (n / len(sizes) if sizes else min(share, 1)))
-            devices.release_memory()
+            with contextlib.suppress(Exception):  # A card that has failed has said so in a case.
+                devices.release_memory()
             if sizes is None:  # The next size takes about four times as long, and as much memory.
                 coming = {name: t + 4.5 * (t - before[name]) for name, t in self._spent.items()}
                 going = [d for d in going if coming[d.name] < TIME_LIMIT and d.name in cases[-1]]
@@ -73,10 +70,10 @@ class Suite:
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # They are about a test image.
             whole = [*tasks.jobs(size), tasks.phantom_file(size, Path(folder))]
-            jobs = [
-                {"size": size} | self._case(x, "float32", self._devices, JOB_TOLERANCE)
-                for x in whole
-            ]
+            jobs = [{"size": size} | self._case(x, "float32", self._devices) for x in whole]
+        size = min(max(sizes or SIZES), LONG_SIZES[self.gpu is not None])
+        long = self._case(tasks.long_solve(size), "float32", self._devices[-1:])
+        jobs.append({"size": size} | long)
         return self._report(cases, jobs)
 
     def of_file(self, path: Path, psf: Any) -> dict[str, Any]:
@@ -85,7 +82,7 @@ class Suite:
             size = max(picture.pixels.shape)
         with tempfile.TemporaryDirectory() as folder:
             task = tasks.whole_file(path, psf, Path(folder, registry.output_name(path)))
-            case = self._case(task, "float32", self._devices, JOB_TOLERANCE)
+            case = self._case(task, "float32", self._devices)
         return self._report([{"size": size, "file": path.name} | case], [])
 
     def _check_memory(self, size: int) -> None:
@@ -96,18 +93,24 @@ class Suite:
                 f"{free / 1e9:.0f} GB are free; lower --sizes or --iterations"
             )
 
-    def _case(
-        self, task: tasks.Task, dtype: str, going: list[Device], tolerance: float
-    ) -> dict[str, Any]:
+    def _case(self, task: tasks.Task, dtype: str, going: list[Device]) -> dict[str, Any]:
         case, results = dict[str, Any](dtype=dtype, solver=task.name), []
         for device in going:
             start = time.perf_counter()
             try:
                 case[device.name], result = measure(task, dtype, device, self.repeats)
+                if task.bytes:
+                    rate = task.bytes / case[device.name]["seconds"]
+                    case[device.name]["bandwidth_share"] = rate / bandwidth(
+                        device, task.bytes // 100
+                    )
             except Exception as error:
-                if not devices.is_out_of_memory(error):
-                    raise
-                case["skipped"] = f"out of memory on {device.name}"
+                if devices.is_out_of_memory(error):
+                    case["skipped"] = f"out of memory on {device.name}"
+                elif device.name == "cpu" and isinstance(error, InputError):
+                    raise  # The user's file or PSF is at fault.
+                else:
+                    case["error"] = f"on {device.name}: {devices.cause_of(error)}"
                 continue
             results.append(result)
             # A first run compiles, which the next size will not do again.
@@ -115,32 +118,29 @@ class Suite:
             self._spent[device.name] += min(time.perf_counter() - start, usual)
         if len(results) == 2:
             case["speedup"] = case["cpu"]["seconds"] / case["cuda"]["seconds"]
-            case["difference"] = difference(*results)
-            case["same_image"] = case["difference"] <= tolerance
+            found = difference(*results)
+            case["difference"] = found if np.isfinite(found) else None
+            case["same_image"] = found <= TOLERANCES[dtype]
         return case
 
     def _report(self, cases: list[dict[str, Any]], jobs: list[dict[str, Any]]) -> dict[str, Any]:
+        verdicts = arrays.card_module("gpu.trials").verdicts if self.gpu else []
         return {
             "devices": {
                 "cpu": devices.cpu().description,
                 "cuda": self.gpu and self.gpu.description,
             },
-            "versions": self._versions(),
+            "versions": versions(with_gpu=self.gpu is not None),
             "iterations": self.iterations,
             "repeats": self.repeats,
             "cases": cases,
             "jobs": jobs,
+            "errors": [
+                *(f"{v.kernel} failed its trial: {v.error}" for v in verdicts if v.error),
+                *(
+                    f"{case['solver']}, {case['size']}, {case['dtype']}, {case['error']}"
+                    for case in (*cases, *jobs)
+                    if "error" in case
+                ),
+            ],
         }
-
-    def _versions(self) -> dict[str, str]:
-        found = {"flexkrylov": __version__, "python": platform.python_version()}
-        for name in PACKAGES:
-            with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-                found[name] = importlib.metadata.version(name)
-        if self.gpu:
-            cupy = sys.modules["cupy"]
-            found |= {
-                "cupy": cupy.__version__,
-                "cuda driver": str(cupy.cuda.runtime.driverGetVersion()),
-            }
-        return found | {"system": platform.platform()}

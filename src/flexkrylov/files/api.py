@@ -128,7 +128,7 @@ def _each(names: list[str], destination: Name, batch: Batch) -> Outcomes:
             raise InputValueError("--report draws one image; pass one input, or leave it out")
         for output in expected[0]:
             report.check(Path(f.report), output, force=f.force or f.skip_existing, keep=batch.keep)
-    batch.find_device()
+    batch.check_device()
     batch.count, tally = len(names), _Tally(len(names), f.progress)
 
     def attempt(n: int) -> tuple[str, FileOutcome]:

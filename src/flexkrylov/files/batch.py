@@ -118,7 +118,13 @@ class Batch:
         report = [self.files.report] if self.files.report else []
         return self.files.skip_existing and all(map(os.path.exists, [*outputs, *report]))
 
-    def find_device(self) -> None:
-        """Settle the device. A scheduler's workers each find their own."""
-        if self.files.scheduler is None:
-            self.device = devices.choose(self.device)[0].name
+    def check_device(self) -> None:
+        """Refuse a device that was insisted on, and cannot be had."""
+        if self.files.scheduler is None and self.device != "auto":
+            devices.choose(self.device)
+
+    def device_for(self, values: int) -> str:
+        """Return the device for a file of `values` values. A scheduler's workers find their own."""
+        if self.files.scheduler:
+            return self.device
+        return devices.for_job(self.device, values, (self.count - 1) * values).name

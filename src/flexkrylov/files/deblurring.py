@@ -103,6 +103,7 @@ def deblur_one(
         if batch.has_done(paths):
             return None
         compiling = COMPILER_BYTES * ("llvmlite" not in sys.modules)
+        progress(0.0)  # The device has been chosen.
         if batch.count * sum(math.prod(p.pixels.shape) for p, _ in opened) < SMALL_JOB:
             stack.enter_context(dispatch.compile_from(sys.maxsize))
             compiling = 0
@@ -179,7 +180,7 @@ def _restore(
         subject, kernels = mosaic.planes(subject, kernels)
         target = mosaic.Woven(np.empty(subject.layout.shape, precision(picture.dtype)))
         held += 4 * target.planes.nbytes  # They are woven, rounded and clipped in one piece.
-    worker = Worker(options, picture.dtype, picture.limits[1], batch.device, picture.step)
+    worker = Worker(options, picture.dtype, picture.limits[1], image.subject.device, picture.step)
     job = Job(
         subject.pixels,
         subject.layout,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -45,6 +46,7 @@ def images_in(stack: ExitStack, batch: Batch, name: Name) -> tuple[Path, list[Op
     f, memory = batch.files, batch.max_memory or devices.free_memory(np.empty(0))
     path, pictures = opening.open_all(stack, name, f.image, f.max_pixels, DECODED_SHARE * memory)
     opened: list[Opened] = []
+    device = batch.device_for(sum(math.prod(picture.pixels.shape) for picture in pictures))
     for picture in pictures:
         try:
             rank = psf_choice.rank(batch.sources_for(picture)[0], batch.choices)
@@ -53,7 +55,7 @@ def images_in(stack: ExitStack, batch: Batch, name: Name) -> tuple[Path, list[Op
             subject = opening.with_errors(stack, named, subject, f.noise, f.max_pixels)
             curved = batch.options.linear_light and not picture.linear
             light = {"linear": picture.linear, "white": picture.limits[1] if curved else None}
-            opened.append((named, replace(subject, device=batch.device, **light)))  # type: ignore[arg-type]
+            opened.append((named, replace(subject, device=device, **light)))  # type: ignore[arg-type]
         except InputError as error:
             opened.append((picture, error))
     return path, opened

@@ -31,7 +31,7 @@ def write_psf(source: Name, psf: Any, destination: Name, **options: Any) -> tupl
     """
     batch, target = Batch("write_psf", psf, options), Path(destination)
     f, kind = batch.files, registry.to_write(target)
-    batch.find_device()
+    batch.check_device()
     with ExitStack() as stack:
         path, opened = images_in(stack, batch, source)
         batch.protect([path])

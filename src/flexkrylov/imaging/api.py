@@ -261,7 +261,10 @@ def deblur(
             "that none is wanted",
             UserWarning,
         )
-    subject = replace(arguments.subject_of(image, mask, channel_axis, axes), device=device)
+    subject = arguments.subject_of(image, mask, channel_axis, axes)
+    if device == "auto" and arrays.is_numpy(subject.pixels):
+        device = devices.for_job(device, subject.pixels.size).name
+    subject = replace(subject, device=device)
     if arguments.is_map(noise):
         errors = arguments.errors_for(noise, subject.layout, lazy=arrays.is_dask(subject.pixels))
         subject, options = replace(subject, errors=errors), replace(options, noise_is_mapped=True)

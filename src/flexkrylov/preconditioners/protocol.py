@@ -9,6 +9,7 @@ from ..backend import arrays
 from ..backend.arrays import Array
 from ..backend.vectors import copied, multiply
 from ..operators.protocol import as_vector, identity, is_ours
+from .sparse import Sparse
 
 #: Takes x_{k-1} and k, and returns M_k⁻¹ as its diagonal or as a function of a vector.
 Preconditioner: TypeAlias = Callable[[Array, int], Any]
@@ -20,6 +21,9 @@ def inverse_at(preconditioner: Preconditioner | None, x: Array, k: int) -> Calla
     """Return the function that applies M_k⁻¹."""
     if preconditioner is None:
         return identity
+
+    if type(preconditioner) is Sparse:
+        return lambda v: preconditioner._applied(x, k, v)
 
     # A user's functions get copies, which they may overwrite.
     lent = identity if is_ours(preconditioner) else copied

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
-from ..backend.vectors import magnitudes
+from ..backend.compiler.fusion import fused
+from ..backend.vectors import magnitudes, multiply
 from ..errors import InputValueError
 
 
@@ -39,3 +41,14 @@ class Sparse:
         if k == 1:
             return arrays.namespace(x).ones_like(weights)
         return weights if self.p == 1 else weights ** float(2 - self.p)
+
+    def _applied(self, x: Array, k: int, v: Array) -> Array:
+        """Return M_k⁻¹ v; for the paper's p, with no diagonal in between."""
+        if self.p == 1 and k > 1 and not arrays.is_complex(x):
+            return _times_magnitudes(v, x, float(self.floor))
+        return multiply(v, self(x, k))
+
+
+@fused
+def _times_magnitudes(m: Any, v: Array, x: Array, floor: float) -> Array:
+    return v * m.maximum(abs(x), floor)

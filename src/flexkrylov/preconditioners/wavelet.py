@@ -5,10 +5,12 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from .. import checks
 from ..backend import arrays
 from ..backend.arrays import Array
+from ..backend.compiler.fusion import fused
 from ..errors import InputValueError
 from ..regularizers.haar import reweigh
 
@@ -77,5 +79,11 @@ class Wavelet:
 def _range(x: Array) -> Array:
     """Return the range of `x`, or 1 if it has none, without waiting for the device."""
     xp = arrays.namespace(x)
-    extent = xp.max(xp.abs(x)) if arrays.is_complex(x) else xp.max(x) - xp.min(x)
-    return xp.where(extent > xp.finfo(x.dtype).smallest_normal, extent, xp.ones_like(extent))
+    if arrays.is_complex(x):
+        return _extent(xp.max(xp.abs(x)), 0.0, float(xp.finfo(x.dtype).smallest_normal))
+    return _extent(xp.max(x), xp.min(x), float(xp.finfo(x.dtype).smallest_normal))
+
+
+@fused
+def _extent(m: Any, high: Array, low: Array, least: float) -> Array:
+    return m.where(high - low > least, high - low, 1.0)

@@ -7,11 +7,12 @@ from ..backend.vectors import combine, scale
 from ..operators.protocol import times
 from ..preconditioners.protocol import inverse_at
 from .first_steps import OutOfRange, ScaleCheck
+from .methods.ahead import running_ahead
 from .methods.bounded import Bounded
 from .methods.recurrence import Method, Recurrence
 from .result import Breakdown, StopReason
 from .stopping import Confirmation, Stopping
-from .task import Figures, Task
+from .task import Figures, Start, Task
 
 #: From a solution to working accuracy, a true step moves x by no more than this many roundings.
 #: A larger one runs along a direction that A has only by rounding.
@@ -35,7 +36,7 @@ class Cycles:
         self._method, start = Bounded.wrap(method, task) if bounded else (method, task.start())
         self._stopping, self._confirmation = Stopping(task), Confirmation(task, start.x)
         self.x, self.reason, self._age = start.x, self._stopping.at_start(start), 0
-        self._cycle = None if self.reason else self._method(task, start)
+        self._cycle = None if self.reason else self._cycle_from(start)
 
     def step(self) -> Figures | None:
         """Take step k, unless the cycle breaks down."""
@@ -66,8 +67,11 @@ class Cycles:
     def _restarted(self) -> Recurrence:
         if (start := self.task.start_at(self.x)).residual_norm == 0:
             raise Breakdown(StopReason.CONVERGED)
-        self._cycle, self._age = self._method(self.task, start), 0
+        self._cycle, self._age = self._cycle_from(start), 0
         return self._cycle
+
+    def _cycle_from(self, start: Start) -> Recurrence:
+        return running_ahead(self._method(self.task, start), start, self._k)
 
     def _end(self, reason: StopReason | None, last: Recurrence | None = None) -> None:
         settings = self.task.settings

@@ -76,9 +76,9 @@ def test_the_bench_command(run):
     outcome = run("bench", "--sizes", 48, "--repeats", 1, "--json", "--plot", "plot.png")
     cases = json.loads(outcome.out)["cases"]
     assert (outcome.code, len(cases)) == (0, 10)
-    assert all(
-        job["same_image"] and job["cuda"]["peak_bytes"] for job in json.loads(outcome.out)["jobs"]
-    )
+    *jobs, long = json.loads(outcome.out)["jobs"]
+    assert all(job["same_image"] and job["cuda"]["peak_bytes"] for job in jobs)
+    assert long["cuda"]["bandwidth_share"] > 0
     for case in cases:
         assert case["same_image"]
         assert case["speedup"] == case["cpu"]["seconds"] / case["cuda"]["seconds"]

@@ -40,7 +40,7 @@ def test_each_copy_waits_for_the_kernels_before_it(files, tmp_path, monkeypatch)
     import hostcupy
     from hostcupy.tracing import enqueue
 
-    restore = Worker.restore
+    restore, conclude = Worker.restore, Worker.conclude
 
     def marked(*arguments, **keywords):
         enqueue("begun", KERNELS)
@@ -48,7 +48,13 @@ def test_each_copy_waits_for_the_kernels_before_it(files, tmp_path, monkeypatch)
         enqueue("restored", KERNELS)
         return result
 
+    def measured(*arguments):
+        found = conclude(*arguments)
+        trace.order.clear()  # What was uploaded so far was to be measured.
+        return found
+
     monkeypatch.setattr(Worker, "restore", marked)
+    monkeypatch.setattr(Worker, "conclude", measured)
     with hostcupy.trace() as trace:
         in_tiles("cuda", tmp_path if files else None)
     # How many tiles' kernels each stream is certain to run after, and each event to follow.

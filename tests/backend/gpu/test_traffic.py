@@ -47,7 +47,7 @@ def test_a_faflsqr_step(prior, window):
     early, late = step(solve, 4), step(solve, 20)
     assert 0 < late["launches"] == early["launches"]
     assert 0 < late["library_calls"] == early["library_calls"]
-    assert 1 <= late["syncs"] <= 2
+    assert late["syncs"] == (2 if window else 0)
     assert late["h2d_bytes"] + late["d2h_bytes"] < b.nbytes / 20
 
 

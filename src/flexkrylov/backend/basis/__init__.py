@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import importlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Scalar, fetch, is_complex, is_cupy, namespace, numbers
+from ..arrays import Array, Scalar, card_module, fetch, is_complex, is_cupy, namespace, numbers
 from ..compiler.dispatch import is_compiled
 from ..stopwatch import counts_as
 from ..vectors import combine, inner, scale, subtract_multiple
@@ -49,15 +48,30 @@ class Storage:
         """Return an empty basis for vectors such as `like`, or of its kind and of `length`."""
         if self.window == 1:
             return Latest(self)
-        # The CPU's kernels for a basis are real.
-        compiled = not is_complex(like) and is_compiled(like, length)
-        kind = "cuda" if is_cupy(like) else "cpu" if compiled else "plain"
-        name = "Rows"
-        if self.half:
-            name = "CpuRows" if compiled else "Rows"
-            kind = "half_cuda" if is_cupy(like) and not is_complex(like) else "half"
-        basis: Basis = getattr(importlib.import_module(f"{__name__}.{kind}"), name)(self)
-        return basis
+        # The kernels for a basis are real.
+        is_real, length = not is_complex(like), like.shape[0] if length is None else length
+        if is_real and is_cupy(like) and length:
+            from . import cuda
+
+            if (rows := cuda.rows(self, like)) is not None:
+                return rows
+        from . import cpu, half, plain
+
+        if is_real and is_compiled(like, length):
+            return half.CpuRows(self) if self.half else cpu.Rows(self)
+        return half.Rows(self) if self.half else plain.Rows(self)
+
+
+class Factors(NamedTuple):
+    """The scalars by which a step of FaFLSQR multiplies its vectors."""
+
+    #: d_k = on_z z_k + Σ on_d[i] d_i, and x_k = x_{k-1} + f d_k.
+    on_d: Coefficients
+    on_z: Scalar
+    f: Scalar
+    #: 1 / β_{k+1}, and β_{k+1} / α_k.
+    to_u: Scalar
+    to_v: Scalar
 
 
 class Remainder(NamedTuple):
@@ -68,6 +82,11 @@ class Remainder(NamedTuple):
     norm: float
     #: The caller's scalars, which came to the host in the same transfer.
     scalars: list[complex]
+
+    @property
+    def has_cancelled(self) -> bool:
+        """Whether so little is left by one pass that the second cannot wait."""
+        return bool(self.coefficients @ self.coefficients > (MAX_CANCELLATION * self.norm) ** 2)
 
 
 class Basis(ABC):
@@ -84,7 +103,7 @@ class Basis(ABC):
         """Return a vector, which is valid until the basis next changes."""
 
     @abstractmethod
-    def append(self, x: Array, factor: float = 1.0) -> None:
+    def append(self, x: Array, factor: Scalar = 1.0) -> None:
         """Add `factor` x, dropping the oldest vector if the window is full.
 
         The basis takes `x` over: the caller must not use it afterwards unless `factor` is 1.
@@ -120,6 +139,10 @@ class Basis(ABC):
             fetch(*(inner(self[j], w) for w in columns for j in range(len(self)))),
             (len(columns), -1),
         )
+
+    def drop(self, count: int) -> None:
+        """Forget the newest `count` vectors. Only a basis that has `steps_ahead` need do so."""
+        raise NotImplementedError
 
     def stacked(self) -> Array:
         """Return a copy of the vectors, as the columns of a matrix."""
@@ -157,6 +180,11 @@ class Latest(Basis):
             correction, square = numbers(correction, inner(w, w))
             h += correction
         return Remainder(w, np.array([h]), square.real**0.5, rest)
+
+
+def steps_ahead(U: Basis, beta: float) -> Any:
+    """Return `cuda_steps.Steps` for this U and β₁, or None if no card can take them by itself."""
+    return card_module("basis.cuda_steps").steps(U, beta) if is_cupy(U[0]) else None
 
 
 def remainder(w: Array, h: np.ndarray, square: Scalar, scalars: list[np.ndarray]) -> Remainder:

@@ -21,7 +21,7 @@ SLAB = 4
 
 
 class Rows(Basis):
-    """The method, with products in the array API. Subclasses have kernels for the last three."""
+    """The method, with products in the array API. A subclass has kernels for the last three."""
 
     def __init__(self, storage: Storage) -> None:
         super().__init__(storage)

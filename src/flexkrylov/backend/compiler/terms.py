@@ -43,7 +43,14 @@ class Term:
     @staticmethod
     def abs2(z: Pair | Term) -> Any:
         """Return |z|²."""
-        return z.real * z.real + z.imag * z.imag if isinstance(z, Pair) else z * z
+        return Term.dot(z, z)
+
+    @staticmethod
+    def dot(a: Any, b: Any) -> Any:
+        """Return Re(conj(a) b), for real or complex numbers."""
+        if isinstance(a, Pair) and isinstance(b, Pair):
+            return a.real * b.real + a.imag * b.imag
+        return getattr(a, "real", a) * getattr(b, "real", b)
 
 
 class Pair:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import math
 from typing import Any
 
-from ..arrays import Array, assign, is_cupy, is_numpy, namespace, working_dtype, zeros
+from ..arrays import Array, assign, card_module, is_cupy, is_numpy, namespace, working_dtype, zeros
 from ..compiler.dispatch import is_compiled
 from ..compiler.fusion import fused
 from ..stopwatch import counts_as
@@ -18,6 +19,7 @@ Shape = tuple[int, ...]
 MIN_WIDTH = 8
 
 
+@functools.cache
 def fast_size(n: int) -> int:
     """Return the least size from `n` up whose only prime factors are 2, 3 and 5."""
     # SciPy's choice may change between versions, and the shape of an operator must not.
@@ -46,11 +48,12 @@ def to_spectrum(x: Array, grid: Shape, factor: Array = None) -> Array:
         if factor is None or _rides_along(factor, shape, x):
             return cpu.forward(x, grid, factor)
         return _product(cpu.forward(x, grid, None), factor)
-    if tuple(x.shape) != shape:
-        x = assign(zeros(shape, x), corner(x.shape), x)
-    elif is_cupy(x) and x.data.ptr % (2 * x.itemsize):
-        x = x.copy()  # cuFFT refuses real input that is not aligned as complex numbers are.
-    spectrum = _library(x).rfftn(x, axes=tuple(range(-len(grid), 0)), **_threads(x))
+    if _is_cuffts(x, grid):
+        spectrum = card_module("fft.cuda").forward(x, shape, len(grid))
+    else:
+        if tuple(x.shape) != shape or is_cupy(x):  # cuFFT wants it aligned, as a new array is.
+            x = assign(zeros(shape, x), corner(x.shape), x)
+        spectrum = _library(x).rfftn(x, axes=tuple(range(-len(grid), 0)), **_threads(x))
     return spectrum if factor is None else _product(spectrum, factor)
 
 
@@ -68,8 +71,10 @@ def from_spectrum(spectrum: Array, grid: Shape, target: Shape, factor: Array = N
         from . import cpu
 
         return cpu.inverse(spectrum, grid, target, factor)
-    keywords = {"overwrite_x": True} if is_cupy(spectrum) else _threads(spectrum)
-    axes = tuple(range(-len(grid), 0))
+    if _is_cuffts(spectrum, grid):
+        x = card_module("fft.cuda").inverse(spectrum, shape, len(grid))
+        return x if target == grid else x[corner(target)]
+    axes, keywords = tuple(range(-len(grid), 0)), _threads(spectrum)
     x = _library(spectrum).irfftn(spectrum, s=grid, axes=axes, norm="forward", **keywords)
     return x[corner(target)]
 
@@ -81,8 +86,13 @@ def _product(_: Any, spectrum: Array, factor: Array) -> Array:
 
 def _is_ours(x: Array, shape: Shape, grid: Shape, width: int) -> bool:
     """Say whether `cpu` can do this transform, and is worth compiling for it."""
-    smooth = len(grid) > 1 and width >= MIN_WIDTH and all(fast_size(n) == n for n in grid)
-    return smooth and is_compiled(x, math.prod(shape))
+    fits = len(grid) > 1 and width >= MIN_WIDTH and is_compiled(x, math.prod(shape))
+    return fits and all(fast_size(n) == n for n in grid)
+
+
+def _is_cuffts(x: Array, grid: Shape) -> bool:
+    """Say whether cuFFT has one plan for this transform."""
+    return is_cupy(x) and len(grid) <= 3 and grid[-1] > 1
 
 
 def _rides_along(factor: Array, shape: Shape, x: Array) -> bool:
@@ -95,8 +105,6 @@ def _is_large(x: Array) -> bool:
 
 
 def _library(x: Array) -> Any:
-    if is_cupy(x):
-        return importlib.import_module("cupyx.scipy.fft")
     # SciPy's has threads, but takes long to import.
     return importlib.import_module("scipy.fft") if _is_large(x) else namespace(x).fft
 

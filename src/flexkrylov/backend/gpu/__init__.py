@@ -1,1 +1,1 @@
-"""The plumbing of GPUs: sharing cards among tasks, and transfers that overlap their kernels."""
+"""What NVIDIA cards need. All but `cards` imports CuPy, and so is imported only when needed."""

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from .. import devices
+from ..arrays import Array, is_cupy
 
 
 class _Cards:
@@ -17,8 +18,12 @@ class _Cards:
         self.busy: set[int] = set()
         self.changed = threading.Condition()
 
-    def free(self) -> list[int]:
-        return [n for n in self.allowed or _numbers() if n not in self.busy]
+    def free(self, wanted: int | None) -> list[int]:
+        """Return those that a task may take. The first is a dask-cuda worker's own."""
+        import cupy
+
+        every = self.allowed or range(cupy.cuda.runtime.getDeviceCount())
+        return [n for n in (every if wanted is None else [wanted]) if n not in self.busy]
 
 
 _cards = _Cards()
@@ -33,15 +38,19 @@ def _numbers() -> list[int]:
 
 
 @contextmanager
-def one_to_itself(device: str | None) -> Iterator[None]:
-    """Wait for a card that no other task of this process has, and work on it; not on the CPU."""
+def one_to_itself(device: str | None, data: Array = None) -> Iterator[None]:
+    """Wait for a card that no other task of this process has, and work on it; not on the CPU.
+
+    If `data` are on a card, it is that one.
+    """
     if device is None or devices.choose(device)[0].name == "cpu":
         yield
         return
     import cupy
 
     with _cards.changed:
-        _cards.busy.add(number := _cards.changed.wait_for(_cards.free)[0])
+        wanted = data.device.id if is_cupy(data) else None
+        _cards.busy.add(number := _cards.changed.wait_for(lambda: _cards.free(wanted))[0])
     try:
         with cupy.cuda.Device(number):
             try:

@@ -6,8 +6,10 @@ kernels never wait for a copy: they are launched only once it has ended.
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
 import functools
+import queue
 import threading
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future
@@ -18,7 +20,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from .. import interrupts
+from .. import arrays, interrupts
 
 T = TypeVar("T")
 
@@ -29,25 +31,50 @@ def _stream(card: int, purpose: str) -> cupy.cuda.Stream:
     return cupy.cuda.Stream(non_blocking=True)
 
 
-def _beside(purpose: str, call: Callable[[], T]) -> Future[T]:
-    """Start `call` on a thread and a stream of its own, behind the kernels launched so far."""
-    card, future = cupy.cuda.Device().id, Future[T]()
-    stream = _stream(card, purpose)
-    stream.wait_event(cupy.cuda.get_current_stream().record())
+class _Lane:
+    """A thread with a stream. It lasts for a whole job, since FFT plans belong to a thread."""
 
-    def run() -> None:
+    def __init__(self, purpose: str) -> None:
+        self._card = cupy.cuda.Device().id
+        self._stream, self._calls = _stream(self._card, purpose), queue.SimpleQueue[Any]()
+        self._running: Future[Any] | None = None
+
+    def start(self, call: Callable[[], T]) -> Future[T]:
+        """Start `call` behind the kernels launched so far. The last call must have ended."""
+        with interrupts.deferred():
+            launched = cupy.cuda.get_current_stream().record()
+            if self._running is None:
+                threading.Thread(target=self._serve).start()
+            self._running = future = Future[T]()
+            self._calls.put((contextvars.copy_context(), call, future, launched))
+        return future
+
+    def _serve(self) -> None:
+        while self._run(self._calls.get()):
+            pass
+
+    def _run(self, task: Any) -> bool:
+        if task is None:
+            return False
+        context, call, future, launched = task
         try:
-            with cupy.cuda.Device(card), stream:
+            with cupy.cuda.Device(self._card), self._stream:
                 try:
-                    result = call()
+                    self._stream.wait_event(launched)
+                    result = context.run(call)
                 finally:
-                    stream.synchronize()
+                    self._stream.synchronize()
             future.set_result(result)
         except BaseException as error:
             future.set_exception(error)
+        return True
 
-    threading.Thread(target=contextvars.copy_context().run, args=(run,)).start()
-    return future
+    def close(self) -> None:
+        """Wait for the last call, and end the thread."""
+        with interrupts.deferred():
+            self._calls.put(None)
+            if self._running is not None:
+                self._running.exception()
 
 
 def _staging(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
@@ -58,9 +85,28 @@ def _staging(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
         return np.empty(shape, dtype)
 
 
-def upload(x: np.ndarray) -> cupy.ndarray:
-    """Return `x` on the card, in its own dtype."""
-    pinned = _staging(x.shape, x.dtype.newbyteorder("="))
+def to_card(x: Any, card: cupy.cuda.Device, dtype: Any) -> cupy.ndarray:
+    """Return an array of any library on `card`. One that is on a card does not visit the host."""
+    if not isinstance(x, np.ndarray | cupy.ndarray) and arrays.is_on_card(x):
+        # CuPy may not have its dtype.
+        with (
+            contextlib.suppress(TypeError, BufferError),
+            cupy.cuda.Device(x.__dlpack_device__()[1]),
+        ):
+            x = cupy.from_dlpack(x.detach().resolve_conj() if hasattr(x, "detach") else x)
+    if isinstance(x, cupy.ndarray) and x.device.id == card.id:
+        return x if x.dtype == dtype else x.astype(dtype)
+    with cupy.cuda.Device(card.id):
+        return cupy.asarray(np.asarray(arrays.to_host(x), dtype, order="C"))
+
+
+def placed(x: Any, like: cupy.ndarray) -> cupy.ndarray:
+    """Return `x` on the card of `like`, in its own dtype; but CuPy has no long double."""
+    dtype = arrays.host_dtype(x).newbyteorder("=")
+    dtype = dtype if dtype.itemsize <= 8 else np.dtype(float)
+    if not isinstance(x, np.ndarray):
+        return to_card(x, like.device, dtype)
+    pinned = _staging(x.shape, dtype)
     pinned[...] = x
     out, stream = cupy.empty(x.shape, pinned.dtype), cupy.cuda.get_current_stream()
     out.set(pinned, stream)
@@ -80,21 +126,17 @@ def ahead(items: Iterator[T]) -> Generator[T, None, None]:
     until no call is running there, and the next call waits for the kernels that read it.
     """
     fetch = functools.partial(next, items, None)
-    coming = _beside("upload", fetch)
-    try:
+    with contextlib.closing(_Lane("upload")) as lane:
+        coming = lane.start(fetch)
         while (item := coming.result()) is not None:
-            with interrupts.deferred():
-                coming = _beside("upload", fetch)
+            coming = lane.start(fetch)
             yield item
-    finally:
-        with interrupts.deferred():
-            coming.exception()
 
 
 @contextmanager
 def behind() -> Iterator[Callable[[Callable[[], Any]], None]]:
     """Yield a function that starts a call which stores a result, once the last such has ended."""
-    running: list[Future[Any]] = []
+    lane, running = _Lane("download"), list[Future[Any]]()
 
     def finish() -> None:
         for future in running:
@@ -102,14 +144,11 @@ def behind() -> Iterator[Callable[[Callable[[], Any]], None]]:
 
     def start(store: Callable[[], Any]) -> None:
         finish()
-        with interrupts.deferred():
-            running[:] = [_beside("download", store)]
+        running[:] = [lane.start(store)]
 
     try:
         yield start
         finish()
     finally:
-        with interrupts.deferred():
-            for future in running:
-                future.exception()
+        lane.close()
         cupy.get_default_pinned_memory_pool().free_all_blocks()

@@ -29,8 +29,9 @@ MAX_SHARE, MIN_LOOKS = 0.002, 4000
 ROUNDS = 3
 
 #: A pixel's neighbourhood in its plane, from the middle outwards; and the nearest ring of it.
+REACH = 2
 OFFSETS = np.array(
-    sorted(itertools.product(range(-2, 3), repeat=2), key=lambda o: max(map(abs, o)))
+    sorted(itertools.product(range(-REACH, REACH + 1), repeat=2), key=lambda o: max(map(abs, o)))
 )
 RING = slice(1, 9)
 
@@ -59,8 +60,8 @@ def find(image: Array, channel: Channel, relative: Array = None) -> Defects:
         if len(found.places):  # Those that are known no longer hide their neighbours.
             at = np.searchsorted(found.places, indices).clip(max=len(found.places) - 1)
             windows = np.where(found.places[at] == indices, found.mended[at], windows)
-        pixels, middle = windows[:, 0], np.median(windows, axis=1)
-        residuals, spreads = _sharpness(windows)
+        residuals, spreads, middle = _sharpness(windows)
+        pixels = windows[:, 0]
         spreads = np.maximum(spreads, noise.measured)  # Rounding may have made them 0.
         explained = SIGMAS * np.maximum(np.sqrt(noise.variance(middle)), least)
         explained *= 1 if relative is None else np.sqrt(arrays.gather(relative, places))
@@ -75,17 +76,17 @@ def find(image: Array, channel: Channel, relative: Array = None) -> Defects:
     return found
 
 
-def _sharpness(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return how far each pixel stands out, and how much its neighbours differ among themselves.
+def _sharpness(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return how far each pixel stands out, how much its neighbours differ, and their median.
 
-    The first row of each is for a lone pixel, and the second for one in a thin track.
+    The first row of the first two is for a lone pixel, and the second for one in a thin track.
     """
     pixel, near, wide = windows[:, 0], np.sort(windows[:, RING]), np.sort(windows)
     alone = np.maximum(pixel - near[:, -1], near[:, 0] - pixel)
     in_track = abs(pixel - (near[:, 3] + near[:, 4]) / 2)
     quarter = len(OFFSETS) // 4
     spreads = [near[:, -1] - near[:, 0], wide[:, -2 - quarter] - wide[:, quarter]]
-    return np.array([alone, in_track]), np.array(spreads)
+    return np.array([alone, in_track]), np.array(spreads), wide[:, len(OFFSETS) // 2]
 
 
 def _limits(channel: Channel) -> np.ndarray:
@@ -94,7 +95,7 @@ def _limits(channel: Channel) -> np.ndarray:
         psf = channel.kernel.sharpest()
         psf = np.pad(psf, [(0, 0)] * (psf.ndim - 2) + [(2, 2)] * 2)
         places = np.flatnonzero(psf > 0.1 * psf.max())
-        excesses, spreads = _sharpness(psf.ravel()[_neighbourhoods(places, psf.shape)])
+        excesses, spreads, _ = _sharpness(psf.ravel()[_neighbourhoods(places, psf.shape)])
         ratios = (excesses / (spreads + 1e-9 * psf.max())).max(axis=1)
         # A PSF is the mean over a point's places in its pixel. Under a narrow one, a point in the
         # middle of a pixel is far sharper than that, up to having no neighbours at all.
@@ -106,22 +107,22 @@ def _limits(channel: Channel) -> np.ndarray:
 
 def _neighbourhoods(places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return a row of flat indices for each of `places`; beyond an edge, mirrored ones."""
-    rows, columns = shape[-2:]
-    plane, within = np.divmod(places[:, None], rows * columns)
+    plane, within = np.divmod(places, shape[-2] * shape[-1])
     y, x = (
-        n - 1 - abs(n - 1 - abs(at + offsets))
-        for at, offsets, n in zip(np.divmod(within, columns), OFFSETS.T, shape[-2:], strict=True)
+        n - 1 - abs(n - 1 - abs(at[:, None] + np.arange(-REACH, REACH + 1)))
+        for at, n in zip(np.divmod(within, shape[-1]), shape[-2:], strict=True)
     )
-    return np.asarray((plane * rows + y) * columns + x)
+    rows = (plane[:, None] * shape[-2] + y) * shape[-1]
+    return np.asarray(rows[:, OFFSETS[:, 0] + REACH] + x[:, OFFSETS[:, 1] + REACH])
 
 
 def _rough(image: Array, least: float) -> np.ndarray:
     """Return the flat indices of the pixels that stand out most from those on both sides."""
     xp, most = arrays.namespace(image), max(MAX_SHARE * math.prod(image.shape), MIN_LOOKS)
     roughness = xp.reshape(stencils.run(_roughness, [image], [], stencils.rank(image.shape)), (-1,))
-    while (places := xp.nonzero(roughness > least)[0]).shape[0] > most:
+    while int(xp.count_nonzero(rough := roughness > least)) > most:
         least *= 2
-    return arrays.to_host(places)
+    return arrays.to_host(xp.nonzero(rough)[0])
 
 
 def _roughness(m: Any, inputs: list[Array], _: list[float], ndim: int) -> Array:

@@ -35,10 +35,16 @@ def laplacian(shape: tuple[int, ...]) -> list[np.ndarray]:
 
 def power_on(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return |H|² on the half spectrum of `shape`, which may be smaller than the PSF."""
+    return np.asarray(abs(np.fft.rfftn(_wrapped(psf, shape), shape, range(psf.ndim))) ** 2)
+
+
+def _wrapped(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return `psf` wrapped around along the axes on which it is longer than `shape`."""
     for axis, n in enumerate(shape):
-        padded = np.pad(psf, [(0, -k % n if i == axis else 0) for i, k in enumerate(psf.shape)])
-        psf = padded.reshape(*psf.shape[:axis], -1, n, *psf.shape[axis + 1 :]).sum(axis)
-    return np.asarray(abs(np.fft.rfftn(psf)) ** 2)
+        if psf.shape[axis] > n:
+            psf = np.pad(psf, [(0, -k % n if i == axis else 0) for i, k in enumerate(psf.shape)])
+            psf = psf.reshape(*psf.shape[:axis], -1, n, *psf.shape[axis + 1 :]).sum(axis)
+    return psf
 
 
 class Rings(NamedTuple):
@@ -54,10 +60,9 @@ class Rings(NamedTuple):
     responses: np.ndarray
 
     @classmethod
-    def of(cls, window: np.ndarray, passed: np.ndarray, weights: np.ndarray) -> Rings:
-        """Return them, with `weights` for the frequencies. `passed` is |H|² on the finer grid."""
-        shape, fine, axes = window.shape, _finer(window.shape), range(1, window.ndim + 1)
-        terms = _squares(shape)
+    def of(cls, shape: tuple[int, ...], passed: np.ndarray, weights: np.ndarray) -> Rings:
+        """Return them, with `weights` for the frequencies. `passed` is all of the finer |H|²."""
+        fine, terms = _finer(shape), _squares(shape)
         squares = terms.sum(axis=1, keepdims=True) + 1e-30
         numbers = np.round(RINGS * np.log2(squares) / 2)
         rings = (numbers == np.unique(numbers[weights > 0])) * weights[:, None]
@@ -66,16 +71,15 @@ class Rings(NamedTuple):
         means /= np.where(used, means.sum(axis=0), 1)
         by_axis, means = means.reshape(len(means), -1, len(shape)), means[:, used]
         places = (np.cumsum(used) - 1).reshape(-1, len(shape))
-        # The transpose of `_windowed`. Most columns of a half spectrum stand for two frequencies.
-        columns = np.arange(passed.shape[-1])
-        twice = 1 + ((columns > 0) & (2 * columns < fine[-1]))
-        spread = np.zeros((means.shape[1], *passed.shape))
-        coarse = spread[:, *[slice(None, None, 2)] * len(shape)]
-        coarse[...] = means.T.reshape(coarse.shape)
-        spread = np.fft.irfftn(spread / twice, fine, axes) * _taper(window)
-        spread = abs(np.fft.rfftn(spread, axes=axes).real) * twice * passed
-        radii, which = np.unique(_squares(fine).sum(axis=1).round(9), return_inverse=True)
-        responses = np.array([np.bincount(which, row.ravel()) for row in spread]).T
+        # The transpose of `_windowed`, which under a separable window is a matrix on each axis.
+        spread = means.T.reshape(-1, *shape[:-1], shape[-1] // 2 + 1)
+        for n in shape:
+            spread = np.tensordot(spread, _leakage(n)[: spread.shape[1]], (1, 0))
+        whole = np.meshgrid(
+            *(2 * np.pi * np.fft.fftfreq(n) for n in fine), sparse=True, indexing="ij"
+        )
+        radii, which = np.unique(np.round(sum(x * x for x in whole), 9), return_inverse=True)
+        responses = np.array([np.bincount(which.ravel(), row.ravel()) for row in spread * passed]).T
         numbers = np.take_along_axis(places, by_axis.argmax(axis=1), axis=0)
         sizes = 1 / (means**2).sum(axis=0)
         return cls(numbers, by_axis.max(axis=1), sizes, radii[1:], responses[1:])
@@ -106,12 +110,12 @@ class Bands:
     @classmethod
     def of(cls, psf: np.ndarray, shape: tuple[int, ...]) -> Bands:
         """Return the bands of patches of `shape`."""
-        window = functools.reduce(np.multiply.outer, (np.hanning(n + 2)[1:-1] for n in shape))
-        window /= np.linalg.norm(window)
+        window = functools.reduce(np.multiply.outer, map(_window, shape))
         fine = _finer(shape)
-        power, roughness = power_on(psf, fine), sum(laplacian(fine))
-        flat = _windowed(power, window)
-        sloped = _windowed(power / np.where(roughness > 0, roughness, np.inf), window)
+        power = abs(np.fft.fftn(_wrapped(psf, fine), fine, range(psf.ndim))) ** 2
+        roughness = sum(np.ix_(*(2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(n)) for n in fine)))
+        flat = _windowed(power, shape)
+        sloped = _windowed(power / np.where(roughness > 0, roughness, np.inf), shape)
         cycles = np.sqrt(sum(t * n**2 for t, n in zip(laplacian(shape), shape, strict=True)))
         usable = cycles.ravel() >= min(2 * np.pi * LOWEST_FREQUENCY, cycles.max())
         # Symmetry makes many frequencies tie, and rounding must not decide their order. A fixed
@@ -123,7 +127,7 @@ class Bands:
         passed = usable & (flat >= MIN_PASSED * min(1, 10 * flat[usable].max()))
         weights = np.sqrt(np.ravel(sum(laplacian(shape)))) * passed
         weights /= weights @ sloped or 1.0
-        rings = Rings.of(window, power, usable * sloped)
+        rings = Rings.of(shape, power, usable * sloped)
         sloped, flat = (np.median(x[members], 1) for x in (sloped, flat))
         return cls(window, members, sloped, flat, weights, rings)
 
@@ -138,14 +142,21 @@ def _squares(shape: tuple[int, ...]) -> np.ndarray:
     return np.asarray((2 * np.pi * np.reshape(places, (len(shape), -1)).T) ** 2)
 
 
-def _taper(window: np.ndarray) -> np.ndarray:
-    """Return the autocorrelation of `window`, by which it multiplies that of a patch."""
-    fine, axes = _finer(window.shape), range(window.ndim)
-    return np.fft.irfftn(abs(np.fft.rfftn(window, fine, axes)) ** 2, fine, axes)
+def _window(n: int) -> np.ndarray:
+    """Return the window along an axis of a patch, with a norm of 1."""
+    window = np.hanning(n + 2)[1:-1]
+    return np.asarray(window / np.linalg.norm(window))
 
 
-def _windowed(spectrum: np.ndarray, window: np.ndarray) -> np.ndarray:
-    """Return a `spectrum` on a grid twice as fine as a patch under `window` shows it, flattened."""
-    fine, axes = _finer(window.shape), range(window.ndim)
-    smeared = np.fft.rfftn(np.fft.irfftn(spectrum, fine, axes) * _taper(window)).real
-    return np.maximum(abs(smeared[(slice(None, None, 2),) * window.ndim]).ravel(), 1e-30)
+def _leakage(n: int) -> np.ndarray:
+    """Return a row for each frequency of a windowed axis: what it shows of each finer one."""
+    (fine,) = _finer((n,))
+    power = abs(np.fft.fft(_window(n), fine)) ** 2 / fine
+    return np.asarray(power[np.subtract.outer(2 * np.arange(n), np.arange(fine)) % fine])
+
+
+def _windowed(spectrum: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the half spectrum that a patch of `shape` shows of a whole, finer one; flattened."""
+    for n in shape:
+        spectrum = np.tensordot(spectrum, _leakage(n), (0, 1))
+    return np.asarray(np.maximum(spectrum[..., : shape[-1] // 2 + 1].ravel(), 1e-30))

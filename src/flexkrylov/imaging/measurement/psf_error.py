@@ -8,15 +8,19 @@ has been smoothed. The less of an error would show there, the more of one is ass
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...backend import arrays
+from ...backend.arrays import Array, flat
+from ...backend.compiler.fusion import fused
+from ...backend.fft import to_spectrum
+from ...backend.vectors import inner, multiply, scale, squared_magnitudes
 from ...psfs.kernel import BODY, Kernel
 from ..options import Options
 from . import turns
@@ -45,21 +49,34 @@ ASSUMED, WRONG = 2e-4, 0.055
 
 
 class Trial(NamedTuple):
-    """A quick restoration of an excerpt, on the host."""
+    """A quick restoration of an excerpt, on its device."""
 
     #: The image, with its holes and defects filled and its sources taken off.
-    image: np.ndarray
+    image: Array
     #: That less the blurred scene, over its expected size; and how far each pixel counts.
-    residual: np.ndarray
-    known: np.ndarray
+    residual: Array
+    known: Array | float
+    #: The contrast that it took the image to have.
+    contrast: float
+
+
+#: Fits a scene to each of some planes.
+Fit = Callable[[Sequence[tuple[Plane, Channel]]], list[Trial]]
 
 
 class Excerpt(NamedTuple):
-    """The part `box` of each channel of a frame, and the function that fits a scene to one."""
+    """The part `box` of each channel of a frame, and the survey of that frame."""
 
-    planes: list[Plane]
+    planes: Sequence[Plane]
     box: Box
-    fit: Callable[[Plane, Channel], Trial]
+    found: Survey
+
+
+class _Finding(NamedTuple):
+    """The error that is assumed, and the channel with what its trial has shown."""
+
+    assumed: float
+    seen: Channel
 
 
 def middle(shape: tuple[int, ...], kernels: Sequence[Kernel]) -> Box:
@@ -73,15 +90,34 @@ def middle(shape: tuple[int, ...], kernels: Sequence[Kernel]) -> Box:
     )
 
 
-def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
-    """Return the survey with the PSF's error in each channel's noise model."""
-    channels, local = list(found.channels), found.within(part.box).channels
-    # Colours with one PSF have the same error, which green shows best.
-    alike = found.color and all(c.kernel is channels[1].kernel for c in channels)
-    tried = [1] * 3 if alike else range(len(channels))
-    outcomes = {i: _tried(part.planes[i], local[i], part) for i in set(tried)}
-    for i, channel in enumerate(channels):
-        assumed, seen = outcomes[tried[i]]
+def allowed_for(parts: Sequence[Excerpt], fit: Fit, options: Options) -> list[Survey]:
+    """Return the survey of each of `parts`, with the PSF's error in each channel's noise model."""
+    tried = {
+        (n, i): (part.planes[i], part.found.within(part.box).channels[i])
+        for n, part in enumerate(parts)
+        for i in set(_witnesses(part.found))
+    }
+    findings = {key: _Finding(ASSUMED / LEAST_SHOWN, pair[1]) for key, pair in tried.items()}
+    tried = {key: pair for key, pair in tried.items() if _can_show(*pair)}
+    trials = fit([(plane, _milder(plane, channel)) for plane, channel in tried.values()])
+    findings |= {
+        key: _judged(trial, tried[key][1]) for key, trial in zip(tried, trials, strict=True)
+    }
+    return [
+        _with_errors(part.found, [findings[n, i] for i in _witnesses(part.found)], options)
+        for n, part in enumerate(parts)
+    ]
+
+
+def _witnesses(found: Survey) -> Sequence[int]:
+    """Return for each channel the one that is tried. Colours with one PSF share that of green."""
+    alike = found.color and all(c.kernel is found.channels[1].kernel for c in found.channels)
+    return [1] * 3 if alike else range(len(found.channels))
+
+
+def _with_errors(found: Survey, findings: Sequence[_Finding], options: Options) -> Survey:
+    channels = list(found.channels)
+    for i, (channel, (assumed, seen)) in enumerate(zip(channels, findings, strict=True)):
         # A small misfit is smoothed noise, as far as the trial was exact enough to show noise.
         noise = (seen.noise.measured / seen.contrast) ** 2
         of_noise = min(seen.misfit**2, SMOOTHED * noise) * min(noise / ACCURACY**2, 1) ** 2
@@ -104,28 +140,49 @@ def allowed_for(found: Survey, part: Excerpt, options: Options) -> Survey:
     return replace(found, channels=tuple(channels))
 
 
-def _tried(plane: Plane, channel: Channel, part: Excerpt) -> tuple[float, Channel]:
-    """Return the error that is assumed, and `channel` with what the trial has shown."""
-    image, kernel, noise = plane.image, channel.kernel, channel.noise.as_measured(channel.level)
-    shape = image.shape
-    frequency, widths = np.sqrt(sum(laplacian(shape))), kernel.widths(BODY)
-    bands = [(frequency > low) & (frequency < high) for low, high in itertools.pairwise(EDGES)]
-    # Unless each side holds the PSF a few times, the margins could explain anything.
-    is_small = any(1 < n < 3 * width for n, width in zip(shape, widths, strict=True))
-    if is_small or bands[0].sum() < 1 / MIN_PASSED or not max(widths):
-        return ASSUMED / LEAST_SHOWN, channel
-    # The survey's patches may have missed a lone bright source.
-    steps = np.nan_to_num(np.diff(image), posinf=0, neginf=0) / channel.contrast
-    contrast = channel.contrast * max(1, float(np.mean(np.square(steps, dtype=float))))
-    allowance = max((ACCURACY * contrast) ** 2 - noise.measured**2, 0)
-    mild = replace(noise, base=noise.base + allowance)
-    trial = part.fit(plane, replace(channel, contrast=contrast, noise=mild))
+def _bands(shape: tuple[int, ...]) -> list[np.ndarray]:
+    frequency = np.sqrt(sum(laplacian(shape)))
+    return [(frequency > low) & (frequency < high) for low, high in itertools.pairwise(EDGES)]
 
-    sines = (np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape)
-    window = functools.reduce(np.multiply.outer, sines)
-    known = window * trial.known
-    power = abs(np.fft.rfftn(trial.residual * known)) ** 2 / (np.sum(known**2) or 1.0)
-    passed, variance = power_on(kernel.values, shape), noise.measured**2 + allowance
+
+def _can_show(plane: Plane, channel: Channel) -> bool:
+    """Say whether a trial can show an error. On a small plane, the margins explain anything."""
+    shape, widths = tuple(plane.image.shape), channel.kernel.widths(BODY)
+    is_small = any(1 < n < 3 * width for n, width in zip(shape, widths, strict=True))
+    return not is_small and _bands(shape)[0].sum() >= 1 / MIN_PASSED and max(widths) > 0
+
+
+def _milder(plane: Plane, channel: Channel) -> Channel:
+    """Return the channel as the trial takes it: with its noise as measured, and no less exact."""
+    image, noise = plane.image, channel.noise.as_measured(channel.level)
+    # The survey's patches may have missed a lone bright source.
+    steps = _squared_steps(image[..., 1:], image[..., :-1], 1 / channel.contrast)
+    contrast = channel.contrast * max(1, float(arrays.namespace(image).mean(steps)))
+    allowance = max((ACCURACY * contrast) ** 2 - noise.measured**2, 0)
+    return replace(channel, contrast=contrast, noise=replace(noise, base=noise.base + allowance))
+
+
+@fused
+def _squared_steps(m: Any, after: Array, before: Array, scale: float) -> Array:
+    size = abs(after - before) * scale
+    return m.where(size < math.inf, m.abs2(m.minimum(size, 1e15)), 0.0)
+
+
+def _judged(trial: Trial, channel: Channel) -> _Finding:
+    """Return what the `trial` of `channel` shows."""
+    kernel, noise = channel.kernel, channel.noise.as_measured(channel.level)
+    xp, shape = arrays.namespace(trial.image), tuple(trial.image.shape)
+    sines = np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape))
+    window = math.prod(arrays.to_like(sine, trial.image) for sine in sines)
+    known, squares = multiply(window, trial.known), multiply(window, window)
+    power, total, noisy, whole = arrays.fetch(
+        squared_magnitudes(to_spectrum(multiply(trial.residual, known), shape)),
+        inner(flat(known), flat(known)),
+        inner(flat(noise.variance(trial.image, channel.contrast)), flat(squares)),
+        xp.sum(squares),
+    )
+    power, passed = power / (total or 1.0), power_on(kernel.values, shape)
+    bands, variance = _bands(shape), max(noise.measured, ACCURACY * trial.contrast) ** 2
     misfit = shown = 0.0
     for band in bands:
         empty = band / (1 + (passed / max(np.quantile(passed[band], MIN_PASSED), EMPTY)) ** 4)
@@ -137,16 +194,10 @@ def _tried(plane: Plane, channel: Channel, part: Excerpt) -> tuple[float, Channe
         misfit = max(misfit, math.sqrt(max(excess, 0) / max(share, LEAST_SHOWN)) / channel.contrast)
         shown += max(share, LEAST_SHOWN) / len(bands)
 
-    slopes = np.array(
-        [
-            np.diff(trial.image, axis=a, append=np.take(trial.image, [-1], a))
-            for a in range(image.ndim)
-        ]
-    )
-    slopes = slopes * (window / channel.contrast)
-    spread = math.sqrt(np.average(noise.variance(trial.image, channel.contrast), weights=window**2))
-    turn = "" if kernel.error else turns.better(slopes, kernel, spread)
-    return ASSUMED / shown, replace(channel, misfit=misfit, better_turn=turn)
+    spread = math.sqrt(noisy / whole)
+    weights = scale(1 / channel.contrast, window)
+    turn = "" if kernel.error else turns.better(trial.image, weights, kernel, spread)
+    return _Finding(ASSUMED / shown, replace(channel, misfit=misfit, better_turn=turn))
 
 
 def _typical_power(power: np.ndarray, weights: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -58,8 +58,17 @@ def patch_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(min(PATCH_SIDES[sum(n > 1 for n in shape)], n) for n in shape)
 
 
-def patch_boxes(shape: tuple[int, ...]) -> list[Box]:
-    """Return patches spread evenly over an image of `shape`."""
+class Patches(NamedTuple):
+    """Some patches of one `shape`, with their `numbers` in the frame."""
+
+    shape: tuple[int, ...]
+    numbers: np.ndarray
+    #: A row for each, with its first index along each axis of the piece that holds it.
+    corners: np.ndarray
+
+
+def patch_corners(shape: tuple[int, ...]) -> np.ndarray:
+    """Return the corners of patches that are spread evenly over an image of `shape`."""
     sides = patch_shape(shape)
     counts = [
         1 + math.ceil((n - s) / max(s * 3 // 8, 1)) for n, s in zip(shape, sides, strict=True)
@@ -67,19 +76,13 @@ def patch_boxes(shape: tuple[int, ...]) -> list[Box]:
     while math.prod(counts) * math.prod(sides) > SAMPLE_SIZE:
         counts[counts.index(max(counts))] = int(max(counts) * 0.95)
     starts = (
-        np.linspace(0, n - s, c).astype(int).tolist()
-        for n, s, c in zip(shape, sides, counts, strict=True)
+        np.linspace(0, n - s, c).astype(int) for n, s, c in zip(shape, sides, counts, strict=True)
     )
-    return [
-        tuple(slice(i, i + s) for i, s in zip(first, sides, strict=True))
-        for first in itertools.product(*starts)
-    ]
+    return np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, len(shape))
 
 
-def sample(
-    channels: Sequence[Plane], boxes: dict[int, Box], bands: Sequence[Bands]
-) -> list[Sample]:
-    """Sample the channels of a piece, with patches at `boxes`."""
+def sample(channels: Sequence[Plane], at: Patches, bands: Sequence[Bands]) -> list[Sample]:
+    """Sample the channels of a piece, with the patches `at`."""
     xp, samples = arrays.namespace(channels[0].image), []
     previous = None
     for (piece, errors), its_bands in zip(channels, bands, strict=True):
@@ -90,17 +93,17 @@ def sample(
             low, maxima = _extremes(*filled)
         high = float(maxima[-1])
         rows = {}
-        if boxes:
+        if len(at.numbers):
             # Squares of the pixels themselves might not fit their dtype.
             unit = 2.0 ** math.frexp(high - low if low < high else 1.0)[1]
-            patches, stated = gathered(piece, list(boxes.values())), np.zeros(len(boxes))
+            patches, stated = gathered(piece, at.corners, at.shape), np.zeros(len(at.numbers))
             if errors is not None:
-                patches, stated = _typical(patches, gathered(errors, list(boxes.values())))
+                patches, stated = _typical(patches, gathered(errors, at.corners, at.shape))
                 holes = True
             table, previous = _summed_up(patches, its_bands, previous, unit, holes=holes)
             table[:, ACTIVITY:] *= unit**2
             table[:, STATED] = stated
-            rows = dict(zip(boxes, table, strict=True))
+            rows = dict(zip(at.numbers.tolist(), table, strict=True))
         negatives = int(xp.count_nonzero(piece < 0)) if low < 0 else 0
         samples.append(Sample(low, high, maxima, negatives, rows))
     return samples
@@ -143,16 +146,14 @@ def block_means(x: Array, first_axis: int = 0) -> Array:
     return split
 
 
-def gathered(piece: Array, boxes: list[Box]) -> Array:
+def gathered(piece: Array, corners: np.ndarray, shape: tuple[int, ...]) -> Array:
     """Return the patches along a first axis: in one gather, and not a launch for each."""
-    xp, shape = arrays.namespace(piece), tuple(part.stop - part.start for part in boxes[0])
-    starts = [[part.start for part in axis] for axis in zip(*boxes, strict=True)]
-    corners, within = (
-        arrays.indices_like(np.ravel_multi_index(places, piece.shape).ravel(), piece)
-        for places in (starts, tuple(np.indices(shape)))
+    first, within = (
+        arrays.indices_like(np.ravel_multi_index(tuple(places), piece.shape).ravel(), piece)
+        for places in (corners.T, np.indices(shape))
     )
-    places = xp.reshape(corners[:, None] + within, (-1,))
-    return xp.reshape(xp.take(xp.reshape(piece, (-1,)), places), (-1, *shape))
+    patches = arrays.taken(piece, arrays.flat(first[:, None] + within))
+    return arrays.namespace(piece).reshape(patches, (-1, *shape))
 
 
 def _summed_up(
@@ -237,6 +238,7 @@ def _smoothed(patches: Array, width: float) -> Array:
     return xp.reshape(patches, (count, -1))
 
 
+@functools.cache
 def _gaussians(n: int, width: float) -> np.ndarray:
     """Return a column of `n` weights for each inner place of a patch."""
     matrix = np.exp(-((np.subtract.outer(range(n), range(n // 8, n - n // 8)) / width) ** 2) / 2)

@@ -6,10 +6,15 @@ Under the right one, a plain inverse filter gives few and sharp edges; under a w
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.compiler.fusion import fused
+from ...backend.fft import fast_size, from_spectrum, to_spectrum
 from ...psfs.kernel import Kernel
 from .patch_spectra import laplacian
 
@@ -30,30 +35,58 @@ SPARSER, CHANCE = 0.05, 8
 LEAST_NOISE = 0.15
 
 
-def better(slopes: np.ndarray, kernel: Kernel, noise: float) -> str:
-    """Return the turn of `kernel` that suits an image's windowed `slopes` far better, if any.
+def better(image: Array, window: Array, kernel: Kernel, noise: float) -> str:
+    """Return the turn of `kernel` that suits `image` far better, if any.
 
-    `noise` is a share of the image's contrast.
+    `noise` is a share of the image's contrast, and `window` has been divided by that contrast.
     """
-    psf, shape = kernel.values, slopes.shape[1:]
+    psf, shape = kernel.values, tuple(image.shape)
     if kernel.varies or len(shape) != 2 or 2 * max(psf.shape) > min(shape):
         return ""
     distinct = {"": psf}
     for name, turn in TURNS.items():
         turned = turn(psf)
-        if not any(x.shape == turned.shape and np.allclose(x, turned) for x in distinct.values()):
+        if not any(_is_same(x, turned) for x in distinct.values()):
             distinct[name] = turned
     if len(distinct) == 1:
         return ""
-    spectra = np.fft.rfft2(np.float32(slopes))
-    damping = np.float32(max(noise, LEAST_NOISE) ** 2 * sum(laplacian(shape)) + 1e-9)
-
-    def spread(name: str) -> float:
-        H = np.fft.rfft2(np.float32(distinct[name]), shape)
-        squares = (np.fft.irfft2(spectra * (H.conj() / (abs(H) ** 2 + damping)), shape) ** 2).sum(0)
-        return float(np.sqrt(squares).sum() / (math.sqrt(squares.sum()) or 1.0))
-
-    spreads = {name: spread(name) for name in distinct}
+    spreads = dict(zip(distinct, _spreads(image, window, [*distinct.values()], noise), strict=True))
     best = min(spreads, key=spreads.__getitem__)
     margin = max(SPARSER, CHANCE / math.sqrt(math.prod(shape))) + noise
     return best if spreads[best] < (1 - margin) * spreads[""] else ""
+
+
+def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.shape == b.shape and bool((abs(a - b) <= 1e-8 + 1e-5 * abs(b)).all())
+
+
+def _spreads(image: Array, window: Array, psfs: Sequence[np.ndarray], noise: float) -> list[float]:
+    """Return for each of `psfs` the root of the number of pixels that the edges are spread over."""
+    xp, grid, side = arrays.namespace(image), tuple(map(fast_size, image.shape)), max(psfs[0].shape)
+    padded = np.zeros((len(psfs), side, side))
+    for place, psf in zip(padded, psfs, strict=True):
+        place[: psf.shape[0], : psf.shape[1]] = psf
+    H = to_spectrum(arrays.to_like(padded, image), grid)
+    terms = (arrays.to_like(max(noise, LEAST_NOISE) ** 2 * t, image) for t in laplacian(grid))
+    inverse = _inverse(H, *terms, 1 / math.prod(grid))
+    down = _slopes(image[1:, :], image[:-1, :], window[:-1, :])
+    across = _slopes(image[:, 1:], image[:, :-1], window[:, :-1])
+    parts = (from_spectrum(inverse, grid, grid, to_spectrum(x, grid)) for x in (down, across))
+    sizes, squares = arrays.fetch(*(xp.sum(x, axis=(1, 2)) for x in _sizes(*parts)))
+    return list(sizes / np.sqrt(np.where(squares > 0, squares, 1.0)))
+
+
+@fused
+def _inverse(m: Any, H: Array, down: Array, across: Array, scale: float) -> Array:
+    return m.conj(H) * (scale / (m.abs2(H) + down + across + 1e-9))
+
+
+@fused
+def _slopes(_: Any, after: Array, before: Array, window: Array) -> Array:
+    return (after - before) * window
+
+
+@fused
+def _sizes(m: Any, down: Array, across: Array) -> tuple[Array, Array]:
+    square = down * down + across * across
+    return m.sqrt(square), square

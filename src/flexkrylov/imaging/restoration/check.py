@@ -89,10 +89,9 @@ def blocks(o: Observation, result: Array) -> np.ndarray:
         return np.zeros((6, 0))
     room = np.subtract(shape, sides)[:, None] + 1
     corners = np.random.default_rng(0).integers(0, room, (len(shape), BLOCKS))
-    boxes = [tuple(map(slice, first, first + sides)) for first in corners.T]
     # The noise includes rounding, so an image of one value is no rougher after than before.
     unit = max(CALM * channel.contrast, channel.noise.measured / 2)
-    x = xp.stack([gathered(x, boxes) for x in (o.data, result)])
+    x = arrays.stacked([gathered(x, corners.T, tuple(sides)) for x in (o.data, result)])
     x = (xp.reshape(x, (2, BLOCKS, -1)) - channel.noise.dark) / unit
     # A signal has no speckle.
     filters = _filters(x) if len(wide) == 2 else [arrays.zeros((SIDE, 1), x)] * 2

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ...backend import arrays
-from ...backend.arrays import Array
+from ...backend.arrays import Array, flat
 from ...backend.compiler.fusion import fused
 from ...backend.vectors import at_least, inner
 from ...psfs.kernel import Kernel
@@ -25,7 +25,7 @@ from ...solvers.result import StopReason
 from ..options import Options
 from .convergence import Convergence, Progress
 from .observation import Observation, counted_residual
-from .scene import Scene, flat, scene_shape
+from .scene import Scene, scene_shape
 
 STEPS = 25
 #: A point moves more slowly if the pixels that count see less than this share of its light.

@@ -144,11 +144,6 @@ class Scene:
         return x
 
 
-def flat(x: Array) -> Array:
-    """Return `x` as a vector."""
-    return arrays.namespace(x).reshape(x, (-1,))
-
-
 def _largest(m: Any, inputs: list[Array], _: list[float], axis: int, reach: int) -> Array:
     x, covered = inputs[0], 0
     while covered < reach:  # Each stage triples the width.

@@ -16,7 +16,7 @@ import math
 from typing import Any, NamedTuple
 
 from ...backend import arrays
-from ...backend.arrays import Array
+from ...backend.arrays import Array, flat
 from ...backend.compiler.fusion import fused
 from ...backend.vectors import at_least, at_most, multiply
 from ...operators.protocol import Products
@@ -24,7 +24,7 @@ from ...psfs.kernel import BODY
 from ..options import Options
 from .constants import WAVELET
 from .observation import Observation
-from .scene import SceneBlur, flat
+from .scene import SceneBlur
 from .solving import iterates
 
 #: The most passes, and the solver's steps in each.

@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,11 @@ class Tile(NamedTuple):
     found: Survey
     #: The part in which pixels that are left out are counted.
     counted: Box
+
+    @property
+    def device(self) -> Any:
+        """Where it is restored."""
+        return arrays.device(self.planes[0].image)
 
 
 class _Channel:
@@ -103,11 +108,11 @@ _Group = list[_Channel]
 
 
 def restore(
-    tiles: Sequence[Tile], options: Options, progress: Progress, card: Array = None
+    tiles: Sequence[Tile], options: Options, progress: Progress, in_stacks: bool = False
 ) -> list[tuple[list[Array], Convergence]]:
     """Return the restored channels of each of `tiles`, and how it went.
 
-    With a `card`, tiles that are on the host are restored there, in as few stacks as can be.
+    `in_stacks`, those that are alike share their passes, and so a card's launches.
     """
     channels = [[_Channel(t, n, options) for n in range(len(t.planes))] for t in tiles]
     groups = [
@@ -115,7 +120,7 @@ def restore(
         for tile, some in zip(tiles, channels, strict=True)
         for numbers in _together(tile.found, options)
     ]
-    stacks = [[group] for group in groups] if card is None else _alike(groups)
+    stacks = _alike(groups) if in_stacks else [[group] for group in groups]
     finished: dict[_Channel, tuple[Array, Convergence]] = {}
     for done, stack in enumerate(stacks):
 
@@ -131,7 +136,7 @@ def restore(
             record = Convergence(reason=StopReason.COMPLETED)
         elif options.stacks:
             observations = [[channel.observation for channel in group] for group in stack]
-            results, record = passes.restore(observations, rest, report, card)
+            results, record = passes.restore(observations, rest, report)
         else:
             result, record = ONE_BY_ONE[options.way](members[0].observation, rest, report)
             results = [result]
@@ -142,16 +147,23 @@ def restore(
     ]
 
 
-def trial(plane: Plane, channel: Channel, *, steady: bool) -> Trial:
-    """Restore a `plane` quickly, for the measurement of the PSF's error."""
+def trials(pairs: Sequence[tuple[Plane, Channel]], *, steady: bool, in_stacks: bool) -> list[Trial]:
+    """Restore some planes quickly, for the measurement of the PSF's error."""
     # With no lower bound, which makes the fit slow to converge and says nothing about the PSF.
     options = Options(prior="wavelet", nonnegative=False, steady=steady)
-    o = _Channel(Tile([plane], Survey((channel,), False), ()), 0, options).observation
-    residual = passes.tried(o, options) / o.sigma
-    if o.variance is not None:
-        residual /= np.sqrt(o.scene.crop(o.variance))
-    known = np.ones_like(residual) if o.trust is None else o.trust
-    return Trial(o.data, residual, known if o.clipped is None else known * (1 - o.clipped))
+    tiles = (Tile([plane], Survey((channel,), False), ()) for plane, channel in pairs)
+    groups, residuals = [[_Channel(tile, 0, options)] for tile in tiles], dict[Observation, Array]()
+    for stack in _alike(groups) if in_stacks else [[group] for group in groups]:
+        members = [channel.observation for (channel,) in stack]
+        residuals |= dict(zip(members, passes.tried(members, options), strict=True))
+    return [_trial(channel.observation, residuals[channel.observation]) for (channel,) in groups]
+
+
+def _trial(o: Observation, residual: Array) -> Trial:
+    variance = 1.0 if o.variance is None else o.scene.crop(o.variance)
+    known = 1.0 if o.trust is None else o.trust
+    known = known if o.clipped is None else known * (1 - o.clipped)
+    return Trial(o.data, residual / variance**0.5, known, o.channel.contrast)
 
 
 def _has_nothing_to_undo(members: Sequence[_Channel], options: Options) -> bool:

@@ -19,6 +19,7 @@ from ...backend import arrays, devices
 from ...backend.arrays import Array
 from ...backend.gpu import cards
 from ...backend.threads import thread_count, thread_limit
+from ..measurement.survey import Survey
 from ..restoration.convergence import Convergence, Progress
 from .dask_progress import Meter
 from .executor import ArraySink, run
@@ -27,7 +28,7 @@ from .layout import Frame, Layout
 from .outcome import summary
 from .plan import Plan, piece_at, plan_for
 from .tiles import Box, Index, Tiling, blend, extent, within
-from .worker import Piece, Planes, Worker, precision
+from .worker import Piece, Planes, Sampled, Worker, precision
 
 Key = tuple[Any, ...]
 
@@ -124,12 +125,16 @@ def _surveys(plan: Plan, tasks: _Tasks, read: Callable[[Box], Key]) -> list[Key]
         return tasks.add("sample", function, read(frame.key(box)))
 
     for frame in job.frames:
-        samples = [on(box, partial(worker.sample, frame, boxes=p), frame) for box, p in pieces]
+        samples = [on(box, partial(worker.sample, frame, at=p), frame) for box, p in pieces]
         excerpt = on(job.excerpt, partial(worker.excerpt, frame), frame)
         surveys.append(
-            tasks.add("survey", partial(worker.conclude, frame, job.excerpt), samples, excerpt)
+            tasks.add("survey", partial(_survey, job.excerpt, worker, frame), samples, excerpt)
         )
     return surveys
+
+
+def _survey(box: Box, worker: Worker, frame: Frame, *measured: Any) -> Survey:
+    return worker.conclude(box, Sampled(frame, *measured))[0]
 
 
 def _assembled(box: Box, corners: list[list[int]], chunks: list[Array]) -> Array:
@@ -151,7 +156,7 @@ def _restore(
     (pixels, mask, errors), layout = piece.planes, piece.frame.layout
     # Pixels that are on a card stay there, but they too wait for their turn.
     device = "cuda" if arrays.is_cupy(pixels) and worker.device is None else worker.device
-    with thread_limit(threads), cards.one_to_itself(device), devices.current(pixels):
+    with thread_limit(threads), cards.one_to_itself(device, pixels), devices.current(pixels):
         try:
             result, record = worker.restore(piece)
         except Exception as error:

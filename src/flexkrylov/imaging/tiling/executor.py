@@ -5,9 +5,10 @@ from __future__ import annotations
 import gc
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ... import notices
@@ -22,7 +23,10 @@ from .layout import Frame
 from .outcome import Outcome, summary
 from .plan import Plan, piece_at, plan_for
 from .tiles import Box, Index, blend
-from .worker import Piece, Planes
+from .worker import Piece, Planes, Sampled
+
+#: Reads a part of one frame.
+Reader = Callable[[Box], Planes]
 
 
 class ArraySink:
@@ -34,7 +38,7 @@ class ArraySink:
 
     def __setitem__(self, key: Box, values: Array) -> None:
         like, xp = self._like, arrays.namespace(self._like)
-        values = arrays.cast(values, self._dtype)
+        values = arrays.to_like(values, like, self._dtype)
         if self.array is None and tuple(values.shape) == tuple(like.shape):
             self.array = arrays.contiguous(values)
             return
@@ -46,7 +50,10 @@ class ArraySink:
 def run(
     job: Job, sink: Any, progress: Progress = unreported, cluster: Cluster | None = None
 ) -> Outcome:
-    """Write the result to `sink`. Running out of memory leads to smaller tiles, or to the CPU."""
+    """Write the result to `sink`.
+
+    Running out of memory leads to smaller tiles, or to the CPU. So does a card's other failure.
+    """
     most = math.inf
     while True:
         card = _card_memory(job) if cluster is None else cluster.card_memory(job.worker.device)
@@ -55,7 +62,8 @@ def run(
             return _Execution(plan, sink, progress, cluster).run()
         except Exception as error:
             if not devices.is_out_of_memory(error):
-                raise
+                job = _without_card(plan, error)
+                continue
         gc.collect()
         devices.release_memory()
         on_host, most = plan.card is None, plan.tile_bytes // 2
@@ -63,6 +71,19 @@ def run(
             f"the {'computer' if on_host else 'GPU'} ran out of memory; trying again with less"
         )
         job = replace(plan.job, tile=None, max_memory=int(most) if on_host else job.max_memory)
+
+
+def _without_card(plan: Plan, error: Exception) -> Job:
+    """Return the job for the CPU, if `error` is the card's and the image is not there; or raise."""
+    job = plan.job
+    if plan.card is None or arrays.is_on_card(job.source) or not devices.is_card_failure(error):
+        raise error
+    devices.probe_again()
+    notices.warn(
+        f"the GPU failed ({devices.cause_of(error)}), so the CPU is used; please send us the file "
+        "from: flexkrylov devices --report report.json"
+    )
+    return replace(job, worker=replace(job.worker, device="cpu"))
 
 
 def _card_memory(job: Job) -> int | None:
@@ -76,6 +97,8 @@ class _Execution:
         self._plan, self._sink, self._progress, self._cluster = plan, sink, progress, cluster
         self._frames = [frame for frame in plan.job.frames if frame.kernels]
         self._count = len(self._frames) * len(plan.tiling)
+        self._measures_on_card = plan.measures_on_card and not cluster
+        self._boxes = list(plan.survey_boxes())
         self._surveys: list[Survey] = []
         self._records: list[Convergence] = []
 
@@ -110,25 +133,37 @@ class _Execution:
         # With one tile there is nothing to overlap or to stack.
         if self._plan.card is not None and self._count > 1 and not arrays.is_foreign(source):
             if (count := self._plan.stack_size) > 1:
-                return schedules.in_stacks(worker, self._pieces(on_host=True), sink, source, count)
+                return schedules.in_stacks(worker, self._pieces(count), sink, count)
             if not arrays.is_cupy(source):
                 return schedules.overlapped(worker, self._pieces(), sink, self._report)
         return schedules.in_turn(worker, self._pieces(), sink, self._report)
 
-    def _pieces(self, *, on_host: bool = False) -> Iterator[Piece]:
-        """Measure each frame, and yield its tiles."""
-        job, tiling, worker = self._plan.job, self._plan.tiling, self._plan.job.worker
+    def _pieces(self, count: int = 1) -> Iterator[Piece]:
+        """Measure the frames, `count` at a time, and yield their tiles."""
+        job, tiling = self._plan.job, self._plan.tiling
+        for first in range(0, len(self._frames), count):
+            frames = self._frames[first : first + count]
+            readers = list(map(self._reader, frames))
+            surveys = [job.survey] if job.survey else self._measured(frames, readers)
+            self._surveys += surveys
+            for frame, read, found in zip(frames, readers, surveys, strict=True):
+                for index in tiling:
+                    yield piece_at(tiling, index, frame, found, read(tiling.window(index)))
 
-        def read(frame: Frame, box: Box) -> Planes:
-            planes = job.read(frame, box)
-            return Planes(*(arrays.to_host(x) if on_host and x is not None else x for x in planes))
+    def _reader(self, frame: Frame) -> Reader:
+        """Return what reads a part of `frame`. One that is a single tile goes to a card once."""
+        job, tiling = self._plan.job, self._plan.tiling
+        if not self._measures_on_card:
+            return partial(job.read, frame)
+        if len(tiling) > 1:
+            return lambda box: job.worker.placed(job.read(frame, box))
+        whole = job.worker.placed(job.read(frame, tiling.window(next(iter(tiling)))))
+        return lambda box: Planes(*(None if x is None else frame.part(x, box) for x in whole))
 
-        for frame in self._frames:
-            if (found := job.survey) is None:
-                boxes = self._plan.survey_boxes()
-                samples = [worker.sample(frame, read(frame, box), some) for box, some in boxes]
-                excerpt = worker.excerpt(frame, read(frame, job.excerpt))
-                found = worker.conclude(frame, job.excerpt, samples, excerpt)
-            self._surveys.append(found)
-            for index in tiling:
-                yield piece_at(tiling, index, frame, found, read(frame, tiling.window(index)))
+    def _measured(self, frames: list[Frame], readers: list[Reader]) -> list[Survey]:
+        worker, box, sampled = self._plan.job.worker, self._plan.job.excerpt, []
+        for frame, read in zip(frames, readers, strict=True):
+            samples = [worker.sample(frame, read(part), some) for part, some in self._boxes]
+            excerpt = worker.excerpt(frame, read(box), stays=self._measures_on_card)
+            sampled.append(Sampled(frame, samples, excerpt))
+        return worker.conclude(box, *sampled)

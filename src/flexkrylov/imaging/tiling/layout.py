@@ -68,6 +68,11 @@ class Frame:
         inside = dict(zip(self.layout.spatial, box, strict=True))
         return tuple(inside.get(axis, part) for axis, part in enumerate(self.whole))
 
+    def part(self, whole: Array, box: Box) -> Array:
+        """Return the part in `box` of this frame, which has been read `whole`."""
+        inside = dict(zip(self.layout.spatial, box, strict=True))
+        return whole[tuple(inside.get(axis, slice(None)) for axis in range(whole.ndim))]
+
     def split(self, piece: Array) -> list[Array]:
         """Return the channels of `piece`, which was read at a `key`."""
         layout = self.layout

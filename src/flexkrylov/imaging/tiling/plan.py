@@ -17,7 +17,7 @@ from ..restoration.krylov import solve
 from .job import Job
 from .layout import Frame
 from .sizing import OnePieceError, Sizer, TooLittleMemoryError
-from .tiles import Box, Index, Tiling, extent, within
+from .tiles import Box, Index, Tiling, within
 from .worker import Piece, Planes, precision
 
 #: The share of a device's free memory that is planned with.
@@ -25,6 +25,8 @@ FREE_SHARE = 0.75
 #: A card spends less time on a frame of up to this many pixels than its launches take. Up to this
 #: many such frames are stacked.
 SMALL_FRAME, MAX_STACK = 1 << 16, 64
+#: A frame's patches and the trial of its PSF take up to this many bytes, however small the tiles.
+MEASURING_BYTES = 1 << 27
 #: The windows to fall back on, if the full recurrence of a Krylov solve does not fit.
 WINDOWS = (32, 16, 8, 4, 2, 1)
 
@@ -44,27 +46,29 @@ class Plan:
         return _sizer(self.job).bytes_for(self.tiling, on_host=self.card is None)
 
     @property
+    def measures_on_card(self) -> bool:
+        """Whether the work is on a card that has room for the measurements too."""
+        return self.card is not None and _budget(self.job, self.card) >= MEASURING_BYTES
+
+    @property
     def stack_size(self) -> int:
         """How many frames can share their launches on the GPU."""
         job, options = self.job, self.job.worker.options
         small = len(self.tiling) == 1 and math.prod(self.tiling.shape) <= SMALL_FRAME
         plain = options.stacks and options.boundary == "unknown" and not _sizer(job).varies
-        if self.card is None or not (small and plain) or callable(options.prior):
+        if not (self.card and self.measures_on_card and small and plain) or callable(options.prior):
             return 1
-        budget = min(FREE_SHARE * self.card, job.max_memory or math.inf)
-        return min(int(budget // self.tile_bytes), MAX_STACK)
+        return min(_budget(job, self.card) // self.tile_bytes, MAX_STACK)
 
-    def survey_boxes(self) -> Iterator[tuple[Box, dict[int, Box]]]:
-        """Yield boxes that cover a frame, each with the numbered patches that start in it."""
-        patches = sampling.patch_boxes(self.tiling.shape)
+    def survey_boxes(self) -> Iterator[tuple[Box, sampling.Patches]]:
+        """Yield boxes that cover a frame, each with the patches that start in it."""
+        shape = sampling.patch_shape(self.tiling.shape)
+        corners = sampling.patch_corners(self.tiling.shape)
         for index in self.tiling:
-            cell, box = self.tiling.cell(index), self.tiling.cell(index, after=extent(patches[0]))
-            mine = {
-                number: within(patch, box)
-                for number, patch in enumerate(patches)
-                if all(c.start <= p.start < c.stop for c, p in zip(cell, patch, strict=True))
-            }
-            yield box, mine
+            first, end = np.transpose([(c.start, c.stop) for c in self.tiling.cell(index)])
+            numbers = np.flatnonzero(((first <= corners) & (corners < end)).all(axis=1))
+            patches = sampling.Patches(shape, numbers, corners[numbers] - first)
+            yield self.tiling.cell(index, after=shape), patches
 
 
 def piece_at(tiling: Tiling, index: Index, frame: Frame, found: Survey, planes: Planes) -> Piece:

@@ -8,7 +8,6 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
-from ...backend import arrays
 from ...backend.arrays import Array
 from ..restoration.convergence import Convergence, Progress
 from .cluster import Cluster, on_a_card
@@ -45,32 +44,23 @@ def on_cluster(
 def overlapped(
     worker: Worker, pieces: Iterator[Piece], sink: Any, progress: Progress
 ) -> Iterator[Schedule]:
-    """While a card restores a tile, read, measure and upload the next, and write the last."""
+    """While a card restores a tile, read, upload and measure the next, and write the last."""
     from ...backend.gpu import transfers
-
-    def uploaded(piece: Piece) -> Piece:
-        if (pixels := piece.planes.pixels).itemsize > 8:  # CuPy has no long double.
-            return piece
-        return piece._replace(planes=piece.planes._replace(pixels=transfers.upload(pixels)))
 
     def store(key: Box, cell: Array) -> None:
         sink[key] = cell if _takes_any_device(sink) else transfers.download(cell)
 
     restore = partial(worker.restore, progress=progress, stays=True)
-    with transfers.behind() as start, closing(transfers.ahead(map(uploaded, pieces))) as coming:
+    pieces = (piece._replace(planes=worker.placed(piece.planes)) for piece in pieces)
+    with transfers.behind() as start, closing(transfers.ahead(pieces)) as coming:
         yield map(restore, coming), lambda *what: start(partial(store, *what))
 
 
 @contextmanager
-def in_stacks(
-    worker: Worker, pieces: Iterator[Piece], sink: Any, source: Array, count: int
-) -> Iterator[Schedule]:
+def in_stacks(worker: Worker, pieces: Iterator[Piece], sink: Any, count: int) -> Iterator[Schedule]:
     """Restore small frames on a card, `count` at a time, while the next ones are measured."""
     from ...backend.gpu import transfers
 
-    def store(key: Box, cell: Array) -> None:
-        sink[key] = arrays.to_like(cell, source, cell.dtype) if arrays.is_cupy(source) else cell
-
-    like, batches = worker.like(source), iter(lambda: list(itertools.islice(pieces, count)), [])
+    batches = iter(lambda: list(itertools.islice(pieces, count)), [])
     with closing(transfers.ahead(batches)) as coming:
-        yield (x for batch in coming for x in worker.restore_together(batch, like)), store
+        yield (x for batch in coming for x in worker.restore_together(batch)), sink.__setitem__

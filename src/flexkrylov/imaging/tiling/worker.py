@@ -43,6 +43,14 @@ class Planes(NamedTuple):
     errors: Array
 
 
+class Sampled(NamedTuple):
+    """A frame, with the samples of each of its pieces and the channels of its excerpt."""
+
+    frame: Frame
+    samples: Sequence[Sequence[Sample]]
+    excerpt: Sequence[Plane]
+
+
 class Piece(NamedTuple):
     """A tile of a frame, with the frame's survey."""
 
@@ -67,17 +75,24 @@ class Worker:
     #: The step to which a lossy file has rounded the picture; that of integers is 1.
     step: float = 1.0
 
-    def sample(self, frame: Frame, planes: Planes, boxes: dict[int, Box]) -> list[Sample]:
+    def sample(self, frame: Frame, planes: Planes, at: sampling.Patches) -> list[Sample]:
         """Sample each channel of a piece."""
         bands = [survey.bands_for(kernel, frame.layout.frame_shape) for kernel in frame.kernels]
-        return sampling.sample(self._measurable(frame, planes), boxes, bands)
+        return sampling.sample(self._measurable(frame, planes), at, bands)
 
-    def excerpt(self, frame: Frame, planes: Planes) -> list[Plane]:
-        """Return the channels of a piece on the host."""
-        return [
-            Plane(*(None if x is None else arrays.to_host(x) for x in plane))
-            for plane in self._measurable(frame, planes)
-        ]
+    def excerpt(self, frame: Frame, planes: Planes, *, stays: bool = False) -> list[Plane]:
+        """Return the channels of a piece on the host, unless it `stays` where it is."""
+        channels = self._measurable(frame, planes)
+        if stays:
+            return channels
+        return [Plane(*(None if x is None else arrays.to_host(x) for x in p)) for p in channels]
+
+    def placed(self, planes: Planes) -> Planes:
+        """Return a piece with its pixels on the card, in their own dtype, if the work is there."""
+        pixels, like = planes.pixels, self.like(planes.pixels)
+        if not arrays.is_cupy(like):
+            return planes
+        return planes._replace(pixels=arrays.card_module("gpu.transfers").placed(pixels, like))
 
     def _measurable(self, frame: Frame, planes: Planes) -> list[Plane]:
         """Return the channels of a piece, with NaN in their gaps too."""
@@ -87,20 +102,25 @@ class Worker:
             for (image, errors), kernel in pairs
         ]
 
-    def conclude(
-        self, frame: Frame, box: Box, samples: Sequence[Sequence[Sample]], excerpt: list[Plane]
-    ) -> Survey:
-        """Sum up the samples of a frame's pieces, and try the PSF on the `excerpt` at `box`."""
+    def conclude(self, box: Box, *frames: Sampled) -> list[Survey]:
+        """Sum up the samples of each frame, and try the PSF on its excerpt, which is at `box`."""
         step = self.step if self.dtype.kind in "iu" else 0.0
         eps, options = float(np.finfo(precision(self.dtype)).eps), self._options_in_light()
         rough = ROUGH_WHITE * self.white if step > 1 else math.inf
         if options.linear_light and step > 1:
             rough = float(srgb.to_linear(np.asarray(rough), self.white))
-        raster = survey.Raster(frame.layout.frame_shape, step, eps, rough)
-        with np.errstate(over="ignore", under="ignore"):
-            found = survey.conclude(samples, frame.kernels, raster, options)
-            part = psf_error.Excerpt(excerpt, box, partial(tile.trial, steady=options.steady))
-            return psf_error.allowed_for(found, part, options)
+        raster = survey.Raster(frames[0].frame.layout.frame_shape, step, eps, rough)
+        fit = partial(tile.trials, steady=options.steady, in_stacks=len(frames) > 1)
+        with (
+            np.errstate(over="ignore", under="ignore"),
+        ):
+            parts = [
+                psf_error.Excerpt(
+                    excerpt, box, survey.conclude(samples, frame.kernels, raster, options)
+                )
+                for frame, samples, excerpt in frames
+            ]
+            return psf_error.allowed_for(parts, fit, options)
 
     def _options_in_light(self) -> Options:
         """Return the options with their levels in the units that the work is done in."""
@@ -120,23 +140,20 @@ class Worker:
         """
         frame, pixels, options = piece.frame, piece.planes.pixels, self._options_in_light()
         with pool.recycling(), np.errstate(over="ignore", under="ignore"):
-            planes = self._channels(frame, piece.planes, self.like(pixels))
+            planes = self._channels(frame, self.placed(piece.planes), self.like(pixels))
             one = tile.Tile(planes, piece.found, piece.counted)
             ((images, record),) = tile.restore([one], options, progress)
         result = self._joined(frame, images)
         return result if stays else arrays.to_like(result, pixels, self._precision(pixels)), record
 
-    def restore_together(
-        self, pieces: Sequence[Piece], card: Array
-    ) -> list[tuple[Array, Convergence]]:
-        """Restore whole frames, which are and stay on the host, in stacks on the `card`."""
+    def restore_together(self, pieces: Sequence[Piece]) -> list[tuple[Array, Convergence]]:
+        """Restore whole frames, which are and stay on a card, in stacks."""
         tiles = [
             tile.Tile(self._channels(p.frame, p.planes, p.planes.pixels), p.found, p.counted)
             for p in pieces
         ]
-        like = arrays.namespace(card).empty(0, dtype=self._precision(card))
         with np.errstate(over="ignore", under="ignore"):
-            results = tile.restore(tiles, self._options_in_light(), unreported, like)
+            results = tile.restore(tiles, self._options_in_light(), unreported, True)
         return [
             (self._joined(piece.frame, images), convergence)
             for piece, (images, convergence) in zip(pieces, results, strict=True)
@@ -157,9 +174,6 @@ class Worker:
     def _channels(self, frame: Frame, planes: Planes, like: Array) -> list[Plane]:
         """Return the channels of a piece as the solvers want them, with NaN where it is masked."""
         xp, dtype, (piece, mask, errors) = arrays.namespace(like), self._precision(like), planes
-        if arrays.is_cupy(like) and arrays.is_numpy(piece) and piece.itemsize < 4:
-            narrow = np.ascontiguousarray(piece, self.dtype.newbyteorder("="))
-            piece = xp.asarray(narrow)  # It is widened on the card.
 
         def split(x: Array, dtype: object = dtype) -> list[Array]:
             return [arrays.contiguous(arrays.to_like(y, like, dtype)) for y in frame.split(x)]

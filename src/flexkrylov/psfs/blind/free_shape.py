@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,9 +42,11 @@ class Strictness(NamedTuple):
 COARSE, FINE = Strictness(0.01, 0.03, 0.01), Strictness(1e-3, 3e-3, 3e-3)
 
 
-def free_shape(regions: Regions, largest: tuple[int, ...], noise: float) -> np.ndarray:
+def free_shape(
+    at_scale: Callable[[float], Regions], largest: tuple[int, ...], noise: float
+) -> np.ndarray:
     """Return the PSF, centred on its light, with odd sides of at most `largest`."""
-    side = math.sqrt(math.prod(regions.pixels.shape))
+    side = math.sqrt(math.prod(at_scale(1).pixels.shape))
     count = min(
         math.ceil(math.log(min(COARSEST_PSF / max(largest), 1), STEP)),
         int(math.log(min(COARSEST_IMAGE / side, 1), STEP)),
@@ -57,7 +60,7 @@ def free_shape(regions: Regions, largest: tuple[int, ...], noise: float) -> np.n
             )
             psf = down @ psf @ across.T
         psf = framed(psf, limit)
-        level = Level(regions, scale, max(psf.shape) + 8)
+        level = Level(at_scale(scale), max(psf.shape) + 8)
         for _ in range(ROUNDS):
             edges = level.cartoon(psf, max(cost, NOISE_COST * (noise * scale) ** 2))
             psf = framed(_fitted(*level.correlations(edges, psf.shape), psf, COARSE), limit)

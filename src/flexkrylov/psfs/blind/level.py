@@ -22,8 +22,8 @@ GROWTH, LAST_WEIGHT = 2.0, 3.0
 class Level:
     """Holds the image, whose margins and unsound pixels are refilled from each cartoon."""
 
-    def __init__(self, regions: Regions, scale: float, margin: int) -> None:
-        pixels, sound = (_resized(x, scale) for x in regions[:2])
+    def __init__(self, regions: Regions, margin: int) -> None:
+        pixels, sound = regions.pixels, regions.sound
         count, rows, columns = pixels.shape
         self.grid = fast_size(count * (rows + margin)), fast_size(columns + margin)
         self._size = math.prod(self.grid)
@@ -80,19 +80,24 @@ class Level:
         for spectrum, halves in zip(
             spectra, ([n - 1 for n in shape], [n // 2 for n in shape]), strict=True
         ):
-            lags = (np.arange(-h, h + 1) % n for h, n in zip(halves, self.grid, strict=True))
-            places = np.ravel_multi_index(np.ix_(*lags), self.grid)
-            found.append(arrays.gather(self._back(spectrum), places).astype(float))
-        return found[0], found[1]
+            y, x = (np.arange(-h, h + 1) % n for h, n in zip(halves, self.grid, strict=True))
+            places = arrays.indices_like(np.add.outer(y * self.grid[1], x).ravel(), self._pixels)
+            found.append(arrays.taken(self._back(spectrum), places))
+        G, c = arrays.fetch(*found)
+        return G.reshape(2 * shape[0] - 1, -1), c.reshape(shape[0] // 2 * 2 + 1, -1)
 
 
-def _resized(x: Array, scale: float) -> Array:
+def resized(regions: Regions, scale: float) -> Regions:
+    """Return the regions at another scale."""
     if scale == 1:
-        return x
-    down, across = (
-        arrays.to_like(resampling(n, max(int(n * scale), 2), scale), x) for n in x.shape[1:]
-    )
-    return down @ x @ across.T
+        return regions
+    x = regions.pixels
+    sides = x.shape[1:]
+    matrices = {
+        n: arrays.to_like(resampling(n, max(int(n * scale), 2), scale), x) for n in set(sides)
+    }
+    pixels, sound = (matrices[sides[0]] @ y @ matrices[sides[1]].T for y in regions[:2])
+    return regions._replace(pixels=pixels, sound=sound)
 
 
 def resampling(old: int, new: int, scale: float) -> np.ndarray:

@@ -8,6 +8,7 @@ explains the image with few edges wins. A Gaussian has no dips, so it is what re
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from . import shapes
 from .free_shape import free_shape
-from .level import Level
+from .level import Level, resized
 from .light_streaks import GAMMA, light_streaks
 from .regions import Regions, evened
 from .shapes import Candidate
@@ -89,14 +90,15 @@ class Search:
         return c.agreement - cost - ENERGY * math.log(self._energy(c.psf))
 
     def _energy(self, psf: np.ndarray) -> float:
-        return Level(self.regions, 1, max(psf.shape) + 8).energy(psf, EDGE_COST)
+        return Level(self.regions, max(psf.shape) + 8).energy(psf, EDGE_COST)
 
     def _candidates(self, linear: bool) -> Iterator[tuple[Candidate, float]]:
         """Yield each candidate, and what its freedom costs it."""
         low, found = self._low, list[Candidate]()
+        at_scale = functools.cache(functools.partial(resized, self.regions))
         for share in SHARES:
             psf = free_shape(
-                self.regions, tuple(int(share * n) for n in self._largest), self.plain.noise
+                at_scale, tuple(int(share * n) for n in self._largest), self.plain.noise
             )
             found.append(shapes.tried(low, psf, "a free shape of {}×{} pixels".format(*psf.shape)))
             if (
@@ -125,10 +127,8 @@ class Search:
             yield _exact(streak), LEFT_OVER * max(streak.softness**2 - shapes.USUAL_SOFTNESS**2, 0)
         if likeliest.agreement < CERTAIN and self.regions.median < DARK ** (GAMMA if linear else 1):
             marks = light_streaks(self.regions, self._largest, linear=linear)
-            lamps = [
-                shapes.tried(low, psf, "a lamp's streak of {}×{} pixels".format(*psf.shape))
-                for psf in marks
-            ]
+            names = ["a lamp's streak of {}×{} pixels".format(*psf.shape) for psf in marks]
+            lamps = shapes.all_tried(low, marks, names)
             yield from (
                 (c._replace(error=LAMP_ERROR), CHOICE)
                 for c in sorted(lamps, key=lambda c: -c.agreement)[:2]

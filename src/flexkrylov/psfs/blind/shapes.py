@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,17 @@ class Candidate(NamedTuple):
 
 def tried(spectrum: Spectrum, psf: np.ndarray, name: str) -> Candidate:
     """Return the candidate of `psf`."""
-    fit = spectrum.fit(psf, MAX_SOFTNESS)
-    return Candidate(psf, name, fit.misfit, spectrum.agreement(fit), fit.softness)
+    return all_tried(spectrum, [psf], [name])[0]
+
+
+def all_tried(
+    spectrum: Spectrum, psfs: Sequence[np.ndarray], names: Sequence[str]
+) -> list[Candidate]:
+    """Return the candidates of `psfs`, which are fitted as one batch."""
+    return [
+        Candidate(psf, name, fit.misfit, spectrum.agreement(fit), fit.softness)
+        for psf, name, fit in zip(psfs, names, spectrum.fits(psfs, MAX_SOFTNESS), strict=True)
+    ]
 
 
 def likeness(first: np.ndarray, second: np.ndarray) -> float:
@@ -70,30 +80,33 @@ def gaussian_or_disk(spectrum: Spectrum) -> Candidate:
 def disk(spectrum: Spectrum, reach: float) -> Candidate:
     """Return the best disk of up to the radius `reach`."""
 
-    def of(radius: float) -> tuple[float, Candidate]:
-        return radius, tried(spectrum, models.disk(radius), f"a disk (disk:{radius:.2f})")
+    def best_of(radii: np.ndarray) -> tuple[float, Candidate]:
+        names = [f"a disk (disk:{radius:.2f})" for radius in radii]
+        found = all_tried(spectrum, list(map(models.disk, radii)), names)
+        return min(zip(radii, found, strict=True), key=_misfit)
 
     largest = max(reach, LEAST_RADIUS)
     count = math.ceil(math.log(largest / LEAST_RADIUS, RADIUS_STEP)) + 1
-    radius, _ = min(map(of, np.geomspace(LEAST_RADIUS, largest, count)), key=_misfit)
-    return min(map(of, radius * RADIUS_STEP ** np.linspace(-0.6, 0.6, 7)), key=_misfit)[1]
+    radius, _ = best_of(np.geomspace(LEAST_RADIUS, largest, count))
+    return best_of(radius * RADIUS_STEP ** np.linspace(-0.6, 0.6, 7))[1]
 
 
 def streak(spectrum: Spectrum, psf: np.ndarray, reach: float) -> Candidate:
     """Return the best straight streak near the spread of `psf`, or the ripple of the spectrum."""
 
-    def of(end: complex) -> tuple[complex, Candidate]:
-        length, degrees = max(abs(end), LEAST_LENGTH), math.degrees(np.angle(end)) % 180
-        line, name = models.motion(length, degrees), f"a streak (motion:{length:.1f},{degrees:.1f})"
-        return end, tried(spectrum, line, name)
+    def best_of(ends: list[complex]) -> tuple[complex, Candidate]:
+        lines = [(max(abs(end), LEAST_LENGTH), math.degrees(np.angle(end)) % 180) for end in ends]
+        names = ["a streak (motion:{:.1f},{:.1f})".format(*line) for line in lines]
+        found = all_tried(spectrum, [models.motion(*line) for line in lines], names)
+        return min(zip(ends, found, strict=True), key=_misfit)
 
     (across, along), axes = np.linalg.eigh(spread(psf))
     end = math.sqrt(12 * (along - across) + 1) * complex(axes[1, 1], -axes[0, 1])
     ends = [*(end * np.linspace(0.8, 1.3, 8)), spectrum.ripple(LEAST_LENGTH, 2 * reach)]
-    best = min(map(of, ends), key=_misfit)
+    best = best_of(ends)
     for step in (0.7, 0.3):
         moves = (complex(*move) for move in itertools.product((-step, 0, step), repeat=2))
-        best = min([best, *(of(best[0] + move) for move in moves if move)], key=_misfit)
+        best = min(best, best_of([best[0] + move for move in moves if move]), key=_misfit)
     return best[1]
 
 

@@ -6,12 +6,17 @@ and as a slight Gaussian, since no lens is perfect. The PSF multiplies that, and
 
 from __future__ import annotations
 
+import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...backend import arrays
+from ...backend.arrays import Array
+from ...backend.compiler.fusion import fused
 from .regions import Regions
 
 #: The frequencies that are used begin at this many cycles a window.
@@ -77,51 +82,59 @@ class Spectrum:
         self._weights = weights / weights.sum()
         radius, angle = radii[self._used], np.arctan2(y, x).ravel()[self._used]
         waves = [f(n * angle) for n in (2, 4, 8) for f in (np.cos, np.sin)]
-        self._terms = np.transpose([-(radius**2), -np.log(radius), 1 + 0 * radius, *waves])
-        self._noise_terms = np.transpose([-np.log(radius / band.highest), 1 + 0 * radius])
+        #: A row for each term of the scene's logarithm, and then the two of the noise's.
+        scene = -(radius**2), -np.log(radius), 1 + 0 * radius, *waves
+        self._terms = np.array([*scene, -np.log(radius / band.highest), 1 + 0 * radius])
+        self._lowest = radius <= np.quantile(radius, 0.03)
         self._slope_cost = band.slope_cost
         power = _mean_power(regions, np.outer(*hanns)).ravel()[self._used]
         self._logs = np.log(power + 1e-12)
         self._start = float(np.median(self._logs[radius >= np.quantile(radius, 0.8)]))
         self._tapers = [np.correlate(w, w, "full") / (w @ w) for w in hanns]
+        #: Along each axis, the frequencies that are used; and which of them each used one has.
+        self._axes = [np.unique(f.ravel()[self._used], return_inverse=True) for f in (y, x)]
+        like = regions.pixels if arrays.is_cupy(regions.pixels) else np.empty(0)
+        self._placed = partial(arrays.to_like, like=like, dtype=np.float64)
+        self._data = _Data(*map(self._placed, (self._terms, self._logs, self._weights)))
         #: The fit with no PSF, and a scene whose own σ is at most `softest`.
-        self.plain = self.fit(IMPULSE, softest)
+        (self.plain,) = self.fits([IMPULSE], softest)
 
-    def fit(self, psf: np.ndarray, softest: float) -> SpectrumFit:
-        """Fit a scene whose own σ is at most `softest`, under `psf`."""
-        passed, terms, count = np.log(self._passed(psf)), self._terms, self._terms.shape[1]
-        theta = np.zeros(count + 2)
-        low = terms[:, 1] >= np.quantile(terms[:, 1], 0.97)
-        theta[1], theta[-1] = EXPONENT, self._start - 0.5
-        theta[2] = np.mean((self._logs - passed - terms @ theta[:count])[low])
-        prior = np.full(count + 2, 1e-4)
-        prior[1], prior[count] = EXPONENT_COST, self._slope_cost
+    def fits(self, psfs: Sequence[np.ndarray], softest: float) -> list[SpectrumFit]:
+        """Fit a scene whose own σ is at most `softest` under each of `psfs`, by Gauss-Newton."""
+        if not psfs:
+            return []
+        passed = np.log([self._passed(psf) for psf in psfs])
+        theta = np.zeros((len(psfs), len(self._terms)))
+        theta[:, 1], theta[:, -1] = EXPONENT, self._start - 0.5
+        theta[:, 2] = (self._logs - EXPONENT * self._terms[1] - passed)[:, self._lowest].mean(
+            axis=1
+        )
+        prior, passed = np.full(len(self._terms), 1e-4), self._placed(passed)
+        prior[1], prior[-2] = EXPONENT_COST, self._slope_cost
         for _ in range(ROUNDS):
-            scene = passed + terms @ theta[:count]
-            model = np.logaddexp(scene, self._noise_terms @ theta[count:])
-            share, misses = np.exp(scene - model), self._logs - model
-            slopes = np.column_stack(
-                [terms * share[:, None], self._noise_terms * (1 - share[:, None])]
-            )
-            weighted = slopes.T * (self._weights / np.hypot(1, misses / ROBUST))
-            matrix, pull = weighted @ slopes + np.diag(prior), weighted @ misses
-            pull[1] += EXPONENT_COST * (EXPONENT - theta[1])
-            pull[count] -= self._slope_cost * theta[count]
-            step = np.linalg.solve(matrix, pull)
-            if not 0 <= theta[0] + step[0] <= softest**2:
-                step[0] = np.clip(theta[0] + step[0], 0, softest**2) - theta[0]
-                step[1:] = np.linalg.solve(matrix[1:, 1:], pull[1:] - matrix[1:, 0] * step[0])
-            theta += step / max(1, abs(step[1:]).max() / 2)
-        misfit = 2 * ROBUST**2 * self._weights @ (np.hypot(1, misses / ROBUST) - 1)
-        misfit += EXPONENT_COST * (theta[1] - EXPONENT) ** 2
-        noise, signal = math.exp(theta[-1] / 2), float(self._weights @ (share > 0.5))
-        return SpectrumFit(float(misfit), math.sqrt(max(theta[0], 0)), noise, signal, misses)
+            matrix, pull, shares, misses = self._data.linearized(passed, self._placed(theta))
+            matrix += np.diag(prior)
+            pull[:, 1] += EXPONENT_COST * (EXPONENT - theta[:, 1])
+            pull[:, -2] -= self._slope_cost * theta[:, -2]
+            # The scene's variance stays within its bounds, and the others are solved for again.
+            step = np.linalg.solve(matrix, pull[..., None])[..., 0]
+            step[:, 0] = np.clip(theta[:, 0] + step[:, 0], 0, softest**2) - theta[:, 0]
+            rest = pull[:, 1:] - matrix[:, 1:, 0] * step[:, :1]
+            step[:, 1:] = np.linalg.solve(matrix[:, 1:, 1:], rest[..., None])[..., 0]
+            theta += step / np.maximum(1, abs(step[:, 1:]).max(axis=1, keepdims=True) / 2)
+        shares, misses = arrays.fetch(shares, misses)
+        misfits = 2 * ROBUST**2 * (np.sqrt(1 + (misses / ROBUST) ** 2) - 1) @ self._weights
+        misfits += EXPONENT_COST * (theta[:, 1] - EXPONENT) ** 2
+        softness, noise = np.sqrt(np.maximum(theta[:, 0], 0)), np.exp(theta[:, -1] / 2)
+        figures = np.transpose([misfits, softness, noise, (shares > 0.5) @ self._weights]).tolist()
+        return [SpectrumFit._make([*some, row]) for some, row in zip(figures, misses, strict=True)]
 
     def agreement(self, fit: SpectrumFit) -> float:
         """Return the correlation of what `plain` misses with what `fit` changes in that."""
         both = np.clip([self.plain.misses, self.plain.misses - fit.misses], -3 * ROBUST, 3 * ROBUST)
-        covariance = np.cov(both, aweights=self._weights) + 1e-4 * np.eye(2)
-        return float(covariance[0, 1] / math.sqrt(covariance[0, 0] * covariance[1, 1]))
+        both -= (both @ self._weights)[:, None]
+        covariance = both * self._weights @ both.T / (1 - self._weights @ self._weights)
+        return float(covariance[0, 1] / math.sqrt(np.prod(covariance.diagonal() + 1e-4)))
 
     def ripple(self, shortest: float, longest: float) -> complex:
         """Return the streak, as x + iy, at whose zeros the spectrum dips the most."""
@@ -137,12 +150,53 @@ class Spectrum:
         """Return |H|² as the window shows it: that multiplies the autocorrelation by its own."""
         grid = [2 * n - 1 for n in psf.shape]
         lags = np.fft.irfft2(abs(np.fft.rfft2(psf, grid)) ** 2, grid)
-        for axis, (taper, n) in enumerate(zip(self._tapers, self.shape, strict=True)):
-            steps = np.fft.fftfreq(grid[axis], 1 / grid[axis]).round().astype(int)
-            weights = np.where(abs(steps) < n, taper.take(steps + n - 1, mode="clip"), 0)
-            folding = np.eye(n)[steps % n] * weights[:, None]
-            lags = lags @ folding if axis else folding.T @ lags
-        return np.asarray(np.maximum(np.fft.rfft2(lags).real.ravel()[self._used], 1e-9))
+        waves = []
+        for size, taper, (frequencies, _) in zip(grid, self._tapers, self._axes, strict=True):
+            steps, reach = np.fft.fftfreq(size, 1 / size).round().astype(int), len(taper) // 2
+            weights = np.where(abs(steps) <= reach, taper.take(steps + reach, mode="clip"), 0)
+            waves.append(weights * np.exp(1j * np.outer(frequencies, steps)))
+        (_, rows), (_, columns) = self._axes
+        return np.asarray(np.maximum((waves[0] @ lags @ waves[1].T).real[rows, columns], 1e-9))
+
+
+class _Data:
+    """The logarithms of the power with their weights, and the terms of their model, on a device."""
+
+    def __init__(self, terms: Array, logs: Array, weights: Array) -> None:
+        self._scene, self._noise, self._logs, self._weights = terms[:-2], terms[-2:], logs, weights
+        #: The products of two terms: of the scene's, of one of each, and of the noise's.
+        self._pairs = [
+            (a[:, None] * b).reshape(-1, logs.size)
+            for a, b in itertools.combinations_with_replacement((self._scene, self._noise), 2)
+        ]
+
+    def linearized(
+        self, passed: Array, theta: Array
+    ) -> tuple[np.ndarray, np.ndarray, Array, Array]:
+        """Return the normal equations of each row of `theta`; the scene's shares; the misses."""
+        xp, count, size = arrays.namespace(passed), theta.shape[0], len(self._scene)
+        scene, noise = passed + theta[:, :size] @ self._scene, theta[:, size:] @ self._noise
+        lesser = xp.exp(-abs(scene - noise))
+        shares, misses, *factors = _factors(
+            scene, noise, lesser, xp.log(1 + lesser), self._logs, self._weights
+        )
+        rows = *self._pairs, self._scene, self._noise
+        sums = arrays.fetch(*(x @ row.T for x, row in zip(factors, rows, strict=True)))
+        own, mixed = (x.reshape(count, size, -1) for x in sums[:2])
+        matrix = np.block([[own, mixed], [mixed.mT, sums[2].reshape(count, 2, 2)]])
+        return matrix, np.hstack(sums[3:]), shares, misses
+
+
+@fused
+def _factors(
+    m: Any, scene: Array, noise: Array, lesser: Array, excess: Array, logs: Array, weights: Array
+) -> tuple[Array, ...]:
+    """Take the model as the larger of `scene` and `noise`, plus the `excess` log(1 + `lesser`)."""
+    share = m.where(scene > noise, 1 + 0 * lesser, lesser) / (1 + lesser)
+    misses = logs - m.maximum(scene, noise) - excess
+    robust = weights / m.sqrt(1 + m.abs2(misses / ROBUST))
+    a, b = robust * share, robust * (1 - share)
+    return share, misses, a * share, a * (1 - share), b * (1 - share), a * misses, b * misses
 
 
 def _mean_power(regions: Regions, window: np.ndarray) -> np.ndarray:

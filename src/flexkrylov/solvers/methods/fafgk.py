@@ -19,7 +19,7 @@ from __future__ import annotations
 
 import math
 
-from ...backend.arrays import Array
+from ...backend.arrays import Array, Scalar
 from ...backend.basis import Remainder
 from ...backend.vectors import divide_by_root, scale, subtract_multiple
 from ..health import require_positive
@@ -34,7 +34,8 @@ MAX_STRAY = 1e-3
 class FaFGK(Process):
     """v is held as α v: the division by α joins the next step's coefficient, and saves a pass."""
 
-    _v: Array = None
+    #: α_k v_k.
+    alpha_v: Array = None
     _alpha = 1.0
 
     def __init__(self, task: Task, start: Start) -> None:
@@ -46,38 +47,49 @@ class FaFGK(Process):
         self._V = task.x_basis() if has_own else None
 
     def step(self, precondition: Precondition) -> Step:
-        beta = self.beta
-        if self._v is None:  # v_0 = 0. The copy is ours to keep.
-            self._v, beta = scale(1.0, self.adjoint_product()), 0.0
-        else:  # v_k = Aᴴ u_k − β_k v_{k-1}
-            self._v = subtract_multiple(self.adjoint_product(), beta / self._alpha, self._v)
+        beta = 0.0 if self.alpha_v is None else self.beta
+        self.next_v(beta / self._alpha)
         z, Az, rest, v_norm = self._from_v(precondition)
         if self._is_bidiagonal:
             if not self._has_strayed(rest):
                 rest.coefficients[:-1], rest.coefficients[-1] = 0, self._alpha
             elif self.Z:  # With a window there is none, and the column stays as it is.
                 for _ in range(2):
-                    self._v = (self._V or self.Z).expand(-self.Z.products(self._v)[0], 1.0, self._v)
+                    self.alpha_v = (self._V or self.Z).expand(
+                        -self.Z.products(self.alpha_v)[0], 1.0, self.alpha_v
+                    )
                 z, Az, rest, v_norm = self._from_v(precondition)
             if self._V is not None:
                 self._V.append(self.v)
         return Step(z, Az, self.append_u(rest), (beta, self._alpha), v_norm)
 
-    def _from_v(self, precondition: Precondition) -> tuple[Array, Array, Remainder, float]:
-        """Set α_k; return z_k, A z_k, what Gram-Schmidt makes of that, and ‖α_k v_k‖."""
-        X, v = self.X, self._v
-        z = precondition(v)  # z_k = M_k⁻¹ v_k
-        zv = X.inner(z, v)  # α_k² = (z_k, v_k)
-        vv = zv if z is v else X.inner(v, v)
-        z = divide_by_root(z, zv)  # z_k = z_k / α_k
-        Az = self.A.matvec(z)
-        rest = self.U.orthogonalize(Az, zv, vv)  # β_{k+1} u_{k+1} = A z_k − Σ n_{j,k} u_j
+    def next_v(self, ratio: Scalar) -> None:
+        """Set α_k v_k = Aᴴ u_k − β_k v_{k-1}, given the `ratio` β_k / α_{k-1}."""
+        if self.alpha_v is None:  # v_0 = 0. The copy is ours to keep.
+            self.alpha_v = scale(1.0, self.adjoint_product())
+        else:
+            self.alpha_v = subtract_multiple(self.adjoint_product(), ratio, self.alpha_v)
 
-        zv, vv = rest.scalars  # They are on the host now, after the step's one wait for a GPU.
+    def direction(self, precondition: Precondition) -> tuple[Array, Array, Scalar, Scalar]:
+        """Return z_k and A z_k; and α_k² and ‖α_k v_k‖², which are still on the device."""
+        X, v = self.X, self.alpha_v
+        z = precondition(v)  # z_k = M_k⁻¹ v_k
+        zv, vv = (X.inner(v, v),) * 2 if z is v else X.inners(z, v, v)  # α_k² = (z_k, v_k)
+        z = divide_by_root(z, zv)  # z_k = z_k / α_k
+        return z, self.A.matvec(z), zv, vv
+
+    def take_in(self, zv: complex, vv: complex) -> float:
+        """Check the numbers of `direction`, now on the host; set α_k, and return ‖α_k v_k‖."""
         self.check_v(v_norm := math.sqrt(vv.real))
         require_positive(zv)
         self._alpha = math.sqrt(zv.real)
-        return z, Az, rest, v_norm
+        return v_norm
+
+    def _from_v(self, precondition: Precondition) -> tuple[Array, Array, Remainder, float]:
+        """Set α_k; return z_k, A z_k, what Gram-Schmidt makes of that, and ‖α_k v_k‖."""
+        z, Az, zv, vv = self.direction(precondition)
+        rest = self.U.orthogonalize(Az, zv, vv)  # β_{k+1} u_{k+1} = A z_k − Σ n_{j,k} u_j
+        return z, Az, rest, self.take_in(*rest.scalars)
 
     def _has_strayed(self, rest: Remainder) -> bool:
         *above, diagonal = rest.coefficients.tolist()
@@ -86,7 +98,7 @@ class FaFGK(Process):
 
     @property
     def v(self) -> Array:
-        return scale(1 / self._alpha, self._v)
+        return scale(1 / self._alpha, self.alpha_v)
 
     def gradient_norm(self, step: Step, keep: float, weight: complex) -> float:
         return abs(weight) * step.v_norm  # Aᴴ r_{k-1} is a multiple of v_k.

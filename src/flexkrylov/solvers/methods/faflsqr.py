@@ -11,11 +11,14 @@ are all that is stored. With a constant M this is preconditioned LSQR.
 
 from __future__ import annotations
 
-from ...backend.arrays import Array
+from typing import Any
+
+from ...backend.arrays import Array, Scalar
+from ...backend.basis import Coefficients
 from ...backend.vectors import combine
 from ..task import Start, Task
 from .fafgk import FaFGK
-from .process import Process
+from .process import Process, Step
 from .recurrence import Precondition, Recurrence
 from .rotations import Rotations
 
@@ -29,22 +32,28 @@ class FaFLSQR(Recurrence):
         super().__init__(task, start)
         self.process = self.PROCESS(task, start)
         self.qr = Rotations(start, task.settings.window)
-        self._D = task.x_basis()
+        self.D = task.x_basis()
         # With a window and a changing M, U is not orthonormal, so ‖r‖ must come from r itself.
         self._r: Array = start.r if task.settings.forgets and keeps_residual else None
 
     def step(self, precondition: Precondition) -> None:
-        process = self.process
-        step = process.step(precondition)  # z_k, u_{k+1} and column k of N
-        gradient = process.gradient_norm(step, *self.qr.residual_update)
-        self.end_if_solved(gradient / process.norm_estimate / self.residual_norm)
-        g, g_kk, f_k = self.qr.push(step.n)  # column k of G, and entry k of f
-        # d_k = (z_k − Σ g_{i,k} d_i) / g_{k,k}
-        d = self._D.expand([-g_ik / g_kk for g_ik in g], 1 / g_kk, step.z)
+        step = self.process.step(precondition)  # z_k, u_{k+1} and column k of N
+        (g, g_kk, f_k), z = self.rotate(step), step.z  # column k of G, and entry k of f
         del step
-        self.x = combine(1.0, self.x, f_k, d)  # x_k = x_{k-1} + f_k d_k
-        self._D.append(d)
+        self.move(z, [-g_ik / g_kk for g_ik in g], 1 / g_kk, f_k)
         self._update_residual()
+
+    def rotate(self, step: Step) -> tuple[list[Any], float, complex]:
+        """End the solve if x_{k-1} has solved it; else return what `Rotations.push` does."""
+        gradient = self.process.gradient_norm(step, *self.qr.residual_update)
+        self.end_if_solved(gradient / self.process.norm_estimate / self.residual_norm)
+        return self.qr.push(step.n)
+
+    def move(self, z: Array, on_d: Coefficients, on_z: Scalar, f_k: Scalar) -> None:
+        """Add d_k to D, and go on to x_k."""
+        d = self.D.expand(on_d, on_z, z)  # d_k = (z_k − Σ g_{i,k} d_i) / g_{k,k}
+        self.x = combine(1.0, self.x, f_k, d)  # x_k = x_{k-1} + f_k d_k
+        self.D.append(d)
 
     def _update_residual(self) -> None:
         if self._r is None:

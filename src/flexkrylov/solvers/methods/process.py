@@ -75,11 +75,16 @@ class Process(ABC):
         if v_norm <= self._rounding * self.norm_estimate:
             raise Breakdown
 
-    def append_u(self, rest: Remainder) -> list[Any]:
-        """Append u_{k+1} and return column k of N. At an exact solution both u and β are 0."""
+    def column_of(self, rest: Remainder) -> list[Any]:
+        """Set β_{k+1}, which at an exact solution is 0, and return column k of N."""
         require_finite(rest.norm, "the product with A (matvec)")
         column = rest.coefficients.tolist()
         solved = rest.norm <= self._stored_rounding * math.hypot(*map(abs, column))
         self.beta = 0.0 if solved else rest.norm
-        self.U.append(rest.vector, 0.0 if solved else 1 / self.beta)
         return [*column, self.beta]
+
+    def append_u(self, rest: Remainder) -> list[Any]:
+        """Append u_{k+1}, which is 0 if β is, and return column k of N."""
+        column = self.column_of(rest)
+        self.U.append(rest.vector, 1 / self.beta if self.beta else 0.0)
+        return column

@@ -22,6 +22,8 @@ class Recurrence(ABC):
     regularization = 0.0
     #: Whether the last step began at what may be the solution to working accuracy.
     near_rounding = False
+    #: ‖Aᴴ r‖ / (‖A‖ ‖r‖) where it began.
+    gradient = 1.0
 
     def __init__(self, task: Task, start: Start) -> None:
         self.task = task
@@ -45,7 +47,7 @@ class Recurrence(ABC):
             raise Breakdown(StopReason.CONVERGED)
         if gradient <= self._rounding:  # Rounding u₁ has changed b by this share of ‖r‖.
             raise Breakdown(StopReason.ROUNDED)
-        self.near_rounding = gradient <= NEAR_ROUNDING * self.task.accuracy
+        self.gradient, self.near_rounding = gradient, gradient <= NEAR_ROUNDING * self.task.accuracy
 
 
 Method = Callable[[Task, Start], Recurrence]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.compiler.fusion import fused
-from ...backend.vectors import multiply
+from ...backend.vectors import gram, multiply
 from ...errors import InputValueError
 
 #: Groups of up to so many entries along the first axis, as a gradient's, take one pass.
@@ -53,6 +54,12 @@ class Groups:
         if self._are_rows:
             return xp.reshape(multiply(xp.reshape(y, (self.size, -1)), factors), (-1,))
         return xp.reshape(xp.reshape(y, self.shape) * xp.reshape(factors, self._kept), (-1,))
+
+    def gram(self, rows: Sequence[Array], columns: Sequence[Array], factors: Array) -> Array:
+        """Return `vectors.gram`, with each group of each row times its factor."""
+        if self.size == 1 or self._are_rows:
+            return gram(rows, columns, factors)
+        return gram([self.times(y, factors) for y in rows], columns)
 
     def weights(self, given: Any) -> np.ndarray:
         """Return a user's weights, flat: one for all, or for each group, or else for each entry."""

@@ -16,7 +16,7 @@ import numpy as np
 from ...backend import arrays
 from ...backend.arrays import Array, Scalar
 from ...backend.compiler.fusion import fused
-from ...backend.vectors import combine, copied, inner
+from ...backend.vectors import combine, copied, gram, inner
 from ...forking import cached_property
 from ...operators.protocol import Operator, apply_by_parts
 from ...preconditioners.total_variation import Diffusion
@@ -65,6 +65,10 @@ class Penalty:
     def weighted(self, y: Array, W: Array) -> Array:
         """Return W y, for a y like L x."""
         return self.groups.times(y, W)
+
+    def gram(self, rows: Sequence[Array], columns: Sequence[Array], W: Array) -> Array:
+        """Return Re(rowᴴ W column) for each pair of vectors like L x."""
+        return self.groups.gram(rows, columns, W)
 
     def value(self, squares: Array, epsilon: float = 0.0) -> Scalar:
         """Return the penalty, without λ."""
@@ -162,6 +166,9 @@ class Sum(General):
     def weighted(self, y: Array, W: Array) -> Array:
         parts = zip(self._terms, self._entries, self._groups, strict=True)
         return arrays.joined([term.weighted(y[at], W[groups]) for term, at, groups in parts])
+
+    def gram(self, rows: Sequence[Array], columns: Sequence[Array], W: Array) -> Array:
+        return gram([self.weighted(y, W) for y in rows], columns)
 
     def value(self, squares: Array, epsilon: float = 0.0) -> Scalar:
         return sum(self._each("value", squares, self._groups, epsilon))

@@ -231,7 +231,7 @@ class Descent:
                     squares = penalty.squares(penalty.centered(combination(last + t, Lxs)))
                     W = penalty.weights(squares, lam, self._epsilon)
                 offsets = [] if penalty.offset is None else [penalty.offset]
-                sums.append(gram([penalty.weighted(y, W) for y in (*Lxs, *offsets)], Lxs))
+                sums.append(penalty.gram([*Lxs, *offsets], Lxs, W))
             if multiplier is not None and self._bounds is not None:
                 excess, outside = _excess(combination(last + t, xs), multiplier, *self._bounds)
                 sums.append(gram([excess, *(multiply(x, outside) for x in xs)], xs))

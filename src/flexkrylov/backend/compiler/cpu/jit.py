@@ -11,8 +11,7 @@ from typing import Any
 
 from .... import notices
 from ....forking import exclusive
-from ... import interrupts
-from . import cache
+from ... import cache, interrupts
 
 _PROBE = "define i32 @probe() { ret i32 42 }"
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from ..terms import Term
 
 PATTERNS = {
@@ -26,10 +24,6 @@ PATTERNS = {
 }
 
 
-def real_type(dtype: np.dtype[Any]) -> str:
-    return "float" if np.finfo(dtype).bits == 32 else "double"
-
-
 def statements(terms: Sequence[Term], leaf: Callable[..., str]) -> tuple[str, list[str]]:
     """Return code that computes `terms`, and the names that it gives them."""
     names: dict[object, str] = {}
@@ -37,7 +31,7 @@ def statements(terms: Sequence[Term], leaf: Callable[..., str]) -> tuple[str, li
 
     def name(term: Any) -> str:
         if not isinstance(term, Term):
-            return f"T({float(term)!r})"
+            return f"T({float(term)!r})".replace("inf", "__int_as_float(0x7f800000)")
         is_leaf = term.operation == "leaf"
         if (key := term.operands if is_leaf else term) not in names:
             operands = term.operands if is_leaf else [name(x) for x in term.operands]

@@ -10,15 +10,18 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import cupy
 import numpy as np
 
 from ...arrays import Array, Scalar
+from ...gpu.launching import c_type
+from ...gpu.trials import tried
+from ..plain import stencils as plain
 from ..stages import Offset, Recipe, Stage, program_of
-from .source import real_type, statements
+from .source import statements
 
 SHARED_BYTES, THREADS = 48 << 10, 256
 #: The least share of a tile in shared memory that must be more than halo.
@@ -37,29 +40,53 @@ extern "C" __global__ void fk_{name}({parameters}) {{
 
 
 def apply(recipe: Recipe, inputs: Sequence[Array], numbers: Sequence[Scalar]) -> Array:
-    x, program = inputs[0], program_of(recipe)
-    arrays = dict(enumerate(cupy.ascontiguousarray(y, x.dtype) for y in inputs))
-    on_device = tuple(isinstance(number, cupy.ndarray) for number in numbers)
-    shape = x.shape[-recipe.ndim :]
-    size = math.prod(shape)
-    rest = [
-        *map(np.int32, shape),
-        *(n if there else x.dtype.type(n) for n, there in zip(numbers, on_device, strict=True)),
-    ]
-    form = recipe, x.dtype, on_device, x.size < 2**31 - THREADS
-    if tile := _tile(recipe, x.itemsize):
-        out = cupy.empty(x.shape, x.dtype)
-        blocks = math.prod(-(-n // t) for n, t in zip(shape, tile, strict=True))
-        _whole(*form)((blocks, x.size // size), (THREADS,), (*arrays.values(), out, *rest))
-        return out
-    held = {program.buffers[value]: array for value, array in arrays.items()}
-    for n, stage in enumerate(program.stages):
-        read = [held[program.buffers[value]] for value in _sources(stage)]
-        written = [cupy.empty(x.shape, x.dtype) for _ in stage.values]
-        grid = -(-size // THREADS), x.size // size
-        _one_stage(*form, n)(grid, (THREADS,), (*read, *written, *rest))
-        held.update(zip((program.buffers[value] for value in stage.values), written, strict=True))
-    return written[0]
+    x, on_device = inputs[0], tuple(isinstance(number, cupy.ndarray) for number in numbers)
+    if stencil := _stencil(recipe, x.dtype, on_device, x.size < 2**31 - THREADS):
+        return stencil(inputs, numbers)
+    if x.ndim == recipe.ndim:
+        return plain.apply(recipe, inputs, numbers)
+    return cupy.stack([plain.apply(recipe, frame, numbers) for frame in zip(*inputs, strict=True)])
+
+
+class _Stencil:
+    def __init__(
+        self, recipe: Recipe, dtype: np.dtype[Any], on_device: tuple[bool, ...], small: bool
+    ) -> None:
+        self._recipe, self._dtype, self._on_device = recipe, dtype, on_device
+        self._program, self._tile = program_of(recipe), _tile(recipe, dtype.itemsize)
+        form, stages = (recipe, dtype, on_device, small), range(len(self._program.stages))
+        self.kernels = [_whole(*form)] if self._tile else [_one_stage(*form, n) for n in stages]
+
+    def __call__(self, inputs: Sequence[Array], numbers: Sequence[Scalar]) -> Array:
+        x, program, number = inputs[0], self._program, self._dtype.type
+        arrays = [cupy.ascontiguousarray(y, x.dtype) for y in inputs]
+        shape = x.shape[-self._recipe.ndim :]
+        size, pairs = math.prod(shape), zip(numbers, self._on_device, strict=True)
+        rest = [*map(np.int32, shape), *(n if there else number(n) for n, there in pairs)]
+        if self._tile:
+            out = cupy.empty(x.shape, x.dtype)
+            blocks = math.prod(-(-n // t) for n, t in zip(shape, self._tile, strict=True))
+            self.kernels[0]((blocks, x.size // size), (THREADS,), (*arrays, out, *rest))
+            return out
+        held = {program.buffers[value]: array for value, array in enumerate(arrays)}
+        for kernel, stage in zip(self.kernels, program.stages, strict=True):
+            read = [held[program.buffers[value]] for value in _sources(stage)]
+            written = [cupy.empty(x.shape, x.dtype) for _ in stage.values]
+            kernel((-(-size // THREADS), x.size // size), (THREADS,), (*read, *written, *rest))
+            held.update(zip((program.buffers[v] for v in stage.values), written, strict=True))
+        return written[0]
+
+    def trial(self, rng: np.random.Generator) -> Iterator[tuple[Array, np.ndarray]]:
+        recipe, shape = self._recipe, [n + 3 for n in self._tile or (3,) * self._recipe.ndim]
+        inputs = rng.uniform(0.5, 1.5, (recipe.inputs, 2, *shape)).astype(self._dtype)
+        numbers = rng.uniform(0.05, 0.15, recipe.numbers).astype(self._dtype).tolist()
+        pairs = zip(numbers, self._on_device, strict=True)
+        given = [cupy.asarray(n, self._dtype) if there else n for n, there in pairs]
+        found = self(list(cupy.asarray(inputs)), given)
+        yield found[1], plain.apply(recipe, list(inputs[:, 1].astype(float)), numbers)
+
+
+_stencil = tried("stencils")(_Stencil)
 
 
 def _sources(stage: Stage) -> list[int]:
@@ -91,7 +118,7 @@ def _compiled(
     parameters += [f"int n{axis}" for axis in range(recipe.ndim)]
     parameters += [f"const T{'*' * there} p{n}" for n, there in enumerate(on_device)]
     head = HEAD.format(
-        real=real_type(dtype),
+        real=c_type(dtype),
         index="int" if small else "long long",
         name=name,
         parameters=", ".join(parameters),
@@ -117,7 +144,6 @@ def _ravel(places: Sequence[str]) -> str:
     return index
 
 
-@functools.cache
 def _one_stage(
     recipe: Recipe, dtype: np.dtype[Any], on_device: tuple[bool, ...], small: bool, number: int
 ) -> cupy.RawKernel:
@@ -148,7 +174,6 @@ def _one_stage(
     return _compiled(recipe, dtype, on_device, small, range(count), range(count, len(local)), body)
 
 
-@functools.cache
 def _whole(
     recipe: Recipe, dtype: np.dtype[Any], on_device: tuple[bool, ...], small: bool
 ) -> cupy.RawKernel:

@@ -31,6 +31,9 @@ class Namespace:
     def abs2(self, z: Array) -> Array:
         return self._xp.real(z) ** 2 + self._xp.imag(z) ** 2 if is_complex(z) else z * z
 
+    def dot(self, a: Array, b: Array) -> Array:
+        return self._xp.real(self.conj(a) * b) if is_complex(a) or is_complex(b) else a * b
+
     def keep(self, *values: Array) -> tuple[Array, ...]:
         return values
 

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....backend import arrays
-from ....backend.arrays import Array
+from ....backend.arrays import Array, flat
 from ....backend.compiler.fusion import fused
 from ....backend.convolution import apply_transfer
 from ....backend.fft import from_spectrum, pack, to_spectrum, unpack
@@ -30,7 +30,6 @@ from ....backend.subsets import Subset
 from ....backend.vectors import combine, multiply, plus_product
 from ....operators.protocol import Products
 from ..constants import WAVELET
-from ..scene import flat
 from ..solving import iterates
 from .data_step import DataStep
 from .schedule import Pass, Quality
@@ -106,12 +105,12 @@ class Completion(DataStep):
         self._errors, self._completed = errors, _sum(self._completed, change)
 
     def _spectrum(self, unknowns: Unknowns, values: Array, factor: Array = None) -> Array:
-        return to_spectrum(unknowns.at.spread(multiply(values, unknowns.reach)), self._grid, factor)
+        return to_spectrum(unknowns.at.spread(values, unknowns.reach), self._grid, factor)
 
     def _gathered(self, unknowns: Unknowns, spectrum: Array, factor: Array) -> Array:
         """Apply the transpose of `_spectrum`."""
         image = from_spectrum(spectrum, self._grid, self._grid, factor)
-        return multiply(unknowns.at.take(image), unknowns.reach)
+        return unknowns.at.take(image, unknowns.reach)
 
     def _improve(self, damping: float, steps: int) -> None:
         """Solve for the change of t, and for s."""

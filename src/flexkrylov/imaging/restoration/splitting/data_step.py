@@ -14,12 +14,11 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from ....backend import arrays
-from ....backend.arrays import Array
+from ....backend.arrays import Array, flat
 from ....backend.compiler.fusion import fused
 from ....backend.vectors import norm
 from ...measurement.sampling import SAMPLE_SIZE
 from ..constants import WAVELET
-from ..scene import flat
 from .schedule import Pass, Quality
 from .stack import Stack
 

@@ -27,11 +27,11 @@ from .varying import VaryingStep
 
 
 def restore(
-    groups: Sequence[Group], options: Options, progress: Progress, card: Array
+    groups: Sequence[Group], options: Options, progress: Progress
 ) -> tuple[list[Array], Convergence]:
-    """Restore `groups` as one stack, on the `card` if any; return their images in order."""
+    """Restore `groups` as one stack; return their images in order."""
     record = Convergence(reason=StopReason.COMPLETED)
-    stack = Stack.of([smooth.with_gaussian(group, options) for group in groups], options, card)
+    stack = Stack.of([smooth.with_gaussian(group, options) for group in groups], options)
     xp, channels = arrays.namespace(stack.data), [o.channel for o in stack.members]
     z, squares = _solved(stack, options, progress, record)
     if any(channel.smoothness for channel in channels):
@@ -39,7 +39,7 @@ def restore(
         misfit = smooth.local_misfit(squares, stack)
         if xp.max(misfit) > smooth.MISFIT:
             del stack, squares
-            stack = Stack.of(groups, options, card)
+            stack = Stack.of(groups, options)
             sharp, squares = _solved(stack, options, unreported, record)
             share = smooth.share_of_sharp(misfit, smooth.local_misfit(squares, stack), stack)
             z = z + share * (sharp - z)
@@ -48,7 +48,6 @@ def restore(
         record.reason = StopReason.MAX_ITERATIONS
     elif understated and math.sqrt(xp.sum(squares)) > UNEXPLAINED * stack.noise_norm:
         record.reason = StopReason.STALLED
-    z = arrays.to_like(z, stack.members[0].data)
     images = [scale(unit, stack.scene.crop(z[i, ...])) for i, unit in enumerate(stack.units)]
     return [x for i in range(len(groups)) for x in images[i :: len(groups)]], record
 
@@ -65,11 +64,11 @@ def _solved(
     return z, step.squares(z) if matter else None
 
 
-def tried(o: Observation, options: Options) -> Array:
-    """Return b − A x for a quick restoration of `o`."""
-    stack = Stack.of([[o]], options, None)
+def tried(members: Sequence[Observation], options: Options) -> list[Array]:
+    """Return (b − A x) / σ for a quick restoration of each of `members`."""
+    stack = Stack.of([[o] for o in members], options)
     z, step = _passes(stack, TRIAL, options, unreported)
-    return o.scene.crop(stack.data - step.forward(z))[0, ...] * stack.units[0]
+    return list(arrays.namespace(z).unstack(stack.scene.crop(stack.data - step.forward(z))))
 
 
 def _passes(

@@ -43,8 +43,8 @@ class Stack:
     floor: Array | float
 
     @classmethod
-    def of(cls, groups: Sequence[Group], options: Options, card: Array) -> Stack:
-        """Return the stack of `groups`, which have one grid, on the `card` if there is one."""
+    def of(cls, groups: Sequence[Group], options: Options) -> Stack:
+        """Return the stack of `groups`, which have one grid."""
         members = [o for colour in zip(*groups, strict=True) for o in colour]
         units = [sigma_of(group) / options.strength for group in groups] * len(groups[0])
         scene, xp = members[0].scene, arrays.namespace(members[0].data)
@@ -57,7 +57,7 @@ class Stack:
                 arrays.zeros(scene.grid, o.data) + part if isinstance(part, float) else part
                 for o, part in zip(members, parts, strict=True)
             ]
-            return arrays.to_like(arrays.stacked(parts), members[0].data if card is None else card)
+            return arrays.stacked(parts)
 
         pairs = list(zip(members, units, strict=True))
         floors = [floor_of(o, options) / unit for o, unit in pairs]

@@ -10,12 +10,11 @@ import math
 from typing import Any
 
 from ....backend import arrays
-from ....backend.arrays import Array
+from ....backend.arrays import Array, flat
 from ....backend.compiler.fusion import fused
 from ....backend.vectors import combine, multiply
 from ....operators.protocol import Products
 from ....operators.varying import VaryingBlur, VaryingInverse
-from ..scene import flat
 from ..solving import iterates
 from .data_step import DataStep
 from .schedule import Pass, Quality

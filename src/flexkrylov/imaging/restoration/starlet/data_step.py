@@ -19,7 +19,7 @@ from dataclasses import replace
 from typing import Any
 
 from ....backend import arrays
-from ....backend.arrays import Array
+from ....backend.arrays import Array, flat
 from ....backend.compiler.fusion import fused
 from ....backend.convolution import apply_transfer
 from ....backend.vectors import multiply, norm, plus_product, squared_magnitudes
@@ -29,7 +29,6 @@ from ....regularizers.starlet import Gaps, binomial
 from ....solvers.methods.recurrence import Precondition
 from ..constants import STARLET
 from ..observation import Observation, counted_residual
-from ..scene import flat
 from ..solving import iterates
 from .schedule import levels_for
 

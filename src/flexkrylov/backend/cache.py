@@ -1,4 +1,4 @@
-"""Machine code in the user's cache. Whatever goes wrong with it, the kernel is simply compiled."""
+"""Machine code and verdicts in the user's cache. If that fails, they are simply made anew."""
 
 from __future__ import annotations
 
@@ -66,3 +66,10 @@ def store(key: str, code: bytes) -> None:
             Path(name).replace(place / key)
         finally:
             Path(name).unlink(missing_ok=True)
+
+
+def discard(key: str) -> None:
+    """Remove what was stored under `key`."""
+    if (place := folder()) is not None:
+        with contextlib.suppress(OSError):
+            (place / key).unlink()

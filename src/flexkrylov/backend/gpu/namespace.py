@@ -1,0 +1,31 @@
+"""The array API for CuPy: that of array-api-compat, with our reductions and fewer wrappers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from types import ModuleType
+
+import array_api_compat.cupy
+import cupy
+
+from ..arrays import Array
+from . import reductions
+from .joining import joined
+
+
+def _concat(arrays: Sequence[Array], /, *, axis: int = 0) -> Array:
+    first, *rest = arrays
+    if axis or any((x.dtype, x.shape[1:]) != (first.dtype, first.shape[1:]) for x in rest):
+        return cupy.concatenate(arrays, axis)
+    return joined(arrays).reshape(sum(map(len, arrays)), *first.shape[1:])
+
+
+xp = ModuleType("cupy")
+vars(xp).update(
+    {name: getattr(array_api_compat.cupy, name) for name in array_api_compat.cupy.__all__},
+    **{name: partial(reductions.reduced, name) for name in ("sum", "mean", "max", "min")},
+    **{name: partial(reductions.counted, name) for name in ("any", "all", "count_nonzero")},
+    reshape=cupy.ndarray.reshape,
+    concat=_concat,
+)

@@ -250,7 +250,11 @@ def fetch(*values: Scalar | Array) -> list[np.ndarray]:
     xp, dtype = namespace(values[0]), values[0].dtype
     if any(v.dtype != dtype for v in values):
         dtype = xp.result_type(*values)
-    packed = to_host(joined([xp.reshape(cast(v, dtype), (-1,)) for v in values]))
+    parts = [cast(v, dtype) for v in values]
+    if is_cupy(parts[0]) and len(parts) > 1:
+        packed = to_host(card_module("gpu.joining").joined(parts))
+    else:
+        packed = to_host(joined(list(map(flat, parts))))
     packed, parts, start = packed.astype(np.promote_types(packed.dtype, float)), [], 0
     for v in values:
         parts.append(packed[start : (start := start + math.prod(v.shape))].reshape(v.shape))
@@ -261,6 +265,8 @@ def numbers(*values: Scalar) -> list[Any]:
     """Bring scalars to the host in one transfer, as Python numbers."""
     if type(values[0]) is float or type(values[0]) is complex:  # Then they all are.
         return list(values)
+    if len(values) == 1 and is_cupy(values[0]):
+        return [values[0].item()]
     return [v.item() for v in fetch(*values)]
 
 

@@ -62,11 +62,20 @@ def transfer_function(
 
     It is built where `like` is: only the kernel itself travels there.
     """
-    places = [(np.arange(k) - o) % n for k, o, n in zip(kernel.shape, offset, grid, strict=True)]
-    # A kernel that is longer than the grid wraps onto itself.
-    indices, slots = np.unique(np.ravel_multi_index(np.ix_(*places), grid), return_inverse=True)
-    values = np.bincount(slots.ravel(), kernel.ravel()) * (scale or 1 / math.prod(grid))
+    indices, slots = _places(kernel.shape, tuple(offset), grid)
+    values = np.bincount(slots, kernel.ravel()) * (scale or 1 / math.prod(grid))
     return to_spectrum(Subset.at(indices, grid, like).spread(to_like(values, like)), grid)
+
+
+def _places(shape: Shape, offset: Shape, grid: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ascending flat indices that a kernel covers, and which of them each entry has."""
+    indices = slots = np.zeros(1, int)
+    for k, o, n in zip(shape, offset, grid, strict=True):
+        # A kernel that is longer than the grid wraps onto itself.
+        places, which = np.unique((np.arange(k) - o) % n, return_inverse=True)
+        indices = np.add.outer(indices * n, places).ravel()
+        slots = np.add.outer(slots * len(places), which).ravel()
+    return indices, slots
 
 
 def apply_transfer(x: Array, transfer: Array, grid: Shape, target: Shape) -> Array:

@@ -90,8 +90,9 @@ class Diffusion:
     def inside(self, like: Array) -> list[Array]:
         """Return for each axis 1 where a point has a next one, and else 0."""
         if (key := arrays.placement(like)) not in self._inside:
-            places = zip(np.indices(self.shape), self.shape, strict=True)
-            self._inside[key] = [arrays.to_like(i < n - 1, like) for i, n in places]
+            lines = np.ix_(*map(np.arange, self.shape))
+            zeros = arrays.zeros(self.shape, like)
+            self._inside[key] = [zeros + arrays.to_like(i < i.size - 1, like) for i in lines]
         return self._inside[key]
 
     def inverse(self, weights: Array, mass: float) -> Callable[[Array], Array]:

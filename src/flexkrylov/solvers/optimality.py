@@ -38,7 +38,9 @@ def probes(task: Task) -> Iterator[Array]:
     rng = np.random.default_rng(task.B.rank)
     while True:
         values = rng.random(task.b.shape[0], np.float32)
-        yield arrays.to_like(3.5 * values - 1.75, task.b)
+        values *= 3.5
+        values -= 1.75
+        yield arrays.to_like(values, task.b)
 
 
 class Columns:

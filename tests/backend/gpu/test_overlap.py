@@ -48,13 +48,8 @@ def test_each_copy_waits_for_the_kernels_before_it(files, tmp_path, monkeypatch)
         enqueue("restored", KERNELS)
         return result
 
-    def measured(*arguments):
-        found = conclude(*arguments)
-        trace.order.clear()  # What was uploaded so far was to be measured.
-        return found
-
     monkeypatch.setattr(Worker, "restore", marked)
-    monkeypatch.setattr(Worker, "conclude", measured)
+    monkeypatch.setattr(Worker, "conclude", lambda *a: (conclude(*a), enqueue("measured", 0))[0])
     with hostcupy.trace() as trace:
         in_tiles("cuda", tmp_path if files else None)
     # How many tiles' kernels each stream is certain to run after, and each event to follow.
@@ -69,6 +64,8 @@ def test_each_copy_waits_for_the_kernels_before_it(files, tmp_path, monkeypatch)
             after[stream] = max(after.get(stream, 0), events[detail])
         elif what == "synchronize":
             arrived += unfinished.pop(stream, 0)
+        elif what == "measured":  # What has been copied so far was for that.
+            copies, arrived, unfinished = {"upload": [], "download": []}, 0, {}
         elif what == "begun":
             assert (begun := begun + 1) <= arrived
         elif what.startswith("pinned") and stream != KERNELS and detail >= 30 * 50:

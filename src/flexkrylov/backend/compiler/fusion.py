@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import card_module, is_cupy
 from .dispatch import compiled_from, kernels
 from .plain.fusion import Namespace
 
@@ -29,6 +30,8 @@ def fused(formula: Callable[..., Any]) -> Callable[..., Any]:
         first = arguments[0]
         if type(first) is np.ndarray and first.size < compiled_from():
             return formula(_NUMPY, *arguments)  # On a short vector, every call counts.
+        if is_cupy(first):
+            return card_module("compiler.cuda.fusion").apply(formula, arguments)
         if isinstance(first, tuple):
             return _flattened(formula, type(first))(*first, *arguments[1:])
         return kernels("fusion", first).apply(formula, arguments)

@@ -40,7 +40,7 @@ def _run(
     settings: tuple[Hashable, ...],
     stacked: bool,
 ) -> Array:
-    inputs = [in_native_order(y) for y in inputs]
+    inputs = list(map(in_native_order, inputs))
     x, xp = inputs[0], namespace(inputs[0])
     if stacked and not is_cupy(x):
         frames = zip(*map(xp.unstack, inputs), strict=True)
@@ -49,6 +49,8 @@ def _run(
     recipe = Recipe(function, len(shape), len(inputs), len(numbers), settings)
     numbers = [float(n) if isinstance(n, np.generic) else n for n in numbers]
     module = plain if is_complex(x) else kernels("stencils", x)
+    if shape == x.shape[stacked:]:
+        return module.apply(recipe, inputs, numbers)
     inputs = [xp.reshape(y, (*x.shape[:stacked], *shape)) for y in inputs]
     return xp.reshape(module.apply(recipe, inputs, numbers), x.shape)
 

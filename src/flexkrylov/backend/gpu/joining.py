@@ -13,7 +13,7 @@ from ..arrays import Array
 from .launching import BLOCK, MAX_SIZE, blocks_for, c_type, preamble
 from .trials import tried
 
-#: The kernel takes this many vectors, of which the last ones may be empty.
+#: A kernel takes 4 vectors or this many, of which the last ones may be empty.
 COUNT = 12
 
 SOURCE = """
@@ -28,8 +28,8 @@ extern "C" __global__ void fk_joined({parameters}, {type}* __restrict__ out) {{
 
 
 class _Joining:
-    def __init__(self, dtype: np.dtype[Any]) -> None:
-        name, self._dtype, count = c_type(dtype), dtype, COUNT
+    def __init__(self, dtype: np.dtype[Any], count: int) -> None:
+        name, self._dtype, self._count = c_type(dtype), dtype, count
         source = SOURCE.format(
             type=name,
             parameters=", ".join(
@@ -43,16 +43,16 @@ class _Joining:
         )
         self.kernels = [cupy.RawKernel(preamble(np.dtype("f")) + source, "fk_joined")]
 
-    def __call__(self, parts: Sequence[Array]) -> Array:
-        spare, ends = COUNT - len(parts), list(itertools.accumulate(x.size for x in parts))
-        out = cupy.ndarray((ends[-1],), self._dtype)
+    def __call__(self, parts: Sequence[Array], ends: list[int]) -> Array:
+        spare, out = self._count - len(parts), cupy.ndarray((ends[-1],), self._dtype)
         operands = *map(cupy.ascontiguousarray, parts), *[None] * spare, *ends, *ends[-1:] * spare
         self.kernels[0]((blocks_for(out.size),), (BLOCK,), (*operands, out))
         return out
 
     def trial(self, rng: np.random.Generator) -> Iterator[tuple[Array, np.ndarray]]:
-        parts = [rng.uniform(0, 99, 1 + 150 * n).astype(self._dtype) for n in range(COUNT)]
-        yield self(list(map(cupy.asarray, parts))), np.concatenate(parts)
+        parts = [rng.uniform(0, 99, 1 + 350 * n).astype(self._dtype) for n in range(self._count)]
+        ends = np.cumsum([x.size for x in parts]).tolist()
+        yield self(list(map(cupy.asarray, parts)), ends), np.concatenate(parts)
 
 
 _joining = tried("copies")(_Joining)
@@ -62,6 +62,10 @@ def joined(parts: Sequence[Array]) -> Array:
     """Return the entries of `parts`, which have one dtype, as one vector."""
     if len(parts) > COUNT:
         return joined([joined(parts[n : n + COUNT]) for n in range(0, len(parts), COUNT)])
-    if 0 < sum(x.size for x in parts) <= MAX_SIZE and (join := _joining(parts[0].dtype)):
-        return join(parts)
+    ends, count = (
+        list(itertools.accumulate([x.size for x in parts])),
+        4 if len(parts) <= 4 else COUNT,
+    )
+    if 0 < ends[-1] <= MAX_SIZE and (join := _joining(parts[0].dtype, count)):
+        return join(parts, ends)
     return cupy.concatenate([x.ravel() for x in parts])

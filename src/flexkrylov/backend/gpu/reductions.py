@@ -149,13 +149,14 @@ def _complex_inner(m: Any, x: Array, y: Array) -> Array:
 
 def real_inners(pairs: Sequence[tuple[Array, Array]], weights: Array = None) -> Array:
     """Return Re(xᴴy) for `pairs` of vectors, which are read once; `weights` as in `gram`."""
-    shape = (-1,) if weights is None else (-1, weights.size)
-    vectors = {id(v): v.reshape(shape) for pair in pairs for v in pair}
+    vectors = {id(v): v for pair in pairs for v in pair}
+    if weights is not None:
+        vectors = {key: v.reshape(-1, weights.size) for key, v in vectors.items()}
     numbers, weights = (
         {key: n for n, key in enumerate(vectors)},
         1.0 if weights is None else weights,
     )
-    formula = _products(tuple((numbers[id(x)], numbers[id(y)]) for x, y in pairs))
+    formula = _products(tuple([(numbers[id(x)], numbers[id(y)]) for x, y in pairs]))
     out = cupy.empty(len(pairs), pairs[0][0].dtype.char.lower())
     if total("sum", formula, (*vectors.values(), weights), out):
         return out

@@ -6,6 +6,7 @@ would fade into it. Beside a gap, the image is at its full level at once.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 
@@ -19,6 +20,8 @@ from ...psfs.kernel import CORE, Kernel
 ABRUPT = 0.9
 #: Outside the gaps, at most this share of the pixels have their value.
 MAX_STRAYS = 0.02
+#: The corners of an image have these indices along each axis.
+RIM = (0, 1, 2, -3, -2, -1)
 
 
 def find(image: Array, kernel: Kernel) -> Array | None:
@@ -54,14 +57,9 @@ def find(image: Array, kernel: Kernel) -> Array | None:
 
 def _fill_value(image: Array) -> float | None:
     """Return 0 if a corner or a plane seems to have it; or else a value that fills a corner."""
-    shape, rim = tuple(image.shape), (0, 1, 2, -3, -2, -1)
-    places = [np.ravel_multi_index(np.ix_(*[rim] * len(shape)), shape, "wrap").ravel()]
-    # A plane crosses the two opposite edges that run along its axis.
-    for end, axis in itertools.product((0, -1), range(len(shape)) if len(shape) > 2 else ()):
-        edge = [np.arange(n) if a == axis else end for a, n in enumerate(shape)]
-        places.append(np.ravel_multi_index(edge, shape, "wrap"))
-    corners, edges = np.split(arrays.gather(image, np.concatenate(places)), [len(places[0])])
-    corners = corners.reshape([len(rim)] * len(shape))
+    shape = tuple(image.shape)
+    found, count = arrays.gather(image, _rim(shape)), len(RIM) ** len(shape)
+    corners, edges = found[:count].reshape([len(RIM)] * len(shape)), found[count:]
     if (corners[*[slice(None, None, 5)] * len(shape)] == 0).any():
         return 0.0
     if (edges.reshape(2, -1) == 0).all(axis=0).any():
@@ -70,6 +68,17 @@ def _fill_value(image: Array) -> float | None:
         if len(shape) > 1 and (corners[corner] == (value := corners[corner].flat[0])).all():
             return float(value)
     return None
+
+
+@functools.lru_cache
+def _rim(shape: tuple[int, ...]) -> np.ndarray:
+    """Return the flat indices of the corners of an image, and then those of a volume's edges."""
+    places = [np.ravel_multi_index(np.ix_(*[RIM] * len(shape)), shape, "wrap").ravel()]
+    # A plane crosses the two opposite edges that run along its axis.
+    for end, axis in itertools.product((0, -1), range(len(shape)) if len(shape) > 2 else ()):
+        edge = [np.arange(n) if a == axis else end for a, n in enumerate(shape)]
+        places.append(np.ravel_multi_index(edge, shape, "wrap"))
+    return np.concatenate(places)
 
 
 def widened(flags: Array) -> Array:

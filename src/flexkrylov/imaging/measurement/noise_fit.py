@@ -48,6 +48,10 @@ REGULAR = 3
 #: By chance, n values of white noise give a bound of up to CHANCE + SCATTER / √n times their power.
 CHANCE, SCATTER = 1.1, 8
 
+#: Every choice of the five coefficients that are free; and the rows that hold the others at 0.
+_FREE = np.array(list(itertools.product((0, 1), repeat=5)))
+_HELD = np.eye(5) * (1 - _FREE[:, None])
+
 
 class Patches(NamedTuple):
     """What the fit is given, with a row for each patch."""
@@ -89,13 +93,14 @@ def measure(patches: Patches, bands: Bands) -> NoiseFit:
 
 def _halved_at(x: np.ndarray, half: float) -> np.ndarray:
     """Return weights that fall smoothly from 1 to 0, and are ½ where `x` is `half`."""
-    return np.asarray(1 / (1 + np.minimum(x / half, 1e6) ** 4))
+    return np.asarray(1 / (1 + np.square(np.square(np.minimum(x / half, 1e6)))))
 
 
 def _fit(patches: Patches, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
     """Return the three terms of the noise, and the most that a patch can have in its last band."""
     power, light, square, weights = patches
-    growth = np.stack([np.ones_like(light), light, square], axis=-1)
+    growth, terms = np.array([np.ones_like(light), light, square]), np.empty((5, *power.shape))
+    terms[:3] = growth[..., None]
     least = EMPTIEST * max(quantile(power[:, -1], EMPTIEST, weights), 1e-6)
     noise = np.clip(power[:, -1], 1 / OUTLIER, OUTLIER * (1 + MAX_FLAT_ERROR**2 * square))[:, None]
     model = noise * np.ones_like(power)
@@ -105,37 +110,38 @@ def _fit(patches: Patches, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(ROUNDS):
         activity = np.maximum(power[:, fullest, None] - noise, 0)
         sloped, flat = (activity * shape / shape[fullest] for shape in (bands.sloped, bands.flat))
-        filled = max(FILLED, quantile(sloped / noise, EMPTIEST, usable))
-        trust = usable * _halved_at(sloped / noise, filled) * _halved_at(power / model, outlier)
+        filled = max(FILLED, quantile(fullness := sloped / noise, EMPTIEST, usable))
+        trust = usable * _halved_at(fullness, filled) * _halved_at(power / model, outlier)
         trust *= _halved_at(model / (power + 1e-30), OUTLIER**3)  # Blank, or clipped.
-        terms = np.stack(np.broadcast_arrays(*growth.T[..., None], sloped, flat), axis=-1)
         # The errors are in proportion to the power, so these weights give the likeliest fit.
-        rows = (np.sqrt(trust) / model).ravel()
-        fit = _shrunk_fit(terms.reshape(-1, 5) * rows[:, None], power.ravel() * rows, trust.sum())
+        terms[3], terms[4], rows = sloped, flat, np.sqrt(trust) / model
+        fit = _shrunk_fit((terms * rows).reshape(5, -1), (power * rows).ravel(), trust.sum())
         fit[0], fit[2] = max(fit[0], least), min(fit[2], MAX_FLAT_ERROR**2)
-        noise, model = (growth @ fit[:3])[:, None], terms @ fit
+        noise, model = (
+            (fit[:3] @ growth)[:, None],
+            (fit @ terms.reshape(5, -1)).reshape(power.shape),
+        )
     possible = model + flat + MAX_FLAT_ERROR**2 * OUTLIER * activity
     return fit[:3], possible[:, -1]
 
 
 def _shrunk_fit(terms: np.ndarray, values: np.ndarray, count: float) -> np.ndarray:
-    """Return nonnegative least-squares coefficients, with a lasso on the second and the third."""
-    scales = np.maximum(np.linalg.norm(terms, axis=0), 1e-30)
-    unit = terms / scales
-    gram, right = unit.T @ unit + 1e-9 * np.eye(len(scales)), unit.T @ values
-    plain = _nonnegative(gram, right)
-    scatter = np.linalg.norm(unit @ plain - values) / math.sqrt(max(count, 1))
+    """Return nonnegative coefficients of the rows, with a lasso on the second and the third."""
+    gram = terms @ terms.T
+    scales = np.maximum(np.sqrt(gram.diagonal()), 1e-30)
+    gram, right = gram / scales / scales[:, None] + 1e-9 * np.eye(5), terms @ values / scales
+    systems = gram * _FREE[:, None] * _FREE[..., None] + _HELD
+    plain = _nonnegative(systems, right) / scales
+    scatter = np.linalg.norm(plain @ terms - values) / math.sqrt(max(count, 1))
     # A term's standard error is that of its part that the constant cannot explain. Where it
     # explains all, as it does for a single patch, the constant is preferred.
     right[1:3] -= SHRINKAGE * scatter * np.sqrt(np.maximum(1 - gram[0, 1:3] ** 2, 0) + 1e-3)
-    return np.asarray(_nonnegative(gram, right) / scales)
+    return np.asarray(_nonnegative(systems, right) / scales)
 
 
-def _nonnegative(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return the c ≥ 0 that minimises ½ cᵀ gram c − rightᵀ c, by trying every active set."""
-    free = np.array(list(itertools.product((0, 1), repeat=len(right))))
-    systems = gram * free[:, None] * free[..., None] + np.eye(len(right)) * (1 - free[:, None])
-    fits = np.linalg.solve(systems, (right * free)[..., None])[..., 0]
+def _nonnegative(systems: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the c ≥ 0 that minimises ½ cᵀ G c − rightᵀ c, given G's system for each active set."""
+    fits = np.linalg.solve(systems, (right * _FREE)[..., None])[..., 0]
     return np.asarray(fits[np.argmax(np.where(fits.min(axis=1) >= 0, fits @ right, -np.inf))])
 
 

@@ -75,11 +75,8 @@ class Rings(NamedTuple):
         spread = means.T.reshape(-1, *shape[:-1], shape[-1] // 2 + 1)
         for n in shape:
             spread = np.tensordot(spread, _leakage(n)[: spread.shape[1]], (1, 0))
-        whole = np.meshgrid(
-            *(2 * np.pi * np.fft.fftfreq(n) for n in fine), sparse=True, indexing="ij"
-        )
-        radii, which = np.unique(np.round(sum(x * x for x in whole), 9), return_inverse=True)
-        responses = np.array([np.bincount(which.ravel(), row.ravel()) for row in spread * passed]).T
+        radii, order, firsts = _radii(fine)
+        responses = np.add.reduceat((spread * passed).reshape(len(spread), -1).T[order], firsts)
         numbers = np.take_along_axis(places, by_axis.argmax(axis=1), axis=0)
         sizes = 1 / (means**2).sum(axis=0)
         return cls(numbers, by_axis.max(axis=1), sizes, radii[1:], responses[1:])
@@ -136,6 +133,16 @@ def _finer(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(2 * n if n > 1 else 1 for n in shape)
 
 
+@functools.lru_cache
+def _radii(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each |ω|² of a whole spectrum; its entries in that order; and where each begins."""
+    axes = np.ix_(*(2 * np.pi * np.fft.fftfreq(n) for n in shape))
+    squares = np.round(sum(x * x for x in axes), 9).ravel()
+    order = np.argsort(squares, kind="stable")
+    radii, firsts = np.unique(squares[order], return_index=True)
+    return radii, order, firsts
+
+
 def _squares(shape: tuple[int, ...]) -> np.ndarray:
     """Return a row for each frequency of a half spectrum: ω² along each axis."""
     places = np.meshgrid(*frequencies(shape), indexing="ij")
@@ -148,6 +155,7 @@ def _window(n: int) -> np.ndarray:
     return np.asarray(window / np.linalg.norm(window))
 
 
+@functools.cache
 def _leakage(n: int) -> np.ndarray:
     """Return a row for each frequency of a windowed axis: what it shows of each finer one."""
     (fine,) = _finer((n,))

@@ -8,6 +8,7 @@ has been smoothed. The less of an error would show there, the more of one is ass
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -140,6 +141,7 @@ def _with_errors(found: Survey, findings: Sequence[_Finding], options: Options) 
     return replace(found, channels=tuple(channels))
 
 
+@functools.lru_cache(1)
 def _bands(shape: tuple[int, ...]) -> list[np.ndarray]:
     frequency = np.sqrt(sum(laplacian(shape)))
     return [(frequency > low) & (frequency < high) for low, high in itertools.pairwise(EDGES)]

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 
 from ...backend.fft import fast_size
@@ -78,13 +78,29 @@ def _fitted(G: np.ndarray, c: np.ndarray, psf: np.ndarray, strictness: Strictnes
     grid, (rows, columns) = [fast_size(n) for n in G.shape], psf.shape
     lags = np.pad(G, [(0, size - n) for size, n in zip(grid, G.shape, strict=True)])
     lags = np.roll(lags, (1 - rows, 1 - columns), (0, 1))
-    spectrum = scipy.fft.rfft2(lags).real + strictness.ridge * energy
+    spectrum = np.fft.rfft2(lags).real + strictness.ridge * energy
     step, ahead, found = 1 / abs(spectrum).max(), psf, psf
+    # On so small an array, the transforms are quickest as products with matrices.
+    down, up = _transforms(rows, grid[0], half=False)
+    across, back = _transforms(columns, grid[1], half=True)
+    gains, pull = step * spectrum, step * c
     for n in range(FIT_STEPS):
-        product = scipy.fft.irfft2(scipy.fft.rfft2(ahead, grid) * spectrum, grid)[:rows, :columns]
-        found, before = np.maximum(ahead - step * (product - c), 0), found
+        product = (up @ (gains * (down @ (ahead @ across).view(complex)))).view(float) @ back
+        found, before = np.maximum(ahead - product + pull, 0), found
         ahead = found + n / (n + 3) * (found - before)
     return _pruned(found, strictness.cut, strictness.island) if found.any() else psf
+
+
+@functools.lru_cache
+def _transforms(n: int, size: int, *, half: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the DFT of `n` numbers padded to `size`, and its inverse, for columns.
+
+    Those of a `half` spectrum are for rows, in which real and imaginary parts alternate.
+    """
+    if not half:
+        return np.fft.fft(np.eye(n), size, axis=0), np.fft.ifft(np.eye(size), axis=0)[:n].copy()
+    parts = np.eye(2 * (size // 2 + 1)).view(complex)
+    return np.fft.rfft(np.eye(n), size).view(float), np.fft.irfft(parts, size)[:, :n].copy()
 
 
 def _pruned(psf: np.ndarray, cut: float, island: float) -> np.ndarray:

@@ -17,6 +17,7 @@ import numpy as np
 from ...backend import arrays
 from ...backend.arrays import Array
 from ...backend.compiler.fusion import fused
+from ...backend.fft import fast_size
 from .regions import Regions
 
 #: The frequencies that are used begin at this many cycles a window.
@@ -93,6 +94,7 @@ class Spectrum:
         self._tapers = [np.correlate(w, w, "full") / (w @ w) for w in hanns]
         #: Along each axis, the frequencies that are used; and which of them each used one has.
         self._axes = [np.unique(f.ravel()[self._used], return_inverse=True) for f in (y, x)]
+        self._transforms: dict[tuple[int, int], np.ndarray] = {}
         like = regions.pixels if arrays.is_cupy(regions.pixels) else np.empty(0)
         self._placed = partial(arrays.to_like, like=like, dtype=np.float64)
         self._data = _Data(*map(self._placed, (self._terms, self._logs, self._weights)))
@@ -148,15 +150,21 @@ class Spectrum:
 
     def _passed(self, psf: np.ndarray) -> np.ndarray:
         """Return |H|² as the window shows it: that multiplies the autocorrelation by its own."""
-        grid = [2 * n - 1 for n in psf.shape]
+        grid = [fast_size(2 * n - 1) for n in psf.shape]
         lags = np.fft.irfft2(abs(np.fft.rfft2(psf, grid)) ** 2, grid)
-        waves = []
-        for size, taper, (frequencies, _) in zip(grid, self._tapers, self._axes, strict=True):
-            steps, reach = np.fft.fftfreq(size, 1 / size).round().astype(int), len(taper) // 2
-            weights = np.where(abs(steps) <= reach, taper.take(steps + reach, mode="clip"), 0)
-            waves.append(weights * np.exp(1j * np.outer(frequencies, steps)))
+        down, across = (self._waves(axis, size) for axis, size in enumerate(grid))
         (_, rows), (_, columns) = self._axes
-        return np.asarray(np.maximum((waves[0] @ lags @ waves[1].T).real[rows, columns], 1e-9))
+        return np.asarray(np.maximum((down @ (lags @ across.T)).real[rows, columns], 1e-9))
+
+    def _waves(self, axis: int, size: int) -> np.ndarray:
+        """Return the transform of so many tapered lags, at the frequencies that are used."""
+        if (axis, size) not in self._transforms:
+            taper, steps = self._tapers[axis], np.fft.fftfreq(size, 1 / size).round().astype(int)
+            reach = len(taper) // 2
+            weights = np.where(abs(steps) <= reach, taper.take(steps + reach, mode="clip"), 0)
+            waves = np.exp(1j * np.outer(self._axes[axis][0], steps))
+            self._transforms[axis, size] = weights * waves
+        return self._transforms[axis, size]
 
 
 class _Data:

@@ -34,6 +34,7 @@ class FaFLSQR(Recurrence):
         self.qr = Rotations(start, task.settings.window)
         self.D = task.x_basis()
         # With a window and a changing M, U is not orthonormal, so ‖r‖ must come from r itself.
+        self._has_forgotten = False
         self._r: Array = start.r if task.settings.forgets and keeps_residual else None
 
     def step(self, precondition: Precondition) -> None:
@@ -56,12 +57,13 @@ class FaFLSQR(Recurrence):
         self.D.append(d)
 
     def _update_residual(self) -> None:
-        if self._r is None:
-            self.residual_norm = abs(self.qr.phi)
-        else:
+        self.residual_norm = abs(self.qr.phi)
+        if self._r is not None:
             keep, weight = self.qr.residual_update
             self._r = combine(keep, self._r, weight, self.process.U[-1])
-            self.residual_norm = self.task.B.norm(self._r)
+            if self._has_forgotten:
+                self.residual_norm = self.task.B.norm(self._r)
+            self._has_forgotten = len(self.D) == self.task.settings.window
 
     @property
     def residual(self) -> Array:

@@ -93,22 +93,20 @@ def total(
 
 def _described(arguments: Sequence[Any], precision: str) -> tuple[tuple[str, ...], list[Any]]:
     """Return the form of each argument, and the kernel's operands."""
-    shape, forms, operands, steps = arguments[0].shape, [], [], list[int]()
-    for a in arguments:
+    shape, forms, operands = arguments[0].shape, [], list(arguments)
+    steps: list[int] = []
+    for n, a in enumerate(arguments):
         if not isinstance(a, cupy.ndarray):
             letter = precision[isinstance(a, (complex, np.complexfloating))]
-            forms.append(NUMBER + letter)
-            operands.append(_TYPES[letter](a))
-            continue
-        operands.append(a)
-        if a.shape == shape and a.flags.c_contiguous:
-            forms.append(FLAT + a.dtype.char)
+            form, operands[n] = NUMBER + letter, _TYPES[letter](a)
+        elif a.shape == shape and a.flags.c_contiguous:
+            form = FLAT + a.dtype.char
         elif a.size == 1:
-            forms.append(SINGLE + a.dtype.char)
+            form = SINGLE + a.dtype.char
         else:
             own = _steps(a, shape)
-            forms.append(f"{STRIDED}{a.dtype.char}{len(own)}")
-            steps += own
+            form, steps = f"{STRIDED}{a.dtype.char}{len(own)}", steps + own
+        forms.append(form)
     if steps:
         operands += [n for n in shape if n > 1] + steps
     return tuple(forms), operands

@@ -60,19 +60,17 @@ class _Stencil:
     def __call__(self, inputs: Sequence[Array], numbers: Sequence[Scalar]) -> Array:
         x, program, number = inputs[0], self._program, self._dtype.type
         arrays = [cupy.ascontiguousarray(y, x.dtype) for y in inputs]
-        shape = x.shape[-self._recipe.ndim :]
-        size, pairs = math.prod(shape), zip(numbers, self._on_device, strict=True)
-        rest = [*map(np.int32, shape), *(n if there else number(n) for n, there in pairs)]
+        sides, size, blocks = _sizes(x.shape[-self._recipe.ndim :], self._tile)
+        rest = [*sides, *[n if isinstance(n, cupy.ndarray) else number(n) for n in numbers]]
         if self._tile:
-            out = cupy.empty(x.shape, x.dtype)
-            blocks = math.prod(-(-n // t) for n, t in zip(shape, self._tile, strict=True))
+            out = cupy.ndarray(x.shape, x.dtype)
             self.kernels[0]((blocks, x.size // size), (THREADS,), (*arrays, out, *rest))
             return out
         held = {program.buffers[value]: array for value, array in enumerate(arrays)}
         for kernel, stage in zip(self.kernels, program.stages, strict=True):
             read = [held[program.buffers[value]] for value in _sources(stage)]
-            written = [cupy.empty(x.shape, x.dtype) for _ in stage.values]
-            kernel((-(-size // THREADS), x.size // size), (THREADS,), (*read, *written, *rest))
+            written = [cupy.ndarray(x.shape, x.dtype) for _ in stage.values]
+            kernel((blocks, x.size // size), (THREADS,), (*read, *written, *rest))
             held.update(zip((program.buffers[v] for v in stage.values), written, strict=True))
         return written[0]
 
@@ -87,6 +85,14 @@ class _Stencil:
 
 
 _stencil = tried("stencils")(_Stencil)
+
+
+@functools.lru_cache
+def _sizes(shape: Offset, tile: Offset | None) -> tuple[list[np.int32], int, int]:
+    """Return the sides of a frame for a kernel, its size, and the number of its blocks."""
+    size = math.prod(shape)
+    parts = zip(shape, tile, strict=True) if tile else [(size, THREADS)]
+    return list(map(np.int32, shape)), size, math.prod(-(-n // t) for n, t in parts)
 
 
 def _sources(stage: Stage) -> list[int]:

@@ -156,7 +156,8 @@ class Completion(DataStep):
         sides = [column(_right_side(self._scene, self._completed, otf, root), start)]
         for solver in iterates(self.method, A, sides.pop(), precondition, steps):
             found = solver.x
-            self._record(_misfit(half(solver.residual), root, adjoint_root, self._size))
+            if self._quality.is_recorded:
+                self._record(_misfit(half(solver.residual), root, adjoint_root, self._size))
             del solver  # Its vectors are free as soon as the loop ends.
         self._complete(_sum(self._errors, found[:count]), damping)
         for these, span, *_ in parts[1:]:

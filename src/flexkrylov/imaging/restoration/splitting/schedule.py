@@ -21,6 +21,8 @@ class Quality(NamedTuple):
     #: More passes can afford shorter moves, which leave less noise: the damping is this many times
     #: higher, and the edges' threshold lower by its square.
     shortening: float = 1.0
+    #: Whether anyone sees the residual after each step.
+    is_recorded: bool = True
 
 
 QUALITIES = {
@@ -29,7 +31,7 @@ QUALITIES = {
     "best": Quality(0.05, 3, 18, 120, shortening=1.5),
 }
 #: The quality at which a PSF is tried.
-TRIAL = Quality(1e-6, 1, 5, 12)
+TRIAL = Quality(1e-6, 1, 5, 12, is_recorded=False)
 
 
 class Pass(NamedTuple):

@@ -135,6 +135,7 @@ def gpu(session: nox.Session, cuda: str) -> None:
     if (cuda == "12") != ("CUDA Version: 12" in str(driver)):
         session.skip("the driver is for another version of CUDA")
     session.install("-e", f".[test,cuda{cuda}]")
+    session.run("flexkrylov", "devices")
     session.run("flexkrylov", "bench", "--device", "cuda")
     session.run("pytest", "-q", "--library", "cupy", *session.posargs)
     pytest(session)
@@ -155,10 +156,10 @@ def paper(session: nox.Session) -> None:
 
 
 @nox.session
-def estimate(session: nox.Session) -> None:
-    """Estimate the speed-up on GPUs from counted bytes and calls; takes --quick or --docs."""
+def counts(session: nox.Session) -> None:
+    """Count the calls and the waits that jobs ask of a GPU, with none; takes --quick or --docs."""
     session.install("-e", ".[test]", HOST_CUPY)
-    session.run("python", "bench/run.py", "gpu_estimate", *session.posargs)
+    session.run("python", "bench/run.py", "card.counts", *session.posargs)
 
 
 @nox.session

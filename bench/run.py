@@ -33,10 +33,11 @@ BENCH = (
 )
 PAPER = ("processes", "timing", "heat", "blur", "tomography", "extensions")
 GROUPS = {"bench": BENCH, "paper": tuple(f"paper.{name}" for name in PAPER)}
+GROUPS["card"] = ("card.times", "card.peers")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    choices = [*GROUPS, *BENCH, *GROUPS["paper"], "gpu_estimate"]
+    choices = [*GROUPS, *BENCH, *GROUPS["paper"], *GROUPS["card"], "card.counts"]
     parser.add_argument("names", nargs="+", choices=choices)
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--quick", action="store_true", help="small sizes, to show that it runs")

@@ -85,3 +85,24 @@ def test_bench_takes_a_file_and_compares_reports(run):
         "4.00\n"
     )
     assert "is no report" in run("bench", "--compare", "a.json", "both.png").err
+
+
+def test_devices_writes_its_report_with_no_gpu_too(run, reason):
+    assert run("devices", "--report", "report.json").code == 0
+    found = json.loads(Path("report.json").read_text())["devices"]
+    assert (found["cpu"]["passed"], found["cuda"]) == (True, {"unusable": reason})
+
+
+def test_auto_starts_cupy_only_once_the_work_is_worth_it(monkeypatch):
+    monkeypatch.setattr(devices, "_values_so_far", 0)
+    monkeypatch.setattr(devices, "would_start_cupy", lambda name: name == "auto")
+    monkeypatch.setattr(devices, "current_gpu", lambda: devices.Device("cuda", ""))
+    third = devices.QUICK_JOB // 3 + 1
+    assert devices.for_job("cuda", 0).name == "cuda"
+    assert devices.for_job("auto", 0, to_come=3 * third).name == "cuda"
+    assert [devices.for_job("auto", third).name for _ in range(3)] == ["cpu", "cpu", "cuda"]
+
+
+@pytest.mark.parametrize("text", ["RESOURCE_EXHAUSTED: Out of memory", "CUDA out of memory."])
+def test_each_librarys_words_for_a_full_card(text):
+    assert devices.is_out_of_memory(RuntimeError(text))

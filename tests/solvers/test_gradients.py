@@ -288,3 +288,16 @@ def test_the_librarys_sparse_matrices(xp):
         matrices = [xp(A).to_sparse()]
     for one in matrices:
         assert difference(xp.host(fk.faflsqr(one, xp(b)).x), np.linalg.lstsq(A, b)[0]) < 1e-9
+
+
+def test_a_solve_and_its_gradient_keep_their_precision_under_autocast(xp):
+    if xp.name != "torch":
+        pytest.skip("only PyTorch has autocast")
+    torch, results = xp.module, []
+    A, b = (xp(x, np.float32) for x in system())
+    for enabled in (False, True):
+        given = b.clone().requires_grad_()
+        with torch.autocast("cpu", dtype=torch.bfloat16, enabled=enabled):
+            (x := fk.faflsqr(A, given).x).sum().backward()
+        results.append(torch.cat([x.detach(), given.grad]))
+    assert difference(results[1].numpy(), results[0].numpy()) < 1e-5

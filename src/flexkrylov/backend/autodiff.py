@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, NoReturn
 
@@ -102,6 +102,16 @@ def leaves(x: Array) -> set[object]:
     return {needs_gradient(x)} if found is None else {n for n in found if isinstance(n, int)}
 
 
+def in_own_precision(x: Array) -> AbstractContextManager[object]:
+    """Return a context in which PyTorch's autocast leaves products with tensors like `x` alone."""
+    if not is_instance(x, "torch", "Tensor"):
+        return nullcontext()
+    import torch
+
+    is_on = torch.is_autocast_enabled(x.device.type)
+    return torch.autocast(x.device.type, enabled=False) if is_on else nullcontext()
+
+
 def _refuse_a_second(*_: object) -> NoReturn:
     raise InputTypeError(
         "a solve has a gradient, but no second derivative; take differences of its gradient"
@@ -114,7 +124,7 @@ def attached(result: Array, arguments: Sequence[Array], backward: Backward) -> A
         import torch
 
         def once(_: object, g: Array) -> tuple[Array, ...]:
-            with torch.no_grad():  # type: ignore[no-untyped-call, unused-ignore]
+            with torch.no_grad(), in_own_precision(g):  # type: ignore[no-untyped-call, unused-ignore]
                 gradients = backward(g.detach())
             if torch.is_grad_enabled():  # They are about to be differentiated themselves.
                 gradients = [attached(x, [g, *arguments], _refuse_a_second) for x in gradients]

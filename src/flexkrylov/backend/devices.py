@@ -20,7 +20,7 @@ from ..errors import InputValueError
 from ..forking import exclusive
 from . import quotas
 from .arrays import Array, is_cupy
-from .foreign import is_instance
+from .autodiff import in_own_precision
 from .threads import thread_count
 
 DEVICES = ("auto", "cpu", "cuda")
@@ -144,13 +144,8 @@ def has_nvidia_card() -> bool:
 
 def current(x: Array) -> AbstractContextManager[object]:
     """Return a context in which new arrays go to the card of `x`, and keep its precision."""
-    if is_instance(x, "torch", "Tensor") and (torch := sys.modules["torch"]).is_autocast_enabled(
-        kind := x.device.type
-    ):
-        whole: AbstractContextManager[object] = torch.autocast(kind, enabled=False)
-        return whole
     if not is_cupy(x):
-        return nullcontext()
+        return in_own_precision(x)
     import cupy
 
     if x.device.id == cupy.cuda.runtime.getDevice():

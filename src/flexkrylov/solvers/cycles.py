@@ -34,7 +34,7 @@ class Cycles:
         self.task, method = task, self._given[0]
         bounded = task.settings.bounds is not None
         self._method, start = Bounded.wrap(method, task) if bounded else (method, task.start())
-        self._stopping, self._confirmation = Stopping(task), Confirmation(task, start.x)
+        self._stopping, self._confirmation = Stopping(task, start), Confirmation(task, start.x)
         self.x, self.reason, self._age = start.x, self._stopping.at_start(start), 0
         self._cycle = None if self.reason else self._cycle_from(start)
 

@@ -45,10 +45,10 @@ def default_rtol(settings: Settings, b: Array) -> float:
 class Stopping:
     """The one exit check."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, start: Start) -> None:
         self._settings, self._rtol = task.settings, task.rtol
         self._X = task.X
-        self._b_norm = task.B.norm(task.b)
+        self._b_norm = start.residual_norm if start.r is task.b else task.B.norm(task.b)
         self._solved = 0.0 if task.settings.hybrid else task.rtol * self._b_norm
         self._quiet, self._residual_norm = 0, math.inf
         self._recent: deque[tuple[float, float]] = deque(maxlen=STEADY_STEPS)

@@ -173,3 +173,16 @@ def test_the_first_run_says_that_it_compiles(run, monkeypatch, tmp_path):
         run("deblur", "in.npy", "--psf", "disk:2", "-o", "out.npy", "--force") for _ in range(2)
     )
     assert ["compil" in outcome.err for outcome in runs] == [True, False]
+
+
+def test_a_task_takes_its_own_first_card_or_that_of_its_data(hostcupy, monkeypatch):
+    import cupy
+
+    monkeypatch.setattr(hostcupy.memory, "bus_order", [1, 0])
+    monkeypatch.setattr(cards._cards, "allowed", None)
+    with cards.one_to_itself("cuda"):
+        assert cupy.cuda.Device().id == 0
+    with cupy.cuda.Device(1):
+        data = cupy.ones(3)
+    with cards.one_to_itself("cuda", data):
+        assert (cupy.cuda.Device().id, cards._cards.busy) == (1, {1})

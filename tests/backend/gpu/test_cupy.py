@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 import flexkrylov as fk
+from flexkrylov.backend import arrays
 
 from helpers import SOLVERS, difference, observed
 from skies import psf_error, seeing, sky
@@ -140,3 +141,22 @@ def test_finding_a_psf(cupy):
     assert psf_error(fk.psfs.estimate(cupy.asarray(blurred), 9), fk.psfs.disk(3)) < 0.1
     stars = sky(seeing(), 200, 30)
     assert difference(fk.psfs.from_points(cupy.asarray(stars)), fk.psfs.from_points(stars)) < 1e-6
+
+
+@pytest.mark.parametrize("library", ["torch", "jax"])
+def test_another_librarys_array_on_the_card_does_not_visit_the_host(cupy, library, monkeypatch):
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    theirs, image = pytest.importorskip(library), BLURRED.astype(np.float32)
+    if not (
+        theirs.cuda.is_available() if library == "torch" else theirs.default_backend() == "gpu"
+    ):
+        pytest.skip(f"{library} has no GPU")
+    x = theirs.asarray(image, device="cuda") if library == "torch" else theirs.numpy.asarray(image)
+    to_host, sizes = arrays.to_host, []
+    monkeypatch.setattr(arrays, "to_host", lambda y: (sizes.append(np.shape(y)), to_host(y))[1])
+    found = fk.deblur(x, PSF, device="cuda").image
+    assert image.shape not in sizes
+    assert (type(found), found.device) == (type(x), x.device)
+    expected = fk.deblur(image, PSF).image
+    assert difference(to_host(found), expected) < 1e-3
+    assert difference(to_host(fk.deblur(x, PSF).image), expected) < 1e-3

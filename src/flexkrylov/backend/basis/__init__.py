@@ -182,9 +182,9 @@ class Latest(Basis):
         return Remainder(w, np.array([h]), square.real**0.5, rest)
 
 
-def steps_ahead(U: Basis, beta: float) -> Any:
-    """Return `cuda_steps.Steps` for this U and β₁, or None if no card can take them by itself."""
-    return card_module("basis.cuda_steps").steps(U, beta) if is_cupy(U[0]) else None
+def steps_ahead(U: Basis) -> Any:
+    """Return `cuda_steps.Steps` for this U, or None if no card can take them by itself."""
+    return card_module("basis.cuda_steps").steps(U) if is_cupy(U[0]) else None
 
 
 def remainder(w: Array, h: np.ndarray, square: Scalar, scalars: list[np.ndarray]) -> Remainder:

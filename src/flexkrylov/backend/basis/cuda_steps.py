@@ -73,11 +73,14 @@ _rotate = tried("steps")(_Rotate)
 
 
 class Steps:
-    """Those of one cycle, which has the basis `U` and starts at the residual norm `beta`."""
+    """Those of one cycle, which has the basis `U`."""
 
-    def __init__(self, U: Rows, beta: float, rotate: _Rotate) -> None:
-        self._U, self._rotate, self._state = U, rotate, cupy.asarray([beta], float)
-        self._records: list[Array] = []
+    def __init__(self, U: Rows, rotate: _Rotate) -> None:
+        self._U, self._rotate, self._records = U, rotate, list[Array]()
+
+    def begin(self, state: list[float]) -> None:
+        """Go on from the host's `Rotations.numbers`."""
+        self._state = cupy.asarray(np.array(state, float))
 
     def take(self, Az: Array, zv: Scalar, vv: Scalar) -> tuple[Array, Factors]:
         """Return what one pass of Gram-Schmidt leaves of `Az`, and the step's factors."""
@@ -92,10 +95,10 @@ class Steps:
         return [self._U.remainder(None, record) for record in records]
 
 
-def steps(U: Basis, beta: float) -> Steps | None:
+def steps(U: Basis) -> Steps | None:
     """Return the steps of a cycle, if `U` keeps its vectors whole and the kernels are trusted."""
     storage = U.storage
     if not isinstance(U, Rows) or storage.half or storage.window:
         return None
     rotate = _rotate(U[0].dtype) if storage.orthogonalization == "block" else None
-    return Steps(U, beta, rotate) if rotate else None
+    return Steps(U, rotate) if rotate else None

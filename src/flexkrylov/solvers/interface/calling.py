@@ -72,7 +72,8 @@ def _with_gradients(
     if not (wanted or any(map(autodiff.needs_gradient, settings.parameters))):
         return result
     if isinstance(asked, Solver) and settings.comm is None:
-        x = gradients.attached(asked, request.task, result, call)
+        with devices.current(call.b):
+            x = gradients.attached(asked, request.task, result, call)
     has_some = x is not None
     if lost := [name for name in wanted if not (has_some and re.fullmatch(DIFFERENTIABLE, name))]:
         notices.warn(

@@ -3,7 +3,7 @@
 The card works out the factors of its steps by itself. The host then goes through the same steps
 with their numbers alone, makes every check, and hands out each x in turn. So a solve ends at the
 step at which it would on the CPU, and the steps that were taken beyond it are dropped.
-So are those from a step that needs a second pass of Gram-Schmidt: from there on, each step waits.
+So are those from a step that needs a second pass of Gram-Schmidt, which is taken again with a wait.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ def running_ahead(cycle: Recurrence, start: Start, done: int) -> Recurrence:
     follows_callback = settings.callback is not None and not (M is None or is_ours(M))
     if type(cycle) is not FaFLSQR or follows_callback or 2 * start.x.shape[0] > MAX_ENTRIES:
         return cycle
-    steps = steps_ahead(cycle.process.U, start.residual_norm)
+    steps = steps_ahead(cycle.process.U)
     return Ahead(cycle, steps, start, done) if steps else cycle
 
 
@@ -57,8 +57,8 @@ class Ahead(Recurrence):
         settings = self.task.settings
         self._last = min(settings.max_iterations, done + (settings.restart or math.inf))
         self._taken: deque[_Taken] = deque()
-        self._waits = False
-        self._to_v: Array = 0.0
+        #: So many more steps each wait. The first often cancels, and shows how fast the solve goes.
+        self._waits, self._patience = 1, 1
         #: The residual norm and the gradient at which the solve ends, and theirs at each step.
         noise = SAFETY * (settings.noise_norm or 0.0)
         self._targets = max(self.task.rtol * start.residual_norm, noise), self.task.rtol
@@ -72,12 +72,13 @@ class Ahead(Recurrence):
             self._go_back()
         if self._waits:
             solver.step(precondition)
-            self.x = solver.x
+            self.x, self._waits = solver.x, self._waits - 1
         else:
             _, x, rest = self._taken.popleft()
             v_norm = process.take_in(*rest.scalars)
             solver.rotate(Step(None, None, process.column_of(rest), (), v_norm))
             self.x, solver.residual_norm = x, abs(solver.qr.phi)
+        self._k += 1
         self.residual_norm, self.near_rounding = solver.residual_norm, solver.near_rounding
         self._history.append((self.residual_norm, solver.gradient))
 
@@ -87,21 +88,21 @@ class Ahead(Recurrence):
         for basis in (self._process.U, self._solver.D):
             basis.drop(len(self._taken))
         self._taken.clear()
-        self._waits = True
+        self._waits, self._patience = self._patience, 2 * self._patience
 
     def _take(self, count: int) -> None:
         solver, process, iterates = self._solver, self._process, []
-        for _ in range(count):
-            self._k += 1
+        self._steps.begin(solver.qr.numbers)
+        to_v = process.ratio
+        for k in range(self._k + 1, self._k + 1 + count):
             earlier_v = process.alpha_v
-            process.next_v(self._to_v)
-            z, Az, zv, vv = process.direction(
-                inverse_at(self.task.settings.preconditioner, solver.x, self._k)
-            )
+            process.next_v(to_v)
+            M = inverse_at(self.task.settings.preconditioner, solver.x, k)
+            z, Az, zv, vv = process.direction(M)
             rest, factors = self._steps.take(Az, zv, vv)
             process.U.append(rest, factors.to_u)
             solver.move(z, factors.on_d, factors.on_z, factors.f)
-            self._to_v = factors.to_v
+            to_v = factors.to_v
             iterates.append((earlier_v, solver.x))
         numbers = zip(iterates, self._steps.look(), strict=True)
         self._taken.extend(_Taken(*vectors, rest) for vectors, rest in numbers)
@@ -112,8 +113,6 @@ class Ahead(Recurrence):
         for before, now, target in zip(
             self._history[0], self._history[-1], self._targets, strict=True
         ):
-            if target and len(self._history) == 1:
-                return 1
             if 0 < target < now < before:
                 count = min(count, math.log(target / now) / math.log(now / before))
         return max(math.ceil(count), 1)

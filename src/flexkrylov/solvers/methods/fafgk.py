@@ -48,7 +48,7 @@ class FaFGK(Process):
 
     def step(self, precondition: Precondition) -> Step:
         beta = 0.0 if self.alpha_v is None else self.beta
-        self.next_v(beta / self._alpha)
+        self.next_v(self.ratio)
         z, Az, rest, v_norm = self._from_v(precondition)
         if self._is_bidiagonal:
             if not self._has_strayed(rest):
@@ -63,8 +63,13 @@ class FaFGK(Process):
                 self._V.append(self.v)
         return Step(z, Az, self.append_u(rest), (beta, self._alpha), v_norm)
 
+    @property
+    def ratio(self) -> float:
+        """β_k / α_{k-1}, before step k."""
+        return self.beta / self._alpha
+
     def next_v(self, ratio: Scalar) -> None:
-        """Set α_k v_k = Aᴴ u_k − β_k v_{k-1}, given the `ratio` β_k / α_{k-1}."""
+        """Set α_k v_k = Aᴴ u_k − β_k v_{k-1}, given the `ratio`."""
         if self.alpha_v is None:  # v_0 = 0. The copy is ours to keep.
             self.alpha_v = scale(1.0, self.adjoint_product())
         else:

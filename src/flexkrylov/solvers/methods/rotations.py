@@ -22,6 +22,11 @@ class Rotations:
         self.residual_update: tuple[float, complex] = 0.0, self.phi
         self._rotations: deque[tuple[complex, float]] = deque(maxlen=window)
 
+    @property
+    def numbers(self) -> list[complex]:
+        """φ, and then the cosine and the sine of each rotation."""
+        return [self.phi, *(x for rotation in self._rotations for x in rotation)]
+
     def push(self, n: list[Any]) -> tuple[list[Any], float, complex]:
         """Take a column of N; return that of G above the diagonal, the diagonal, and f's entry."""
         # Once the window is full, the oldest rotation fills in one entry above the band.

@@ -1,0 +1,1 @@
+"""Benchmarks of the GPU: `times` and `peers` need a real one, and `counts` does not."""

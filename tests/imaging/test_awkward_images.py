@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.ndimage
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import flexkrylov as fk
@@ -69,6 +69,8 @@ def test_an_even_asymmetric_psf_does_not_shift_an_impulse(keywords):
 
 
 @given(shape=st.lists(st.sampled_from([1, 2, 3, 11, 17, 19]), min_size=1, max_size=3))
+@example(shape=[1])
+@example(shape=[1, 1])
 @pytest.mark.filterwarnings("ignore::flexkrylov.DeblurWarning")
 def test_any_shape_comes_back(shape):
     psf = np.ones([3] * len(shape)) / 3 ** len(shape)

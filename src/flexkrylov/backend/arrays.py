@@ -43,7 +43,7 @@ def _is_cupys(kind: Any) -> bool:
 
 @functools.cache
 def card_module(name: str) -> Any:
-    """Return a module of the backend that imports CuPy, such as "gpu.reductions"."""
+    """Return a module of the backend that imports CuPy, such as "compiler.cuda.reductions"."""
     return importlib.import_module(f"{__package__}.{name}")
 
 
@@ -62,7 +62,7 @@ def namespace(x: Array) -> Any:
     # NumPy 2 follows the standard itself, and its wrapper takes 0.1 s to import.
     if isinstance(x, _NUMPY):
         return np
-    return card_module("gpu.namespace").xp if is_cupy(x) else compat.array_namespace(x)
+    return card_module("compiler.cuda.namespace").xp if is_cupy(x) else compat.array_namespace(x)
 
 
 def device(x: Array) -> Any:

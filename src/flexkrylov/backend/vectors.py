@@ -127,7 +127,7 @@ def inner(x: Array, y: Array) -> Scalar:
     if type(x) is np.ndarray and (x.size < SHORT * compiled_from() or x.dtype.kind == "c"):
         return _vdot(x, y).item()
     if is_cupy(x):
-        return card_module("gpu.reductions").inner(x, y)
+        return card_module("compiler.cuda.reductions").inner(x, y)
     if is_compiled(x) and not is_complex(x):
         from .row_kernels import project
 
@@ -145,7 +145,7 @@ def gram(rows: Sequence[Array], columns: Sequence[Array], weights: Array = None)
     x, xp = rows[0], namespace(rows[0])
     if is_cupy(x):
         pairs = [(row, column) for row in rows for column in columns]
-        return card_module("gpu.reductions").real_inners(pairs, weights)
+        return card_module("compiler.cuda.reductions").real_inners(pairs, weights)
     if weights is not None:
         shape = (-1, weights.shape[0]) if weights.shape != x.shape else x.shape
         rows = [flat(multiply(xp.reshape(row, shape), weights)) for row in rows]

@@ -6,8 +6,8 @@ from ..backend.arrays import Array
 from ..backend.vectors import combine, scale
 from ..operators.protocol import times
 from ..preconditioners.protocol import inverse_at
+from .ahead import running_ahead
 from .first_steps import OutOfRange, ScaleCheck
-from .methods.ahead import running_ahead
 from .methods.bounded import Bounded
 from .methods.recurrence import Method, Recurrence
 from .result import Breakdown, StopReason

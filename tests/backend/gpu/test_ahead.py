@@ -5,7 +5,7 @@ import pytest
 
 import flexkrylov as fk
 
-from helpers import diagonal, difference, matrix, observed, system
+from helpers import difference, matrix, observed, system
 
 pytestmark = pytest.mark.cupy
 
@@ -50,33 +50,30 @@ def test_it_ends_where_the_cpu_does_and_a_callback_sees_each_step(case, stop):
     assert difference(ours.x.get(), theirs.x) < 1e-7
 
 
-def test_a_preconditioner_that_turns_negative_ends_it_there():
+def test_a_preconditioner_that_is_not_positive_ends_it_there():
     import cupy
 
-    A, b = system()
+    (A, b), signs = system(), np.r_[-0.3, np.ones(24)]
 
     def solve(xp):
-        def M(x, k):
-            return xp.asarray(diagonal(25, k) * (1 if k < 5 else -1))
-
+        M = fk.preconditioners.Fixed(lambda v: xp.asarray(signs) * v)
         return fk.faflsqr(A, xp.asarray(b), preconditioner=M, rtol=0)
 
     ours, theirs = solve(cupy), solve(np)
-    assert (ours.iterations, ours.stop_reason) == (4, fk.StopReason.PRECONDITIONER_NOT_POSITIVE)
+    assert theirs.stop_reason is fk.StopReason.PRECONDITIONER_NOT_POSITIVE
+    assert 2 < ours.iterations == theirs.iterations
+    assert ours.stop_reason is theirs.stop_reason
     assert difference(ours.x.get(), theirs.x) < 1e-10
 
 
-def test_a_preconditioner_may_depend_on_what_the_callback_has_seen():
+def test_a_users_preconditioner_is_called_once_for_each_step():
     import cupy
 
-    (A, b), seen, known = system(), [], []
-
-    def M(x, k):
-        known.append(len(seen))
-        return 1.0
-
-    fk.faflsqr(A, cupy.asarray(b), preconditioner=M, callback=seen.append, max_iterations=9)
-    assert known == list(range(9))
+    (A, b, _), steps = CASES["late cancelling"], []
+    result = fk.faflsqr(
+        A, cupy.asarray(b), preconditioner=lambda x, k: steps.append(k) or 1.0, noise_norm=1e-3
+    )
+    assert steps == list(range(1, result.iterations + 1))
 
 
 def test_few_steps_are_taken_beyond_the_noise_level():

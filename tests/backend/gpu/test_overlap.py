@@ -144,3 +144,30 @@ def test_a_stack_gives_each_frame_its_own_picture(colours):
         assert psnr(ours, truth) > psnr(theirs, truth) - 0.1
         # A frame by itself may take more steps than its stack does.
         assert difference(ours, theirs) < 0.15 * difference(theirs, truth)
+
+
+@pytest.mark.cupy
+@pytest.mark.parametrize("count", [1, 3])
+def test_bayer_frames_whose_result_is_woven_on_the_host(count, tmp_path):
+    from astropy.io import fits
+
+    header = fits.Header({"BAYERPAT": "RGGB"})
+    fits.writeto(tmp_path / "in.fits", (s := series(count, 64))[1] / np.float32(s[2]), header)
+    keywords = {"axes": (1, 2), "prior": "wavelet", "force": True}
+    images = []
+    for device in ("cuda", "cpu"):
+        fk.deblur_file(tmp_path / "in.fits", PSF, tmp_path / "out.fits", device=device, **keywords)
+        images.append(fits.getdata(tmp_path / "out.fits", memmap=False))
+    assert difference(*images) < 0.02
+
+
+@pytest.mark.cupy
+def test_two_jobs_at_once_upload_on_streams_of_their_own():
+    import cupy
+
+    from flexkrylov.backend.gpu import transfers
+
+    jobs = [transfers.ahead(iter(cupy.cuda.get_current_stream, None)) for _ in range(2)]
+    assert next(jobs[0]).ptr != next(jobs[1]).ptr
+    for job in jobs:
+        job.close()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import flexkrylov as fk
-from flexkrylov.backend import devices
+from flexkrylov.backend import arrays, devices
 
 from helpers import difference, observed
 
@@ -87,6 +87,15 @@ def test_a_kernel_that_fails_is_named_and_its_twin_works(spoil, trials, job, nam
     assert difference(found.get(), JOBS[job](BLURRED)) < 1e-3
     basis = name in ("fk_update", "fk_pack")
     assert {v.kernel for v in trials.verdicts if v.error} == {"fk_project" if basis else name}
+
+
+@pytest.mark.parametrize("name", ["any", "all", "count_nonzero"])
+def test_a_total_that_ignores_its_flags_fails(spoil, name):
+    import cupy
+
+    spoil("fk_total", "= x0[i];", "= true;")
+    with pytest.warns(fk.DeblurWarning, match="fk_total"):
+        assert not getattr(arrays.namespace(flags := cupy.zeros(50, bool)), name)(flags)
 
 
 def test_a_pass_is_kept_for_its_source_alone(trials, spoil, monkeypatch):

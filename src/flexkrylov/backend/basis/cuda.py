@@ -17,7 +17,7 @@ import numpy as np
 
 from ...errors import InputValueError
 from ..arrays import Array, Scalar, fetch, to_host
-from ..gpu import reductions
+from ..compiler.cuda import reductions
 from ..gpu.launching import BLOCK, MAX_BLOCKS, MAX_ROWS, blocks_for, preamble, workspace
 from ..gpu.trials import tried
 from ..vectors import scale

@@ -66,6 +66,7 @@ def joined(parts: Sequence[Array]) -> Array:
         list(itertools.accumulate([x.size for x in parts])),
         4 if len(parts) <= 4 else COUNT,
     )
-    if 0 < ends[-1] <= MAX_SIZE and (join := _joining(parts[0].dtype, count)):
+    fits = 0 < ends[-1] <= MAX_SIZE and parts[0].dtype != np.float16
+    if fits and (join := _joining(parts[0].dtype, count)):
         return join(parts, ends)
     return cupy.concatenate([x.ravel() for x in parts])

@@ -11,6 +11,7 @@ import contextvars
 import functools
 import queue
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -25,18 +26,20 @@ from .. import arrays, interrupts
 T = TypeVar("T")
 
 
-@functools.cache
-def _stream(card: int, purpose: str) -> cupy.cuda.Stream:
-    """Return a stream that is kept, since the memory pool has an arena for each."""
-    return cupy.cuda.Stream(non_blocking=True)
+#: By card, the streams that no lane has. They are kept, as the memory pool has an arena for each.
+_idle_streams: defaultdict[int, list[cupy.cuda.Stream]] = defaultdict(list)
 
 
 class _Lane:
-    """A thread with a stream. It lasts for a whole job, since FFT plans belong to a thread."""
+    """A thread and a stream for one job. It lasts, since FFT plans belong to a thread."""
 
-    def __init__(self, purpose: str) -> None:
+    def __init__(self) -> None:
         self._card = cupy.cuda.Device().id
-        self._stream, self._calls = _stream(self._card, purpose), queue.SimpleQueue[Any]()
+        try:
+            self._stream = _idle_streams[self._card].pop()
+        except IndexError:
+            self._stream = cupy.cuda.Stream(non_blocking=True)
+        self._calls = queue.SimpleQueue[Any]()
         self._running: Future[Any] | None = None
 
     def start(self, call: Callable[[], T]) -> Future[T]:
@@ -75,6 +78,9 @@ class _Lane:
             self._calls.put(None)
             if self._running is not None:
                 self._running.exception()
+            # Kernels may still read what this stream has made, and another job may get that memory.
+            cupy.cuda.get_current_stream().synchronize()
+            _idle_streams[self._card].append(self._stream)
 
 
 def _staging(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
@@ -126,7 +132,7 @@ def ahead(items: Iterator[T]) -> Generator[T, None, None]:
     until no call is running there, and the next call waits for the kernels that read it.
     """
     fetch = functools.partial(next, items, None)
-    with contextlib.closing(_Lane("upload")) as lane:
+    with contextlib.closing(_Lane()) as lane:
         coming = lane.start(fetch)
         while (item := coming.result()) is not None:
             coming = lane.start(fetch)
@@ -136,7 +142,7 @@ def ahead(items: Iterator[T]) -> Generator[T, None, None]:
 @contextmanager
 def behind() -> Iterator[Callable[[Callable[[], Any]], None]]:
     """Yield a function that starts a call which stores a result, once the last such has ended."""
-    lane, running = _Lane("download"), list[Future[Any]]()
+    lane, running = _Lane(), list[Future[Any]]()
 
     def finish() -> None:
         for future in running:

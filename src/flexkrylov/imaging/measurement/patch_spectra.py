@@ -76,7 +76,9 @@ class Rings(NamedTuple):
         for n in shape:
             spread = np.tensordot(spread, _leakage(n)[: spread.shape[1]], (1, 0))
         radii, order, firsts = _radii(fine)
-        responses = np.add.reduceat((spread * passed).reshape(len(spread), -1).T[order], firsts)
+        responses = np.add.reduceat(
+            (spread * passed).reshape(len(spread), passed.size).T[order], firsts
+        )
         numbers = np.take_along_axis(places, by_axis.argmax(axis=1), axis=0)
         sizes = 1 / (means**2).sum(axis=0)
         return cls(numbers, by_axis.max(axis=1), sizes, radii[1:], responses[1:])

@@ -33,6 +33,7 @@ class ArraySink:
     """A sink that is an array like `like`. A piece that is the whole of it is not copied."""
 
     def __init__(self, like: Array, dtype: Any) -> None:
+        self.takes_any_device = not arrays.is_numpy(like)
         self.array: Array = None
         self._like, self._dtype = like, dtype
 

@@ -58,7 +58,8 @@ class Plan:
         plain = options.stacks and options.boundary == "unknown" and not _sizer(job).varies
         if not (self.card and self.measures_on_card and small and plain) or callable(options.prior):
             return 1
-        return min(_budget(job, self.card) // self.tile_bytes, MAX_STACK)
+        # The next stack is measured while this one is restored.
+        return min(_budget(job, self.card) // (2 * self.tile_bytes), MAX_STACK)
 
     def survey_boxes(self) -> Iterator[tuple[Box, sampling.Patches]]:
         """Yield boxes that cover a frame, each with the patches that start in it."""

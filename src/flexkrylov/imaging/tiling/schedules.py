@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
+from ...backend import arrays
 from ...backend.arrays import Array
 from ..restoration.convergence import Convergence, Progress
 from .cluster import Cluster, on_a_card
@@ -22,13 +23,18 @@ def _takes_any_device(sink: Any) -> bool:
     return bool(getattr(sink, "takes_any_device", False))
 
 
+def _store(sink: Any, key: Box, cell: Array, download: Any = arrays.to_host) -> None:
+    """Store a cell that may be on a card."""
+    sink[key] = download(cell) if arrays.is_cupy(cell) and not _takes_any_device(sink) else cell
+
+
 @contextmanager
 def in_turn(
     worker: Worker, pieces: Iterator[Piece], sink: Any, progress: Progress
 ) -> Iterator[Schedule]:
     """Read, restore and write one tile after the other."""
     restore = partial(worker.restore, progress=progress, stays=_takes_any_device(sink))
-    yield map(restore, pieces), sink.__setitem__
+    yield map(restore, pieces), partial(_store, sink)
 
 
 @contextmanager
@@ -47,11 +53,9 @@ def overlapped(
     """While a card restores a tile, read, upload and measure the next, and write the last."""
     from ...backend.gpu import transfers
 
-    def store(key: Box, cell: Array) -> None:
-        sink[key] = cell if _takes_any_device(sink) else transfers.download(cell)
-
     restore = partial(worker.restore, progress=progress, stays=True)
     pieces = (piece._replace(planes=worker.placed(piece.planes)) for piece in pieces)
+    store = partial(_store, sink, download=transfers.download)
     with transfers.behind() as start, closing(transfers.ahead(pieces)) as coming:
         yield map(restore, coming), lambda *what: start(partial(store, *what))
 
@@ -63,4 +67,4 @@ def in_stacks(worker: Worker, pieces: Iterator[Piece], sink: Any, count: int) ->
 
     batches = iter(lambda: list(itertools.islice(pieces, count)), [])
     with closing(transfers.ahead(batches)) as coming:
-        yield (x for batch in coming for x in worker.restore_together(batch)), sink.__setitem__
+        yield (x for batch in coming for x in worker.restore_together(batch)), partial(_store, sink)

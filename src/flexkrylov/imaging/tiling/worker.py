@@ -111,9 +111,7 @@ class Worker:
             rough = float(srgb.to_linear(np.asarray(rough), self.white))
         raster = survey.Raster(frames[0].frame.layout.frame_shape, step, eps, rough)
         fit = partial(tile.trials, steady=options.steady, in_stacks=len(frames) > 1)
-        with (
-            np.errstate(over="ignore", under="ignore"),
-        ):
+        with np.errstate(over="ignore", under="ignore"):
             parts = [
                 psf_error.Excerpt(
                     excerpt, box, survey.conclude(samples, frame.kernels, raster, options)

@@ -154,14 +154,20 @@ class _Code:
         code, self.values = statements(terms, lambda n, part: f"T(a{n}{parts[kinds[n]][part]})")
         self.body = "\n".join([*lines, code])
 
-    def example(self, rng: np.random.Generator) -> tuple[list[Any], tuple[int, ...], list[Any]]:
-        """Return operands that fill a few blocks, their shape, and the twin's results."""
+    def example(
+        self, rng: np.random.Generator, true: float = 0.5
+    ) -> tuple[list[Any], tuple[int, ...], list[Any]]:
+        """Return operands that fill a few blocks, their shape, and the twin's results.
+
+        Flags have the share `true` set.
+        """
         shape, on_host, on_card = (*[2] * (self._ndim - 1), 1100), [], []
         for form in self._forms:
             place, letter = form[0], form[1]
             size = (2, *shape) if place in (FLAT, STRIDED) else (2,)
             real, imag = rng.uniform(0.5, 3, size) * np.where(rng.random(size) < 0.2, -1, 1)
             real = real if place in (FLAT, STRIDED) and letter in "fFdD" else abs(real) - 0.4
+            real = rng.random(size[1:]) < true if letter == "?" else real
             x = np.asarray(real + 1j * imag if letter in "FD" else real).astype(letter)
             on_host.append(x.astype(complex if letter in "FD" else float))
             on_card.append(x[()] if place == NUMBER else cupy.asarray(x))
@@ -202,6 +208,7 @@ class _Totals:
     ) -> None:
         self._code = code = _Code(formula, precision, forms)
         self._kind, self._dtype, count = kind, np.dtype(letter.lower()), len(code.values)
+        self._has_flags = any(form[1] == "?" for form in forms)
         self._most = min(MAX_BLOCKS, PARTIAL_BYTES // (8 * count))
         lines = [
             f"values[{c}] = both(values[{c}], at < n ? T({value}) : NONE);"
@@ -220,10 +227,13 @@ class _Totals:
         self.kernels[0](grid, (BLOCK,), (*operands, out, workspace(), size))
 
     def trial(self, rng: np.random.Generator) -> Iterator[tuple[Array, np.ndarray]]:
-        operands, _, results = self._code.example(rng)
-        parts = [p for x in results for p in ((x.real, x.imag) if x.dtype.kind == "c" else (x,))]
-        self(operands, out := cupy.empty(len(parts), self._dtype), parts[0].size)
-        yield out, np.array([getattr(np, self._kind)(x) for x in parts]).astype(self._dtype)
+        for true in (0.0, 0.5, 1.0) if self._has_flags else (0.5,):
+            operands, _, results = self._code.example(rng, true)
+            parts = [
+                p for x in results for p in ((x.real, x.imag) if x.dtype.kind == "c" else (x,))
+            ]
+            self(operands, out := cupy.empty(len(parts), self._dtype), parts[0].size)
+            yield out, np.array([getattr(np, self._kind)(x) for x in parts]).astype(self._dtype)
 
 
 _results, _totals = tried("formulas")(_Results), tried("totals")(_Totals)

@@ -14,11 +14,12 @@ from typing import Any
 import array_api_compat.cupy as twin
 import cupy
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 
-from ..arrays import Array
-from ..compiler.cuda.fusion import total
-from .launching import BLOCK, MAX_SIZE, preamble
-from .trials import tried
+from ...arrays import Array
+from ...gpu.launching import BLOCK, MAX_SIZE, preamble
+from ...gpu.trials import tried
+from .fusion import total
 
 Axes = int | tuple[int, ...] | None
 
@@ -76,8 +77,7 @@ _along = tried("totals")(_Along)
 def reduced(name: str, x: Array, /, *, axis: Axes = None, keepdims: bool = False) -> Array:
     """Return the "sum", "mean", "max" or "min" of `x`, as the standard's function does."""
     kind = "sum" if name == "mean" else name
-    given = range(x.ndim) if axis is None else (axis,) if isinstance(axis, int) else axis
-    axes, out = sorted(a % x.ndim for a in given), None
+    axes, out = range(x.ndim) if axis is None else sorted(normalize_axis_tuple(axis, x.ndim)), None
     if x.dtype.char in "fd" and axes and 0 < x.size <= MAX_SIZE:
         count = math.prod(x.shape[a] for a in axes)
         factor = 1 / count if name == "mean" else 1.0
@@ -93,7 +93,7 @@ def reduced(name: str, x: Array, /, *, axis: Axes = None, keepdims: bool = False
     return out if keepdims else out.reshape([n for a, n in enumerate(x.shape) if a not in axes])
 
 
-def _runs(axes: list[int]) -> Iterator[tuple[int, int]]:
+def _runs(axes: Sequence[int]) -> Iterator[tuple[int, int]]:
     """Return the first and the end of each run of neighbours among the ascending `axes`."""
     firsts, ends = (
         (a for a in axes if a - 1 not in axes),

@@ -9,9 +9,9 @@ from types import ModuleType
 import array_api_compat.cupy
 import cupy
 
-from ..arrays import Array
+from ...arrays import Array
+from ...gpu.joining import joined
 from . import reductions
-from .joining import joined
 
 
 def _concat(arrays: Sequence[Array], /, *, axis: int = 0) -> Array:
@@ -23,7 +23,11 @@ def _concat(arrays: Sequence[Array], /, *, axis: int = 0) -> Array:
 
 xp = ModuleType("cupy")
 vars(xp).update(
-    {name: getattr(array_api_compat.cupy, name) for name in array_api_compat.cupy.__all__},
+    {
+        name: value
+        for name, value in vars(array_api_compat.cupy).items()
+        if "__array" in name or name[0] != "_"
+    },
     **{name: partial(reductions.reduced, name) for name in ("sum", "mean", "max", "min")},
     **{name: partial(reductions.counted, name) for name in ("any", "all", "count_nonzero")},
     reshape=cupy.ndarray.reshape,

@@ -12,16 +12,16 @@ import math
 from collections import deque
 from typing import Any, NamedTuple
 
-from ...backend.arrays import Array
-from ...backend.basis import Remainder, steps_ahead
-from ...operators.protocol import is_ours
-from ...preconditioners.protocol import inverse_at
-from ..hybrid.rules.discrepancy import SAFETY
-from ..task import Start
-from .fafgk import FaFGK
-from .faflsqr import FaFLSQR
-from .process import Step
-from .recurrence import Precondition, Recurrence
+from ..backend.arrays import Array
+from ..backend.basis import Remainder, steps_ahead
+from ..operators.protocol import is_ours
+from ..preconditioners.protocol import inverse_at
+from .hybrid.rules.discrepancy import SAFETY
+from .methods.fafgk import FaFGK
+from .methods.faflsqr import FaFLSQR
+from .methods.process import Step
+from .methods.recurrence import Precondition, Recurrence
+from .task import Start
 
 #: The most steps between two looks, and the most entries that their iterates may have in all. A
 #: card is so long over a step on a larger x that one wait no longer counts.
@@ -30,10 +30,9 @@ MAX_STEPS, MAX_ENTRIES = 8, 1 << 25
 
 def running_ahead(cycle: Recurrence, start: Start, done: int) -> Recurrence:
     """Return `cycle`, which follows `done` steps, in the form that runs ahead if it has one."""
-    settings, M = cycle.task.settings, cycle.task.settings.preconditioner
-    # A user's preconditioner may depend on what their callback has seen.
-    follows_callback = settings.callback is not None and not (M is None or is_ours(M))
-    if type(cycle) is not FaFLSQR or follows_callback or 2 * start.x.shape[0] > MAX_ENTRIES:
+    # A user's preconditioner may have a state, so it is called just once for each step.
+    is_pure = (M := cycle.task.settings.preconditioner) is None or is_ours(M)
+    if type(cycle) is not FaFLSQR or not is_pure or 2 * start.x.shape[0] > MAX_ENTRIES:
         return cycle
     steps = steps_ahead(cycle.process.U)
     return Ahead(cycle, steps, start, done) if steps else cycle
@@ -65,6 +64,7 @@ class Ahead(Recurrence):
         self._history = deque([(start.residual_norm, 1.0)], maxlen=2)
 
     def step(self, precondition: Precondition) -> None:
+        """Go on to the next step, which the card may have taken already."""
         solver, process = self._solver, self._process
         if not (self._taken or self._waits):
             self._take(self._worthwhile())

@@ -16,14 +16,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import imagecodecs
 import numpy as np
+from PIL import Image
+from scipy.signal import fftconvolve
 
 import flexkrylov as fk
 
 import scenes
 
-PSF = scenes.BLURS["shake"].astype(np.float32)
+PSF = fk.psfs.shake(21, seed=3).astype(np.float32)
 #: Jobs are repeated for about this long, and at least three times.
 SECONDS = 0.7
 
@@ -32,8 +33,12 @@ Job = Callable[[], object]
 
 @functools.cache
 def photograph(rows: int, columns: int, *, grey: bool = True) -> np.ndarray:
-    """Return a shaken photograph."""
-    return scenes.shaken((rows, columns), grey=grey).blurred
+    """Return a shaken photograph with 1 % noise, which is mirrored to any size."""
+    tile = scenes.bundled("astronaut", grey=grey)
+    tile = np.hstack([tile, scenes.bundled("camera")]) if grey else tile
+    shape = np.add((rows, columns), PSF.shape) - 1
+    scene = np.pad(np.float32(tile), [(0, n) for n in shape] + [(0, 0)] * (not grey), "symmetric")
+    return scenes.observe(scene[: shape[0], : shape[1]], PSF, 0.01).blurred
 
 
 @dataclass(frozen=True)
@@ -56,8 +61,8 @@ class Jobs:
 
     def _file(self, name: str, rows: int, columns: int, **encoding: int) -> Job:
         image = photograph(rows // self.shrink, columns // self.shrink, grey=not encoding)
-        imagecodecs.imwrite(
-            path := self.folder / name, np.uint8(255 * image.clip(0, 1)), **encoding
+        Image.fromarray(np.uint8(255 * image.clip(0, 1))).save(
+            path := self.folder / name, **encoding
         )
         output = path.with_stem("sharp")
         return lambda: fk.deblur_file(path, PSF, output, device=self._device, force=True)
@@ -83,11 +88,11 @@ class Jobs:
 
     def jpeg(self) -> Job:
         """Colour, 1004², from a JPEG to another."""
-        return self._file("small.jpg", 1004, 1004, level=95)
+        return self._file("small.jpg", 1004, 1004, quality=95)
 
     def camera(self) -> Job:
         """Colour, 6000 × 4000, from a JPEG to another."""
-        return self._file("large.jpg", 4000, 6000, level=95)
+        return self._file("large.jpg", 4000, 6000, quality=95)
 
     def krylov(self) -> Job:
         """1004², with `algorithm="krylov"`."""
@@ -103,11 +108,11 @@ class Jobs:
 
     def volume(self) -> Job:
         """48 × 240 × 240."""
-        psf, side = fk.psfs.gaussian(2.5, 1.5, 1.5), max(240 // self.shrink, 32)
-        case = scenes.observe(
-            scenes.cells(np.add((47, side - 1, side - 1), psf.shape), 0), psf, 0.01
-        )
-        return functools.partial(fk.deblur, self.xp.asarray(case.blurred), psf)
+        psf = fk.psfs.gaussian(2.5, 1.5, 1.5).astype(np.float32)
+        layers = np.repeat([0, 1, 0.5, 0], 12)[:, None, None]
+        blurred = fftconvolve(layers * fk.problems.shepp_logan(240 // self.shrink), psf, "same")
+        volume = np.float32(np.random.default_rng(0).normal(blurred, 0.01))
+        return functools.partial(fk.deblur, self.xp.asarray(volume), psf)
 
     def frames(self) -> Job:
         """16 unlike frames of 256², on the host."""

@@ -122,7 +122,8 @@ if hasattr(os, "register_at_fork"):
 def split(task: Callable[[int, int], object], count: int, cost: int = 1) -> None:
     """Run `task(start, stop)` on shares of `range(count)`; an item has `cost` elements."""
     most = min(count, count * cost // MIN_ELEMENTS_PER_THREAD)
-    if most <= 1 or (threads := min(most, thread_count())) == 1:
+    # Threads start and end one at a time, under the GIL. So t of them take t + most / t.
+    if most <= 1 or (threads := min(math.ceil(math.sqrt(most)), thread_count())) == 1:
         task(0, count)
         return
     least, ends = max(count // most, int(SMALLEST_SHARE * count / threads)), [0]

@@ -25,8 +25,8 @@ import flexkrylov as fk
 import scenes
 
 PSF = fk.psfs.shake(21, seed=3).astype(np.float32)
-#: Jobs are repeated for about this long, and at least three times.
-SECONDS = 0.7
+#: Jobs are repeated for about this long; and three times, unless that takes longer than the second.
+SECONDS, LONG = 0.7, 4.0
 
 Job = Callable[[], object]
 
@@ -140,7 +140,7 @@ def seconds_of(job: Job, xp: Any) -> float:
     times: list[float] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # They are about a test image.
-        while len(times) < 4 or sum(times[1:]) < SECONDS:
+        while sum(times[1:]) < (LONG if len(times) < 4 else SECONDS):
             wait()
             start = time.perf_counter()
             job()

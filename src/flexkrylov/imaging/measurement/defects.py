@@ -28,8 +28,9 @@ MAX_SHARE, MIN_LOOKS = 0.002, 4000
 #: A thick track is peeled from the outside, in up to this many rounds.
 ROUNDS = 3
 
-#: A pixel's neighbourhood in its plane, from the middle outwards; and the nearest ring of it.
+#: How far a pixel's neighbourhood goes to each side.
 REACH = 2
+#: A pixel's neighbourhood in its plane, from the middle outwards; and the nearest ring of it.
 OFFSETS = np.array(
     sorted(itertools.product(range(-REACH, REACH + 1), repeat=2), key=lambda o: max(map(abs, o)))
 )

@@ -57,7 +57,7 @@ def better(image: Array, window: Array, kernel: Kernel, noise: float) -> str:
 
 
 def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
-    return a.shape == b.shape and bool((abs(a - b) <= 1e-8 + 1e-5 * abs(b)).all())
+    return a.shape == b.shape and np.allclose(a, b)
 
 
 def _spreads(image: Array, window: Array, psfs: Sequence[np.ndarray], noise: float) -> list[float]:

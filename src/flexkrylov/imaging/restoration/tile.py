@@ -120,7 +120,7 @@ def restore(
         for tile, some in zip(tiles, channels, strict=True)
         for numbers in _together(tile.found, options)
     ]
-    stacks = _alike(groups) if in_stacks else [[group] for group in groups]
+    stacks = _stacks(groups, in_stacks)
     finished: dict[_Channel, tuple[Array, Convergence]] = {}
     for done, stack in enumerate(stacks):
 
@@ -153,7 +153,7 @@ def trials(pairs: Sequence[tuple[Plane, Channel]], *, steady: bool, in_stacks: b
     options = Options(prior="wavelet", nonnegative=False, steady=steady)
     tiles = (Tile([plane], Survey((channel,), False), ()) for plane, channel in pairs)
     groups, residuals = [[_Channel(tile, 0, options)] for tile in tiles], dict[Observation, Array]()
-    for stack in _alike(groups) if in_stacks else [[group] for group in groups]:
+    for stack in _stacks(groups, in_stacks):
         members = [channel.observation for (channel,) in stack]
         residuals |= dict(zip(members, passes.tried(members, options), strict=True))
     return [_trial(channel.observation, residuals[channel.observation]) for (channel,) in groups]
@@ -176,6 +176,11 @@ def _together(found: Survey, options: Options) -> list[list[int]]:
     """Return the numbers of the channels in each group."""
     numbers = list(range(len(found.channels)))
     return [numbers] if options.stacks and found.color else [[n] for n in numbers]
+
+
+def _stacks(groups: Sequence[_Group], in_stacks: bool) -> list[list[_Group]]:
+    """Return the groups that are restored together: those alike, or each by itself."""
+    return _alike(groups) if in_stacks else [[group] for group in groups]
 
 
 def _alike(groups: Sequence[_Group]) -> list[list[_Group]]:

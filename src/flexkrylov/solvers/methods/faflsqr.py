@@ -33,8 +33,8 @@ class FaFLSQR(Recurrence):
         self.process = self.PROCESS(task, start)
         self.qr = Rotations(start, task.settings.window)
         self.D = task.x_basis()
-        # With a window and a changing M, U is not orthonormal, so ‖r‖ must come from r itself.
         self._has_forgotten = False
+        # With a window and a changing M, U is not orthonormal, so ‖r‖ must come from r itself.
         self._r: Array = start.r if task.settings.forgets and keeps_residual else None
 
     def step(self, precondition: Precondition) -> None:

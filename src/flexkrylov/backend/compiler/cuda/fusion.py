@@ -129,7 +129,7 @@ class _Code:
     """A formula for arguments of some forms, as C."""
 
     def __init__(self, formula: Formula, precision: str, forms: tuple[str, ...]) -> None:
-        self.formula, self._precision, self._forms = formula, precision, forms
+        self.formula, self._forms = formula, forms
         self.name = "fk_" + formula.__name__.strip("_")
         kinds = "".join("rc"[form[1] in "FD"] for form in forms)
         terms, result_kinds, self.several = recorded(formula, kinds)

@@ -72,6 +72,7 @@ def test_bench_measures_the_cpu_alone(run):
     *jobs, long = report["jobs"]
     assert all(c["cpu"]["psnr"] > 12 and c["cpu"]["peak_bytes"] > 48**2 for c in cases + jobs)
     assert long["cpu"]["bandwidth_share"] > 0
+    assert long["cpu"]["peak_bytes"] > 48**2
     assert report["errors"] == []
 
 

@@ -80,6 +80,7 @@ def test_the_bench_command(run):
     *jobs, long = json.loads(outcome.out)["jobs"]
     assert all(job["same_image"] and job["cuda"]["peak_bytes"] for job in jobs)
     assert long["cuda"]["bandwidth_share"] > 0
+    assert long["cuda"]["peak_bytes"]
     for case in cases:
         assert case["same_image"]
         assert case["speedup"] == case["cpu"]["seconds"] / case["cuda"]["seconds"]

@@ -10,7 +10,6 @@ import itertools
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, signal, special
@@ -75,15 +74,6 @@ class Exposure(Drawn):
     def under_beam(self, x: np.ndarray) -> np.ndarray:
         """Return `x` at the resolution of the truth."""
         return under_beam(x, self.beam, "unknown")
-
-    @cached_property
-    def _levels(self) -> np.ndarray:
-        return np.quantile(self.truth, [0.1, 0.6])
-
-    def stretched(self, x: np.ndarray) -> np.ndarray:
-        """Return `x` on a scale that is linear near the background, and logarithmic above it."""
-        low, middle = self._levels
-        return np.arcsinh((np.minimum(x, self.white) - low) / (4 * self.noise + middle - low))
 
     def error(self, result: np.ndarray) -> np.ndarray:
         """Return the error of the stretched `result`."""

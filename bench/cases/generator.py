@@ -9,6 +9,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -122,6 +123,15 @@ class Drawn:
     def error(self, result: np.ndarray) -> np.ndarray:
         """Return the error of `result`, in which nothing counts above white."""
         return np.minimum(result, self.white) - np.minimum(self.truth, self.white)
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        return np.quantile(self.truth, [0.1, 0.6])
+
+    def stretched(self, x: np.ndarray) -> np.ndarray:
+        """Return `x` on a scale that is linear near the background, and logarithmic above it."""
+        low, middle = self._levels
+        return np.arcsinh((np.minimum(x, self.white) - low) / (4 * self.noise + middle - low))
 
     def gain(self, result: np.ndarray) -> float:
         """Return by how many dB `result` is nearer to the truth than the image is."""

@@ -64,9 +64,27 @@ def wavelet_aims(number: int) -> list[Aim]:
     cases += [replace(case, quality=q) for q, case in zip(qualities, noisy, strict=False)]
     earlier = zip(*(commits.results_of(c, cases) for c in commits.RELEASES), strict=True)
     return _captures(number) + [
-        Aim(case, case.error, partial(max, 0, *map(case.gain, results)), 0.4, 0.15)
+        Aim(
+            case,
+            partial(_both_errors, case, results[-1]),
+            partial(max, 0, *map(case.gain, results)),
+            0.7,
+            0.2,
+        )
         for case, results in zip(cases, earlier, strict=True)
     ]
+
+
+def _both_errors(case: Drawn, typical: np.ndarray, result: np.ndarray) -> np.ndarray:
+    """Return the error plain and stretched, so that rings and faint things count too.
+
+    Each is in units of that of a `typical` result.
+    """
+    plain, stretched = (
+        [measure(x) - measure(case.truth) for x in (result, typical)]
+        for measure in (case.error, case.stretched)
+    )
+    return np.array([x / np.linalg.norm(unit) for x, unit in (plain, stretched)])
 
 
 def _captures(number: int) -> list[Aim]:

@@ -192,3 +192,15 @@ def test_a_large_lamp_has_no_hole():
 def test_chance_in_a_few_frequencies_is_no_error_of_the_psf():
     case = generator.draw("pulses", 1017)
     assert case.gain(fk.deblur(case.image, case.psf).image) > 9
+
+
+@pytest.mark.parametrize("seed", [3007, 3121])
+def test_letters_that_a_wide_blur_had_hidden_are_no_speckle(seed):
+    # Any warning fails the test.
+    case = generator.draw("print", seed)
+    assert case.gain(fk.deblur(case.image, case.psf).image) > 6
+
+
+def test_a_lamp_whose_light_is_only_partly_clipped_is_restored():
+    case = generator.draw("lamps", 3022)
+    assert case.gain(fk.deblur(case.image, case.psf).image) > 8

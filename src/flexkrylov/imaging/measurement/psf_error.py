@@ -222,5 +222,6 @@ def advice(channels: Sequence[Channel]) -> str:
         )
     return (
         f"the PSF may not be this image's: it leaves a misfit of {worst.misfit:.0%} of "
-        "the image's contrast, where a good one leaves 3% or less; check its size and direction"
+        "the image's contrast, where a good one leaves 3% or less; check its size and direction. "
+        "Noise that has been smoothed, as by resampling, can leave such a misfit too"
     )

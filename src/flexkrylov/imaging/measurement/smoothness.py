@@ -34,7 +34,7 @@ def measure(power: np.ndarray, count: float, rings: Rings, skew: float) -> float
     """
     if not len(power):
         return 0.0
-    of_noise, points = 1 / np.maximum(power, 1 + 1e-6), max(skew, 0) ** 2
+    of_noise, points = 1 / np.maximum(power, 1 + 1e-6), skew**2
     of_scene = (SCENE_ERROR * (1 - of_noise)) ** 2
     weights = 1 / (1 / (count * rings.sizes) + of_scene + (NOISE_ERROR * of_noise) ** 2)
     variances = np.r_[0, np.geomspace(LEAST, max(MOST / rings.squares[0], LEAST), TRIED)]

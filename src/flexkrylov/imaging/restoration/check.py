@@ -29,6 +29,8 @@ CALM = 0.008
 SPECKLE = 0.05
 #: A compact PSF passes the grain up to this share as well as it does all the frequencies.
 PASSED = 0.045
+#: Under a PSF with a larger FWHM, the image curves less than the scene, by the square of the ratio.
+WIDE = 5
 #: Quiet parts that have become this many times as rough have been harmed.
 TOO_ROUGH = 4
 #: A result with this many times the light of its image calls for an explanation, if the frame
@@ -98,6 +100,7 @@ def blocks(o: Observation, result: Array) -> np.ndarray:
     grain, curvature = (xp.mean(abs(x @ matrix), axis=2) for matrix in filters)
     rows = [xp.mean(x[:1, ...], axis=2), curvature[:1, ...], xp.std(x, axis=2), grain]
     found = np.array(arrays.to_host(xp.concat(rows)))
+    found[1] *= max(max(channel.fwhm[axis] for axis in wide) / WIDE, 1) ** 2
     # A PSF that passes the grain, as a shake does, can truly restore it.
     grid = tuple(2 * SIDE if axis in wide else 1 for axis in range(len(shape)))
     weights = math.prod(term**2 for axis, term in enumerate(laplacian(grid)) if axis in wide)

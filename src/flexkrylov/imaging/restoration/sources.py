@@ -33,6 +33,8 @@ PASSES, STEPS = 24, 2
 LIFT = 0.008
 #: Being a source begins over this share of the range, and of a point's light that is clipped.
 EDGE = 0.16
+#: A point that has less than this share of its light clipped is left to the passes.
+CLIPPED_SHARE = 0.2
 #: A PSF that is off by this much would break a source into specks.
 MAX_ERROR = 0.08
 
@@ -60,13 +62,13 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     if o.clipped is None or span <= 0 or likely <= 0:
         return None
     A, black, around = scene.operator(o.data), noise.dark - LIFT * span, [1] * o.data.ndim
-    # A source can lie where most of its light would fall on clipped pixels, and is small beside
-    # the unclipped ones around it. Under white paper or a white sky, nothing would bound it.
-    if not xp.any((covered := A.adjoint(o.clipped)) > 0.5):
+    # A source can lie where its light would fall on clipped pixels, and these are few beside the
+    # unclipped ones around them. Under white paper or a white sky, nothing would bound it.
+    if not xp.any((covered := A.adjoint(o.clipped)) > CLIPPED_SHARE):
         return None
     wide = [4.0 + width for width in o.channel.kernel.widths(BODY)]
     lone = _ramp(-scene.smoothed(scene.extended(o.clipped), wide), -2 * EDGE, EDGE / 2)
-    room = lone * scene.dilated(_ramp(covered, 0.5, EDGE), around)
+    room = lone * scene.dilated(_ramp(covered, CLIPPED_SHARE, EDGE), around)
     b = at_least((o.data - black) / span, LIFT / 4)
     x = ahead = scene.extended(b)
     # At least half of the steps that are allowed are left for the rest of the scene.
@@ -85,7 +87,7 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     x = at_least(x, at_most(closed, 3.0) * _ramp(covered, 1 - EDGE, EDGE))
     # It is a source from twice the range on, and reaches as far as it is above white.
     source = scene.dilated(room * _ramp(x, 2, 1), [2] * x.ndim)
-    share = scene.crop(likely * source * room * _ramp(x, 1 - EDGE, 2 * EDGE))
+    share = scene.crop(likely * source * lone * _ramp(x, 1 - EDGE, 2 * EDGE))
     if not xp.any(share > 0):
         return None
     x = scene.crop(x)

@@ -29,7 +29,6 @@ from ....backend.fft import from_spectrum, pack, to_spectrum, unpack
 from ....backend.subsets import Subset
 from ....backend.vectors import combine, multiply, plus_product
 from ....operators.protocol import Products
-from ..constants import WAVELET
 from ..solving import iterates
 from .data_step import DataStep
 from .schedule import Pass, Quality
@@ -89,7 +88,7 @@ class Completion(DataStep):
         known = self._errors
         if steps and (self._pixels.at.size or self.excess is not None):
             # The errors converge slowly, so a pass repeats a share of the last one's change.
-            repeat = WAVELET.error_momentum * this.momentum
+            repeat = this.momentum
             if repeat and self._earlier is not known:
                 self._complete(combine(1 + repeat, known, -repeat, self._earlier), this.damping)
             self._improve(this.damping, steps)

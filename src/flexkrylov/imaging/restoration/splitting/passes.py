@@ -79,7 +79,7 @@ def _passes(
     scene, step, own = stack.scene, kind(stack, quality, options.method), options.prior
     prior: Prior = Denoising(own, stack) if callable(own) else FrameShrinkage(stack)
     step.start(z := stack.data)
-    for this in passes(quality, stack.snr):
+    for this in passes(quality, stack):
         progress(this.done)
         x, floor = step.solve(this, options.step_limit - len(step.residuals)), stack.floor
         x = prior(x, this)

@@ -50,7 +50,7 @@ class FrameShrinkage:
         self._power = np.mean([power_on(psf, self._small) for psf in psfs], axis=0).ravel()
         self._variance = None
         if stack.variance is not None:
-            self._variance = self._mean(stack.variance) ** (2 * WAVELET.local_threshold)
+            self._variance = self._mean(stack.variance) ** (2 * WAVELET.local_power)
 
     def _mean(self, x: Array) -> Array:
         """Return the mean over the colours."""
@@ -76,7 +76,7 @@ class FrameShrinkage:
             ]
         )
         if this.texture:
-            return np.asarray(levels[0] * (c.signal_texture, 1, c.volume_texture)[ndim - 1])
+            return np.asarray(levels[0] * (c.volume_texture if ndim == 3 else 1))
         # One threshold for a level: that of its bands that differ along one axis alone.
         thresholds = levels[:, [2**axis for axis in range(ndim)]].mean(axis=1)
         thresholds[EDGE_LEVELS[ndim] :] *= c.coarsest

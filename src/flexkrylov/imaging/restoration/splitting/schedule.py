@@ -6,7 +6,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ....backend.compiler.stencils import rank
 from ..constants import WAVELET
+from .stack import Stack
 
 
 class Quality(NamedTuple):
@@ -21,6 +23,8 @@ class Quality(NamedTuple):
     #: More passes can afford shorter moves, which leave less noise: the damping is this many times
     #: higher, and the edges' threshold lower by its square.
     shortening: float = 1.0
+    #: The first pass has this much more damping, and each later one half of that before it.
+    first_damping: float = 0.0035
     #: Whether anyone sees the residual after each step.
     is_recorded: bool = True
 
@@ -30,8 +34,8 @@ QUALITIES = {
     "balanced": Quality(0.07, 2, 6, 50),
     "best": Quality(0.05, 3, 18, 120, shortening=1.5),
 }
-#: The quality at which a PSF is tried.
-TRIAL = Quality(1e-6, 1, 5, 12, is_recorded=False)
+#: The quality at which a PSF is tried. With less damping, the fit would hide more of its error.
+TRIAL = Quality(1e-6, 1, 5, 12, first_damping=0.02, is_recorded=False)
 
 
 class Pass(NamedTuple):
@@ -52,33 +56,24 @@ class Pass(NamedTuple):
     left: int
 
 
-def passes(quality: Quality, snr: float) -> Iterator[Pass]:
-    """Yield passes whose threshold falls from the contrast, `snr` times σ, to the noise."""
-    c = WAVELET
-    # An edge moves by about a threshold in a pass, so the passes grow with the SNR.
-    count = min(max(quality.passes * (snr / 10) ** 0.75 - 0.5, quality.passes), quality.most)
+def passes(quality: Quality, stack: Stack) -> Iterator[Pass]:
+    """Yield passes whose threshold falls from the contrast of `stack` to its noise."""
+    c, snr = WAVELET, stack.snr
+    # An edge moves by about a threshold in a pass, so the passes grow with the SNR. Points stand
+    # far above the mean contrast; and a signal's edges have no neighbours to help them along.
+    usual = quality.passes * (1 + stack.points / 2) * (2 if rank(stack.scene.shape) == 1 else 1)
+    count = min(max(usual * (snr / 10) ** 0.75 - 0.5, usual), quality.most)
     last = c.last_threshold * min(snr, 1e3) ** c.threshold_power
     span = max(c.first_threshold * snr / last, 1.0)
-    # The constants depend a little on the number of passes.
-    pace = count / 10
-    momentum = 1 - (1 - c.momentum) * pace**-c.momentum_pace
-    texture = c.texture * pace**c.texture_pace
-    frames = texture, c.edges * pace**-c.edges_pace / quality.shortening**2
     for left in reversed(range(math.ceil(count))):
-        before = count - 1 - left
-        above = span ** (left / (count - 1))
-        damping = (
-            c.damping
-            * quality.shortening
-            * pace**c.damping_pace
-            * above**c.damping_power
-            / (last * above) ** 2
-        )
+        before, above = count - 1 - left, span ** (left / (count - 1))
+        threshold, texture = last * above, left % 2 == 0
+        caution = quality.shortening * above ** (c.damping_power * (1 - stack.points))
         yield Pass(
-            damping=damping + c.first_damping / 2**before,
-            threshold=last * above * frames[left % 2] * (1.0 if left else c.finish),
-            texture=left % 2 == 0,
-            momentum=momentum * min(max(before, 0), 1),
+            damping=c.damping * caution / threshold**2 + quality.first_damping / 2**before,
+            threshold=threshold * (1.0 if texture else c.edges / quality.shortening**2),
+            texture=texture,
+            momentum=c.momentum * min(max(before, 0), 1),
             share=min(before + 1, 1),
             done=max(before, 0) / count,
             left=left,

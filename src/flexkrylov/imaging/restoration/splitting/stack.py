@@ -113,6 +113,11 @@ class Stack:
         ratios = (o.channel.contrast / u for o, u in zip(self.members, self.units, strict=True))
         return math.fsum(ratios) / len(self.members)
 
+    @cached_property
+    def points(self) -> float:
+        """How far the detail is bright points, from 0 to 1."""
+        return math.fsum(max(o.channel.skew, 0) ** 2 for o in self.members) / len(self.members)
+
 
 def _weights(o: Observation) -> Array:
     """Return the weights of the image's pixels, or None.

@@ -204,3 +204,14 @@ def test_letters_that_a_wide_blur_had_hidden_are_no_speckle(seed):
 def test_a_lamp_whose_light_is_only_partly_clipped_is_restored():
     case = generator.draw("lamps", 3022)
     assert case.gain(fk.deblur(case.image, case.psf).image) > 8
+
+
+@pytest.mark.filterwarnings("ignore::flexkrylov.DeblurWarning")
+def test_a_bright_sign_under_an_inexact_psf_does_not_ring(rng):
+    truth, psf = np.full((110, 120), 0.15), fk.psfs.shake(15, seed=3)
+    truth[50:58, 25:95] = 20 * (np.arange(70) % 14 < 8) + 0.15
+    true_psf = ndimage.gaussian_filter(np.pad(psf, 2), (0.3, 1.2))
+    image = np.minimum(ndimage.convolve(truth, true_psf) + rng.normal(0, 0.005, truth.shape), 1)
+    wall = ~ndimage.binary_dilation(image > 0.2, iterations=3)
+    result = fk.deblur(image, psf, psf_error=0.3).image
+    assert rms((result - truth)[wall]) < 0.004

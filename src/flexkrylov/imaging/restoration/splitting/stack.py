@@ -39,6 +39,7 @@ class Stack:
     variance: Array
     #: Each pixel's weight w in the data step, and 0 in the margins; None if all the others are 1.
     weights: Array
+    #: How firmly each pixel bounds the blurred scene from below.
     clipped: Array
     floor: Array | float
 
@@ -74,7 +75,7 @@ class Stack:
             stacked([scene.extended(scale(1 / unit, o.data)) for o, unit in pairs]),
             stacked([o.variance for o in members], 1.0),
             stacked(weights),
-            stacked([None if o.clipped is None else scene.padded(o.clipped) for o in members]),
+            stacked([_bounding(o) for o in members]),
             floors[0] if is_even else stacked(bounds, UNBOUNDED),
         )
 
@@ -136,6 +137,17 @@ def _weights(o: Observation) -> Array:
         unclipped = 1 - o.clipped
         parts.append(unclipped / (unclipped + (o.clipped * (o.channel.noise.soft / o.sigma)) ** 2))
     return math.prod(parts) if parts else None
+
+
+def _bounding(o: Observation) -> Array:
+    """Return the clipped pixels on the grid, each less firm by its own error over σ; or None.
+
+    Under an inexact PSF no scene fills a clipped area exactly, and one that is made to rings.
+    """
+    if o.clipped is None:
+        return None
+    clipped = o.scene.padded(o.clipped)
+    return clipped if o.variance is None else clipped / at_least(o.variance, 1.0) ** 0.5
 
 
 def sigma_of(group: Group) -> float:

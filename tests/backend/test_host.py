@@ -50,3 +50,10 @@ def test_threaded_sparse_products_are_scipys(monkeypatch, dtype, index):
     forward, adjoint = sparse.sparse_products(A, x)
     assert difference(forward(x), dense @ x) < 10 * np.finfo(dtype).eps
     assert difference(adjoint(y), dense.conj().T @ y) < 10 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("rows", [3, 700])
+def test_parts_are_joined_whether_or_not_they_are_pooled(rows, rng):
+    parts = [rng.random((rows, 300)), rng.random((300, 2)).T, rng.random((0, 300))]
+    with pool.recycling():
+        np.testing.assert_array_equal(pool.joined(parts), np.concatenate(parts))

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from . import arrays
 from .arrays import Array, device, is_numpy, namespace
 from .threads import split
 
@@ -83,6 +84,21 @@ def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     flat = array.reshape(-1)
     split(lambda start, stop: flat[start:stop].fill(0), flat.size)
     return array
+
+
+def joined(parts: list[Array]) -> Array:
+    """Return `parts` one after the other along the first axis; NumPy's by several threads."""
+    if len(parts) == 1 or not is_numpy(parts[0]) or parts[0].nbytes < MIN_POOLED_BYTES:
+        return arrays.joined(parts)
+    whole = empty((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype)
+    ends = np.cumsum([part.size for part in parts])
+    for part, place in zip(parts, np.split(whole.reshape(-1), ends[:-1]), strict=True):
+        _copy(part.reshape(-1), place)
+    return whole
+
+
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    split(lambda start, stop: np.copyto(target[start:stop], source[start:stop]), source.size)
 
 
 def aligned(size: int, dtype: Any, boundary: int = 64) -> np.ndarray:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ...backend import arrays
 from ...backend.arrays import Array
+from ...backend.compiler.fusion import fused
 
 #: No map of errors makes a pixel more than this many times as exact as a typical one.
 MOST_EXACT = 15
@@ -61,8 +63,13 @@ class NoiseModel:
 
     def clipped(self, value: Array) -> Array:
         """Return how surely `value` has been clipped, from 0 to 1."""
-        height = (value - self.white) / self.soft + 1
-        return (abs(height) - abs(height - 1) + 1) / 2
+        return ramp(value, self.white, self.soft)
+
+
+@fused
+def ramp(m: Any, x: Array, end: float, width: float) -> Array:
+    """Return a share that rises from 0 to 1 over this `width` below `end`."""
+    return m.minimum(m.maximum((x - end) / width + 1, 0.0), 1.0)
 
 
 def relative_variance(errors: Array, stated: float) -> Array:

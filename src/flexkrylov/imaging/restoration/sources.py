@@ -21,6 +21,7 @@ from ...backend.compiler.fusion import fused
 from ...backend.vectors import at_least, at_most, multiply
 from ...operators.protocol import Products
 from ...psfs.kernel import BODY
+from ..measurement.noise_model import ramp
 from ..options import Options
 from .constants import WAVELET
 from .observation import Observation
@@ -67,8 +68,8 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     if not xp.any((covered := A.adjoint(o.clipped)) > CLIPPED_SHARE):
         return None
     wide = [4.0 + width for width in o.channel.kernel.widths(BODY)]
-    lone = _ramp(-scene.smoothed(scene.extended(o.clipped), wide), -2 * EDGE, EDGE / 2)
-    room = lone * scene.dilated(_ramp(covered, CLIPPED_SHARE, EDGE), around)
+    lone = 1 - ramp(scene.smoothed(scene.extended(o.clipped), wide), 2 * EDGE, EDGE / 2)
+    room = lone * scene.dilated(ramp(covered, CLIPPED_SHARE + EDGE, EDGE), around)
     b = at_least((o.data - black) / span, LIFT / 4)
     x = ahead = scene.extended(b)
     # At least half of the steps that are allowed are left for the rest of the scene.
@@ -84,10 +85,10 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
             break
     # No pixel shows the middle of a large lamp, so nothing has raised it to its rim.
     closed = -scene.dilated(-scene.dilated(x, [3] * x.ndim), [3] * x.ndim)
-    x = at_least(x, at_most(closed, 3.0) * _ramp(covered, 1 - EDGE, EDGE))
+    x = at_least(x, at_most(closed, 3.0) * ramp(covered, 1.0, EDGE))
     # It is a source from twice the range on, and reaches as far as it is above white.
-    source = scene.dilated(room * _ramp(x, 2, 1), [2] * x.ndim)
-    share = scene.crop(likely * source * lone * _ramp(x, 1 - EDGE, 2 * EDGE))
+    source = scene.dilated(room * ramp(x, 3.0, 1.0), [2] * x.ndim)
+    share = scene.crop(likely * source * lone * ramp(x, 1 + EDGE, 2 * EDGE))
     if not xp.any(share > 0):
         return None
     x = scene.crop(x)
@@ -113,11 +114,6 @@ def _data_step(
         move = xp.reshape(at_most(solver.x, most), x.shape)
         sizes.append(solver.residual_norm / math.sqrt(weighted.shape[0]))
     return move, sizes
-
-
-@fused
-def _ramp(m: Any, x: Array, start: float, width: float) -> Array:
-    return m.minimum(m.maximum((x - start) / width, 0.0), 1.0)
 
 
 @fused

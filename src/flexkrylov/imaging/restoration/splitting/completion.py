@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....backend import arrays
+from ....backend import arrays, pool
 from ....backend.arrays import Array, flat
 from ....backend.compiler.fusion import fused
 from ....backend.convolution import apply_transfer
@@ -131,7 +131,7 @@ class Completion(DataStep):
             return unpack(xp.reshape(u[:rows], (*root.shape[:-1], -1)))
 
         def column(spectrum: Array, v: Array) -> Array:
-            return arrays.joined([flat(pack(spectrum)), *[multiply(v, costs)] * charged])
+            return pool.joined([flat(pack(spectrum)), *[multiply(v, costs)] * charged])
 
         def matvec(v: Array) -> Array:
             spectra = (self._spectrum(these, v[span], factor) for these, span, factor, _ in parts)

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ....backend import arrays
+from ....backend import pool
 from ....backend.arrays import Array
 from ....backend.compiler.fusion import fused
 from ....backend.compiler.stencils import rank
@@ -99,7 +99,7 @@ class FrameShrinkage:
         luma = shrunk(luma)
         u = shrunk(u, WAVELET.chroma, luma)
         v = shrunk(v, WAVELET.chroma, luma)
-        return arrays.namespace(x).concat(_primaries(luma, u, v))
+        return pool.joined(list(_primaries(luma, u, v)))
 
 
 @fused

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ....backend import arrays
+from ....backend import arrays, pool
 from ....backend.arrays import Array
-from ....backend.vectors import at_least, at_most, scale
+from ....backend.compiler.fusion import fused
+from ....backend.vectors import at_least, at_most, multiply, scale
 from ....forking import cached_property
 from ...options import Options
 from ..constants import WAVELET
@@ -58,7 +61,7 @@ class Stack:
                 arrays.zeros(scene.grid, o.data) + part if isinstance(part, float) else part
                 for o, part in zip(members, parts, strict=True)
             ]
-            return arrays.stacked(parts)
+            return pool.joined([part[None, ...] for part in parts])
 
         pairs = list(zip(members, units, strict=True))
         floors = [floor_of(o, options) / unit for o, unit in pairs]
@@ -134,9 +137,13 @@ def _weights(o: Observation) -> Array:
     if variance is not None and arrays.namespace(variance).any(variance > EVEN_ENOUGH):
         parts.append(at_most(EVEN_ENOUGH / variance, 1.0) ** WAVELET.weight_power)
     if o.clipped is not None:
-        unclipped = 1 - o.clipped
-        parts.append(unclipped / (unclipped + (o.clipped * (o.channel.noise.soft / o.sigma)) ** 2))
-    return math.prod(parts) if parts else None
+        parts.append(_unclipped(o.clipped, o.channel.noise.soft / o.sigma))
+    return functools.reduce(multiply, parts) if parts else None
+
+
+@fused
+def _unclipped(m: Any, clipped: Array, softness: float) -> Array:
+    return (1 - clipped) / (1 - clipped + m.abs2(clipped * softness))
 
 
 def _bounding(o: Observation) -> Array:

@@ -18,7 +18,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ....backend import arrays
+from ....backend import arrays, pool
 from ....backend.arrays import Array, flat
 from ....backend.compiler.fusion import fused
 from ....backend.convolution import apply_transfer
@@ -65,7 +65,7 @@ class LocalStep:
 
         def matvec(s: Array) -> Array:
             image = A.forward(multiply(xp.reshape(s, scene.grid), spread))
-            return arrays.joined([flat(multiply(image, W)), s])
+            return pool.joined([flat(multiply(image, W)), s])
 
         def rmatvec(u: Array) -> Array:
             pull = A.adjoint(multiply(xp.reshape(u[:count], scene.shape), W))

@@ -47,7 +47,7 @@ def test_correlated_noise_is_not_amplified(xp, seed):
 def test_a_result_that_fails_its_check_is_warned_of():
     image, psf = drizzled()
     with pytest.warns(fk.DeblurWarning, match="as rough.*--strength"):
-        harmed = fk.deblur(image, psf, strength=50).image
+        harmed = fk.deblur(image, psf, strength=50, nonnegative=False).image
     assert harmed[80:].std() > 3 * 5 > 1.5 * fk.deblur(image, psf).image[80:].std()
 
 

@@ -97,7 +97,7 @@ def test_a_power_law_is_not_smooth_and_a_gaussian_is_found_without_a_jump(slope)
     rings = Bands.of(PSF, (32, 32)).rings
     law, widths = 1e4 * rings.squares ** (-slope / 2), np.linspace(0, 1.5, 61)
     powers = 1 + law * np.exp(-np.outer(widths**2, rings.squares)) @ rings.responses
-    found = [smoothness.measure(power, 30, rings, 0) for power in powers]
+    found = [smoothness.measure(power, 30, rings, 0.5) for power in powers]
     assert found[0] == 0
     assert 0.5 * widths[-1] < found[-1] < widths[-1]
     assert abs(np.diff(np.square(found))).max() < 0.1

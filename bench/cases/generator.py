@@ -84,6 +84,8 @@ FITTED = {
     "print": Kind(trades.printed, PICTURE, _camera),
     "two levels": Kind(trades.two_levels, PICTURE, _camera),
     "lamps": Kind(trades.lamps, PICTURE, _camera, white=1.0),
+    "codes": Kind(trades.codes, PICTURE, _camera),
+    "windows": Kind(trades.windows, PICTURE, _camera, white=1.0),
     "puncta": Kind(trades.puncta, PICTURE, _telescope, 0.7),
     "stars": Kind(trades.stars, PICTURE, _telescope, 0.7),
     "nebulae": Kind(trades.nebula, PICTURE, _telescope, 0.7),

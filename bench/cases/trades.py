@@ -96,6 +96,28 @@ def two_levels(rng: Random, shape: Shape) -> np.ndarray:
     return rng.uniform(0.05, 0.3) + 0.65 * inside
 
 
+def codes(rng: Random, shape: Shape) -> np.ndarray:
+    """Return a bar code or a matrix code, which may be slanted."""
+    size, side = rng.integers(3, 9), 2 * max(shape)
+    if rng.random() < 0.4:
+        ink = np.tile(
+            np.repeat(np.arange(side) % 2, rng.integers(2, size + 4, side))[:side], (side, 1)
+        )
+    else:
+        ink = np.kron(rng.integers(0, 2, (side // size + 1,) * 2), np.ones((size, size)))
+    ink = ndimage.rotate(
+        1.0 * ink, rng.uniform(0, 45) * (rng.random() < 0.5), reshape=False, order=1
+    )
+    return 0.9 - 0.8 * ink[*(slice((side - n) // 2, (side + n) // 2) for n in shape)]
+
+
+def windows(rng: Random, shape: Shape) -> np.ndarray:
+    """Return a photograph with large areas of up to 12 times white."""
+    lit = _field(rng, shape, rng.uniform(5, 20)) > rng.uniform(0.5, 1.3)
+    outside = 10 ** rng.uniform(0.05, 1.1) * (1 + 0.1 * _field(rng, shape, 3))
+    return np.where(lit, outside, rng.uniform(0.3, 0.9) * photograph(rng, shape))
+
+
 def lamps(rng: Random, shape: Shape) -> np.ndarray:
     """Return a photograph in the dark, with lamps of 2 to 30 times white."""
     x = rng.uniform(0.15, 0.7) * photograph(rng, shape)

@@ -65,3 +65,20 @@ def test_a_real_hollow_bead_is_a_shell(data):
     assert depth >= 6
     z, y, x = bright.mean(axis=0).round().astype(int)
     assert image[z, y, x] < 0.4 * min(image[z, y, :x].max(), image[z, y, x:].max())
+
+
+@pytest.mark.filterwarnings("ignore:the PSF")
+@pytest.mark.parametrize("kind", ["close-up", "galaxies"])
+def test_smoothed_noise_under_a_shake_is_not_restored_as_detail(kind):
+    case = catalogue.FLAWS["correlated noise"](catalogue.KINDS[kind](1), SHAKE, 0)
+    assert case.psnr(fk.deblur(case.blurred, SHAKE).image) > case.psnr(case.blurred) + 5
+
+
+def test_a_bar_code_is_not_taken_for_a_smooth_scene():
+    case = scenes.observe(catalogue.KINDS["bar code"](1), fk.psfs.gaussian(1.6), 0.005)
+    assert case.psnr(fk.deblur(case.blurred, case.psf).image) > case.psnr(case.blurred) + 14
+
+
+def test_lamps_that_lie_close_together_do_not_ring():
+    case = catalogue.at_night(catalogue.KINDS["print"](1), fk.psfs.disk(4), 155)
+    assert case.psnr(fk.deblur(case.blurred, case.psf).image) > case.psnr(case.blurred) + 9

@@ -4,6 +4,9 @@ A fit hides most of a wrong PSF's error in the scene, as ringing. It cannot do s
 that the PSF removes. With an exact PSF the residual there is no larger than elsewhere, however
 clean the data; what it has beyond that is the PSF's error, or as far as it is small, noise that
 has been smoothed. The less of an error would show there, the more of one is assumed.
+
+An error far above the trial's own noise is mostly hidden even there. But the image itself then
+shows it, as more power at those frequencies than the PSF could have passed.
 """
 
 from __future__ import annotations
@@ -25,7 +28,8 @@ from ...backend.vectors import inner, multiply, scale, squared_magnitudes
 from ...psfs.kernel import BODY, Kernel
 from ..options import Options
 from . import turns
-from .patch_spectra import MIN_PASSED, laplacian, power_on
+from .noise_fit import REGULAR
+from .patch_spectra import MIN_PASSED, NOTHING, laplacian, power_on
 from .sampling import Box, Plane
 from .survey import Channel, Survey
 
@@ -43,6 +47,9 @@ EMPTY = 1e-4
 HALF_SHOWN, LEAST_SHOWN = 4e-3, 0.1
 #: Of an error that shows this large, as much again is hidden.
 HALF_HIDDEN = 0.09
+#: The image's own spectrum may raise an error that the trial shows by up to this factor. Alone, it
+#: would take a regular pattern for one.
+MOST_HIDDEN = 6
 #: Noise that has been smoothed may have this many times the variance there that it was fitted with.
 SMOOTHED = 15
 #: The error that is assumed where all of one would show; and one that calls for a warning.
@@ -177,13 +184,14 @@ def _judged(trial: Trial, channel: Channel) -> _Finding:
     sines = np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape))
     window = math.prod(arrays.to_like(sine, trial.image) for sine in sines)
     known, squares = multiply(window, trial.known), multiply(window, window)
-    power, total, noisy, whole = arrays.fetch(
-        squared_magnitudes(to_spectrum(multiply(trial.residual, known), shape)),
+    centred = (trial.image - channel.level) / channel.contrast
+    powers, total, noisy, whole = arrays.fetch(
+        squared_magnitudes(to_spectrum(arrays.stacked([trial.residual, centred]) * known, shape)),
         inner(flat(known), flat(known)),
         inner(flat(noise.variance(trial.image, channel.contrast)), flat(squares)),
         xp.sum(squares),
     )
-    power, passed = power / (total or 1.0), power_on(kernel.values, shape)
+    (power, of_image), passed = powers / (total or 1.0), power_on(kernel.values, shape)
     bands, variance = _bands(shape), max(noise.measured, ACCURACY * trial.contrast) ** 2
     misfit = shown = 0.0
     for band in bands:
@@ -195,6 +203,11 @@ def _judged(trial: Trial, channel: Channel) -> _Finding:
         excess -= noise.measured**2 * (0.5 + 4 / math.sqrt(empty.sum()) + 12 / empty.sum())
         misfit = max(misfit, math.sqrt(max(excess, 0) / max(share, LEAST_SHOWN)) / channel.contrast)
         shown += max(share, LEAST_SHOWN) / len(bands)
+    # In the last band, which is narrow, the scene has much the same power at all frequencies.
+    scene = REGULAR * of_image[band].sum() / (passed[band].sum() + NOTHING)
+    explained = scene * np.average(passed, weights=empty) + (noise.measured / channel.contrast) ** 2
+    surplus = math.sqrt(max(_typical_power(of_image, empty) - explained, 0))
+    misfit = min(max(surplus, misfit), MOST_HIDDEN * misfit)
 
     spread = math.sqrt(noisy / whole)
     weights = scale(1 / channel.contrast, window)

@@ -19,11 +19,13 @@ from .patch_spectra import Rings
 #: So many values of s² are tried, up to this over the lowest ω² of a patch: a tenth of its side.
 TRIED, MOST = 50, 0.1
 #: The shares by which the model of the scene, and that of the noise, may be off in a ring.
-SCENE_ERROR, NOISE_ERROR = 0.2, 0.5
+SCENE_ERROR, NOISE_ERROR = 0.35, 0.5
 #: Too much of s² does more harm than too little. So only this share of its lower confidence bound
-#: is used, less three times the second in pixels². For points, of which the model is exact, the
-#: share rises to 1 and the second is taken off once.
+#: is used, less the second in pixels². For points, of which the model is exact, the share is 1.
 SHARE, LEAST = 0.55, 0.04
+#: Bars and cells of one size are sharp, yet their power falls like a Gaussian's, until s² ω² is
+#: this large. That much is discounted, as far as the detail is dark and bright alike, as theirs is.
+MIMICKED = 2
 ROUNDS = 6
 
 
@@ -44,8 +46,10 @@ def measure(power: np.ndarray, count: float, rings: Rings, skew: float) -> float
     scatter = max(misfits.min() / max(weights @ of_scene - 2, 1), 1)
     # How sure it is that s² is larger than each value, by the ratio of the likelihoods.
     larger = 1 - np.exp((misfits.min() - np.minimum.accumulate(misfits)) / scatter)
-    share = SHARE + (1 - SHARE) * points
-    return math.sqrt(max(share * np.trapezoid(larger, variances) - LEAST * (3 - 2 * points), 0))
+    variance = (SHARE + (1 - SHARE) * points) * np.trapezoid(larger, variances) - LEAST
+    # The highest ω² at which the scene stands out of the noise.
+    seen = np.max((1 - of_noise) ** 2 * (rings.squares @ rings.responses) / rings.responses.sum(0))
+    return math.sqrt(max(variance - MIMICKED * max(1 - 2 * abs(skew), 0) / seen, 0))
 
 
 def _misfits(

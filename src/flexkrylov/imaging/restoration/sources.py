@@ -20,7 +20,6 @@ from ...backend.arrays import Array, flat
 from ...backend.compiler.fusion import fused
 from ...backend.vectors import at_least, at_most, multiply
 from ...operators.protocol import Products
-from ...psfs.kernel import BODY
 from ..measurement.noise_model import ramp
 from ..options import Options
 from .constants import WAVELET
@@ -63,13 +62,10 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     if o.clipped is None or span <= 0 or likely <= 0:
         return None
     A, black, around = scene.operator(o.data), noise.dark - LIFT * span, [1] * o.data.ndim
-    # A source can lie where its light would fall on clipped pixels, and these are few beside the
-    # unclipped ones around them. Under white paper or a white sky, nothing would bound it.
+    # A source can lie where its light would fall on clipped pixels.
     if not xp.any((covered := A.adjoint(o.clipped)) > CLIPPED_SHARE):
         return None
-    wide = [4.0 + width for width in o.channel.kernel.widths(BODY)]
-    lone = 1 - ramp(scene.smoothed(scene.extended(o.clipped), wide), 2 * EDGE, EDGE / 2)
-    room = lone * scene.dilated(ramp(covered, CLIPPED_SHARE + EDGE, EDGE), around)
+    room = scene.dilated(ramp(covered, CLIPPED_SHARE + EDGE, EDGE), around)
     b = at_least((o.data - black) / span, LIFT / 4)
     x = ahead = scene.extended(b)
     # At least half of the steps that are allowed are left for the rest of the scene.
@@ -88,7 +84,7 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     x = at_least(x, at_most(closed, 3.0) * ramp(covered, 1.0, EDGE))
     # It is a source from twice the range on, and reaches as far as it is above white.
     source = scene.dilated(room * ramp(x, 3.0, 1.0), [2] * x.ndim)
-    share = scene.crop(likely * source * lone * ramp(x, 1 + EDGE, 2 * EDGE))
+    share = scene.crop(likely * source * ramp(x, 1 + EDGE, 2 * EDGE))
     if not xp.any(share > 0):
         return None
     x = scene.crop(x)

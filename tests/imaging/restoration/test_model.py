@@ -215,3 +215,12 @@ def test_a_bright_sign_under_an_inexact_psf_does_not_ring(rng):
     wall = ~ndimage.binary_dilation(image > 0.2, iterations=3)
     result = fk.deblur(image, psf, psf_error=0.3).image
     assert rms((result - truth)[wall]) < 0.004
+
+
+@pytest.mark.parametrize("seed", [3004, 3007])
+def test_a_bright_window_has_no_dark_rings(seed):
+    case = generator.draw("windows", seed)
+    inside = ndimage.binary_erosion(case.truth > 1, iterations=2)
+    result = fk.deblur(case.image, case.psf).image
+    assert np.quantile(result[inside], 0.01) > 0.9
+    assert case.gain(result) > 9

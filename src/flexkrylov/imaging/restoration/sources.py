@@ -35,12 +35,14 @@ LIFT = 0.008
 EDGE = 0.16
 #: A point that has less than this share of its light clipped is left to the passes.
 CLIPPED_SHARE = 0.2
+#: A source is more than this many times the range. The passes restore what is less.
+HEIGHT = 1.5
 #: A PSF that is off by this much would break a source into specks.
 MAX_ERROR = 0.08
 
 
 class Sources(NamedTuple):
-    """The scene as it was solved for, and how surely each of its points belongs to a source."""
+    """The scene as it was solved for, and how far each of its points counts in the result."""
 
     scene: Array
     share: Array
@@ -71,24 +73,25 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     # At least half of the steps that are allowed are left for the rest of the scene.
     limit = math.inf if options.max_iterations is None else options.max_iterations // 2
     peak = float(xp.max(x * room))
-    for left in reversed(range(PASSES if peak else 0)):
+    for left in reversed(range(PASSES)):
         steps = int(min(STEPS, limit - len(residuals)))
         move, unexplained = _data_step(A, ahead, b, o, options.method, steps)
         residuals += [size * math.sqrt(light + LIFT) * span / o.sigma for size in unexplained]
         x, ahead = _advanced(x, ahead, move, WAVELET.source_momentum)
         before, peak = peak, float(xp.max(x * room))
-        if peak + left * max(peak - before, 0) < 2:  # At this pace, no source will show.
+        if peak + left * max(peak - before, 0) < HEIGHT:  # At this pace, no source will show.
             break
-    # No pixel shows the middle of a large lamp, so nothing has raised it to its rim.
-    closed = -scene.dilated(-scene.dilated(x, [3] * x.ndim), [3] * x.ndim)
-    x = at_least(x, at_most(closed, 3.0) * ramp(covered, 1.0, EDGE))
-    # It is a source from twice the range on, and reaches as far as it is above white.
-    source = scene.dilated(room * ramp(x, 3.0, 1.0), [2] * x.ndim)
+    # No pixel shows the middle of a large lamp, so nothing has kept it above white.
+    x = at_least(x, (1 + EDGE) * ramp(covered, 1.0, EDGE))
+    source = scene.dilated(room * ramp(x, HEIGHT + 0.5, 0.5), around)
     share = scene.crop(likely * source * ramp(x, 1 + EDGE, 2 * EDGE))
-    if not xp.any(share > 0):
+    # Where few unclipped pixels show the scene, the passes would leave dark rings.
+    hidden = scene.crop(likely * ramp(covered, 1 - EDGE, EDGE) * ramp(x, 1 - EDGE / 2, EDGE))
+    if not xp.any((shown := at_least(share, hidden)) > 0):
         return None
     x = scene.crop(x)
-    return Sources(black + span * x, share, span * A.forward(scene.padded(share * x)))
+    light = span * A.forward(scene.padded(share * x))
+    return Sources(black + span * x, shown, light)
 
 
 def _data_step(

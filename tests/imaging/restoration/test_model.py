@@ -224,3 +224,8 @@ def test_a_bright_window_has_no_dark_rings(seed):
     result = fk.deblur(case.image, case.psf).image
     assert np.quantile(result[inside], 0.01) > 0.9
     assert case.gain(result) > 9
+
+
+def test_a_window_at_the_edge_of_the_frame_has_no_hole():
+    case = generator.draw("windows", 3020)
+    assert fk.deblur(case.image, case.psf).image[8:24, -2:].min() > 0.9

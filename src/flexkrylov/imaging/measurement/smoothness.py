@@ -22,7 +22,7 @@ TRIED, MOST = 50, 0.1
 SCENE_ERROR, NOISE_ERROR = 0.35, 0.5
 #: Too much of s² does more harm than too little. So only this share of its lower confidence bound
 #: is used, less the second in pixels². For points, of which the model is exact, the share is 1.
-SHARE, LEAST = 0.55, 0.04
+SHARE, LEAST = 0.4, 0.04
 #: Bars and cells of one size are sharp, yet their power falls like a Gaussian's, until s² ω² is
 #: this large. That much is discounted, as far as the detail is dark and bright alike, as theirs is.
 MIMICKED = 2

@@ -27,7 +27,7 @@ class Wavelet:
     #: Where V is very large, V / D grows with this power of it.
     weight_power: float = 0.634
     #: Where the scene has risen far above the image, it is up to 1 + `growth` times that.
-    growth: float = 1.5
+    growth: float = 0.6
     #: A pass starts this much further on, along the change that the last one made.
     momentum: float = 0.84
     #: The same for the sources.

@@ -67,6 +67,7 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     # A source can lie where its light would fall on clipped pixels.
     if not xp.any((covered := A.adjoint(o.clipped)) > CLIPPED_SHARE):
         return None
+    covered = covered / at_least(A.adjoint(xp.ones_like(o.data)), EDGE)  # Of that in the frame.
     room = scene.dilated(ramp(covered, CLIPPED_SHARE + EDGE, EDGE), around)
     b = at_least((o.data - black) / span, LIFT / 4)
     x = ahead = scene.extended(b)

@@ -1,5 +1,7 @@
 """The terms of the variance V, the clipping, the gaps, and the check of the result."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import skimage.data
@@ -7,6 +9,7 @@ import tifffile
 from scipy import ndimage
 
 import flexkrylov as fk
+from flexkrylov.imaging.restoration import sources
 
 from cases import generator
 from helpers import observed, psnr, scene
@@ -228,4 +231,13 @@ def test_a_bright_window_has_no_dark_rings(seed):
 
 def test_a_window_at_the_edge_of_the_frame_has_no_hole():
     case = generator.draw("windows", 3020)
-    assert fk.deblur(case.image, case.psf).image[8:24, -2:].min() > 0.9
+    assert fk.deblur(case.image, case.psf).image[case.truth > 1].clip(0, 1).mean() > 0.995
+
+
+def test_a_sky_just_above_white_is_no_source_and_no_error_of_the_psf(rng):
+    truth, psf = 0.5 * PHOTO / 255, fk.psfs.disk(4)
+    truth[:60] = np.where(np.arange(truth.shape[1]) % 23 < 2, 0.05, 1.05)
+    image = np.minimum(ndimage.convolve(truth, psf) + rng.normal(0, 0.005, truth.shape), 1)
+    result, truth = fk.deblur(image, psf).image.clip(0, 1), truth.clip(0, 1)
+    with mock.patch.object(sources, "above_white", return_value=None):
+        assert psnr(result, truth) > psnr(fk.deblur(image, psf).image.clip(0, 1), truth) - 0.5

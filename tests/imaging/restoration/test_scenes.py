@@ -82,3 +82,11 @@ def test_a_bar_code_is_not_taken_for_a_smooth_scene():
 def test_lamps_that_lie_close_together_do_not_ring():
     case = catalogue.at_night(catalogue.KINDS["print"](1), fk.psfs.disk(4), 155)
     assert case.psnr(fk.deblur(case.blurred, case.psf).image) > case.psnr(case.blurred) + 9
+
+
+def test_stars_on_a_gradient_get_no_dark_rings(rng):
+    sky, psf = np.linspace(200, 900, 130) + np.zeros((120, 1)), fk.psfs.moffat(fwhm=3.5, beta=3)
+    truth = sky.copy()
+    truth[15::30, 20::30] += 2e4
+    result = fk.deblur(1.0 * rng.poisson(scipy.ndimage.convolve(truth, psf)), psf).image
+    assert ((result - sky) / sky**0.5).min() > -4

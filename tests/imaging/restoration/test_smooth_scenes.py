@@ -143,3 +143,13 @@ def test_smoothed_noise_does_not_make_lamps_ring():
     case = generator.flawed(generator.draw("lamps", 2001), 2006)
     assert case.name.endswith("smoothed noise")
     assert case.gain(fk.deblur(case.image, case.psf).image) > 8
+
+
+def test_dark_dots_are_not_taken_for_smooth(rng, monkeypatch):
+    truth, psf = np.full((150, 160), 0.9), fk.psfs.disk(4)
+    for row, column in rng.integers(0, 150, (70, 2)):
+        truth[row : row + 4, column : column + 4] = 0.2
+    image = ndimage.convolve(truth, psf) + rng.normal(0, 4e-3, truth.shape)
+    result = fk.deblur(image, psf).image
+    unsmoothed(monkeypatch)
+    assert psnr(result, truth) > psnr(fk.deblur(image, psf).image, truth) - 0.5

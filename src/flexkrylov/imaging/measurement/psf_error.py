@@ -206,6 +206,7 @@ def _judged(trial: Trial, channel: Channel) -> _Finding:
     # In the last band, which is narrow, the scene has much the same power at all frequencies.
     scene = REGULAR * of_image[band].sum() / (passed[band].sum() + NOTHING)
     explained = scene * np.average(passed, weights=empty) + (noise.measured / channel.contrast) ** 2
+    explained += 1 - total / whole  # Holes and clipped areas spread power over all frequencies.
     surplus = math.sqrt(max(_typical_power(of_image, empty) - explained, 0))
     misfit = min(max(surplus, misfit), MOST_HIDDEN * misfit)
 

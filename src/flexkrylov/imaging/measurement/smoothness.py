@@ -24,7 +24,7 @@ SCENE_ERROR, NOISE_ERROR = 0.35, 0.5
 #: is used, less the second in pixels². For points, of which the model is exact, the share is 1.
 SHARE, LEAST = 0.4, 0.04
 #: Bars and cells of one size are sharp, yet their power falls like a Gaussian's, until s² ω² is
-#: this large. That much is discounted, as far as the detail is dark and bright alike, as theirs is.
+#: this large. That much is discounted, as far as the detail is not points.
 MIMICKED = 2
 ROUNDS = 6
 
@@ -32,7 +32,7 @@ ROUNDS = 6
 def measure(power: np.ndarray, count: float, rings: Rings, skew: float) -> float:
     """Return s, from the `power` over the noise's in the `rings` of `count` patches.
 
-    The `skew` is that of `survey.Channel`.
+    The `skew` goes from 0 for edges to 1 for points.
     """
     if not len(power):
         return 0.0
@@ -49,7 +49,7 @@ def measure(power: np.ndarray, count: float, rings: Rings, skew: float) -> float
     variance = (SHARE + (1 - SHARE) * points) * np.trapezoid(larger, variances) - LEAST
     # The highest ω² at which the scene stands out of the noise.
     seen = np.max((1 - of_noise) ** 2 * (rings.squares @ rings.responses) / rings.responses.sum(0))
-    return math.sqrt(max(variance - MIMICKED * max(1 - 2 * abs(skew), 0) / seen, 0))
+    return math.sqrt(max(variance - MIMICKED * max(1 - 2 * skew, 0) / seen, 0))
 
 
 def _misfits(

@@ -175,7 +175,9 @@ def _channel(
     contrast = math.sqrt(max(np.average(activity, weights=weights), (noise.measured / 4) ** 2))
     skew = float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0))
     in_rings = weights @ in_rings / (weights @ variances + weights.sum() * rounding**2)
-    smooth = smoothness.measure(in_rings, weights.sum() / OVERLAP, bands.rings, skew)
+    # A signal's absorption lines are like its bright ones. An image's dark specks have sharp rims.
+    points = abs(skew) if sum(n > 1 for n in raster.shape) == 1 else max(skew, 0)
+    smooth = smoothness.measure(in_rings, weights.sum() / OVERLAP, bands.rings, points)
     # What has been left out of a patch may be its sharpest part.
     whole = 1 / (1 + ((1 - table[:, sampling.KNOWN]) / SPOILT) ** 4)
     smooth *= float(np.average(whole, weights=evidence + 1e-9 * weights * contrast**2 + 1e-300))

@@ -64,6 +64,10 @@ class Wavelet:
     hidden_dips: float = 41.2
     #: Extended light, as a share s of the range, may hide a dip of s³ times this of the range.
     under_light: float = 19.1
+    #: From this skew on, the detail is points. Below it, dark detail may hide: this many times the
+    #: size of the detail, times the square of the skew's shortfall.
+    point_skew: float = 0.843
+    hidden_detail: float = 900.0
 
 
 WAVELET = Wavelet()

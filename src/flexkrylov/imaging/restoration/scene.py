@@ -62,12 +62,9 @@ class Scene:
         return x[corner(self.shape)]
 
     def padded(self, image: Array) -> Array:
-        """Return `image` on the grid, with zeros in the margins."""
-        return arrays.assign(arrays.zeros(self.grid, image), corner(self.shape), image)
-
-    def without_margins(self, x: Array) -> Array:
-        """Return a stack `x` on the grid with zeros in the margins."""
-        return arrays.assign(arrays.zeros(x.shape, x), corner(self.shape), self.crop(x))
+        """Return `image`, or a stack of them, on the grid with zeros in the margins."""
+        shape = (*image.shape[: image.ndim - len(self.grid)], *self.grid)
+        return arrays.assign(arrays.zeros(shape, image), corner(self.shape), image)
 
     def extended(self, image: Array) -> Array:
         """Return `image` on the grid, with margins that lead smoothly from edge to edge."""

@@ -20,6 +20,7 @@ from ...backend.arrays import Array, flat
 from ...backend.compiler.fusion import fused
 from ...backend.vectors import at_least, at_most, multiply
 from ...operators.protocol import Products
+from ...psfs.kernel import CORE
 from ..measurement.noise_model import ramp
 from ..options import Options
 from .constants import WAVELET
@@ -35,8 +36,8 @@ LIFT = 0.008
 EDGE = 0.16
 #: A point that has less than this share of its light clipped is left to the passes.
 CLIPPED_SHARE = 0.2
-#: A source is more than this many times the range. The passes restore what is less.
-HEIGHT = 1.5
+#: A source's blurred light is more than this many times the range. The passes restore the others.
+HEIGHT = 1.4
 #: A PSF that is off by this much would break a source into specks.
 MAX_ERROR = 0.08
 
@@ -73,18 +74,21 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     x = ahead = scene.extended(b)
     # At least half of the steps that are allowed are left for the rest of the scene.
     limit = math.inf if options.max_iterations is None else options.max_iterations // 2
-    peak = float(xp.max(x * room))
-    for left in reversed(range(PASSES)):
-        steps = int(min(STEPS, limit - len(residuals)))
-        move, unexplained = _data_step(A, ahead, b, o, options.method, steps)
-        residuals += [size * math.sqrt(light + LIFT) * span / o.sigma for size in unexplained]
-        x, ahead = _advanced(x, ahead, move, WAVELET.source_momentum)
-        before, peak = peak, float(xp.max(x * room))
+    peak = 0.0
+    for left in range(PASSES, 0, -1):
+        before, peak = peak, float(xp.max(blurred := A.forward(ahead)))
         if peak + left * max(peak - before, 0) < HEIGHT:  # At this pace, no source will show.
             break
+        steps = int(min(STEPS, limit - len(residuals)))
+        move, unexplained = _data_step(A, (ahead, blurred), b, o, options.method, steps)
+        residuals += [size * math.sqrt(light + LIFT) * span / o.sigma for size in unexplained]
+        x, ahead = _advanced(x, ahead, move, WAVELET.source_momentum)
     # No pixel shows the middle of a large lamp, so nothing has kept it above white.
     x = at_least(x, (1 + EDGE) * ramp(covered, 1.0, EDGE))
-    source = scene.dilated(room * ramp(x, HEIGHT + 0.5, 0.5), around)
+    # At a sharp edge x overshoots, and A x does not. A source stands out in both.
+    reach = [max(width // 2, 1) for width in o.channel.kernel.widths(CORE)]
+    source = scene.dilated(ramp(scene.padded(A.forward(x)), HEIGHT + EDGE, EDGE), reach)
+    source = source * scene.dilated(room * ramp(x, 2.0, 0.5), around)
     share = scene.crop(likely * source * ramp(x, 1 + EDGE, 2 * EDGE))
     # Where few unclipped pixels show the scene, the passes would leave dark rings.
     hidden = scene.crop(likely * ramp(covered, 1 - EDGE, EDGE) * ramp(x, 1 - EDGE / 2, EDGE))
@@ -96,11 +100,11 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
 
 
 def _data_step(
-    A: SceneBlur, x: Array, b: Array, o: Observation, method: str, steps: int
+    A: SceneBlur, start: tuple[Array, Array], b: Array, o: Observation, method: str, steps: int
 ) -> tuple[Array, list[float]]:
-    """Return the move from `x`, and after each step the RMS of the residual over √V."""
-    xp, trust = arrays.namespace(x), 1.0 if o.trust is None else o.trust
-    counted, root, residual = _weighted(b, A.forward(x), o.clipped, trust)
+    """Return the move from `start`, which is x and A x; and after each step the RMS of r / √V."""
+    (x, Ax), xp, trust = start, arrays.namespace(b), 1.0 if o.trust is None else o.trust
+    counted, root, residual = _weighted(b, Ax, o.clipped, trust)
     variance, most = map(flat, _prior_variance(x, A.adjoint(counted)))
     weighted = Products(
         (math.prod(b.shape), math.prod(x.shape)),

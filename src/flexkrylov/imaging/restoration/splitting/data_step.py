@@ -72,7 +72,7 @@ class DataStep(ABC):
         squares = squares if stack.variance is None else squares / stack.variance
         if stack.weights is not None:
             return squares * stack.weights
-        return stack.scene.without_margins(squares)
+        return stack.scene.padded(stack.scene.crop(squares))
 
     @abstractmethod
     def forward(self, x: Array) -> Array:

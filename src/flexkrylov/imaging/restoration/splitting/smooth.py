@@ -10,25 +10,25 @@ Around such places the result is that of passes with no G.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 from ....backend import arrays
-from ....backend.arrays import Array, Scalar
+from ....backend.arrays import Array
 from ....backend.compiler import stencils
 from ....backend.vectors import at_least, at_most
-from ....psfs.kernel import CORE, FWHM_PER_SIGMA, gaussian_line
+from ....psfs.kernel import CORE, FWHM_PER_SIGMA
 from ...measurement.survey import Channel
 from ...options import Options
+from ..beam import under_beam
 from .stack import Group, Stack
 
-#: G u fails where its residual has this many times the variance of the noise, which chance does
-#: not give; and twice that of the residual with no G.
-MISFIT = 2.7
+#: G u fails where its residual has this many times the variance of the noise, which chance seldom
+#: gives; and twice that of the residual with no G.
+MISFIT = 2.3
 #: The variances are taken under a Gaussian of these widths, by the number of axes.
 WINDOWS = {1: 6, 2: 2, 3: 1.4}
 #: What it fails by counts this much in its mean nearby; and in its mean over the tile, since a
 #: bright thing that does not fit rings far.
-NEAR, OVERALL = 10, 3
+NEAR, OVERALL = 80, 3
 
 
 def with_gaussian(group: Group, options: Options) -> Group:
@@ -46,11 +46,7 @@ def with_gaussian(group: Group, options: Options) -> Group:
 
 def under_gaussian(u: Array, channel: Channel) -> Array:
     """Return G u, on the grid."""
-    axes = (sigma for sigma, n in zip(_sigmas(channel), u.shape, strict=True) if n > 1)
-    for axis, line in enumerate(map(gaussian_line, axes)):
-        if len(line) > 1:
-            u = stencils.run(_filtered, [u], line[len(line) // 2 :].tolist(), axis)
-    return u
+    return under_beam(u, [FWHM_PER_SIGMA * sigma for sigma in _sigmas(channel)], "periodic")
 
 
 def local_misfit(squares: Array, stack: Stack) -> Array:
@@ -65,15 +61,6 @@ def share_of_sharp(misfit: Array, sharp_misfit: Array, stack: Stack) -> Array:
     near = scene.smoothed(excess, [2.0 + width for width in scene.kernel.widths(CORE)])
     overall = xp.mean(excess, axis=tuple(range(1, excess.ndim)), keepdims=True)
     return at_most(NEAR * abs(near) + OVERALL * overall, 1.0)
-
-
-def _filtered(m: Any, inputs: list[Array], taps: list[Scalar], axis: int) -> Array:
-    """Apply an even filter, from its middle tap outwards. Unlike an FFT, it keeps a bound of 0."""
-    x, total = inputs[0], taps[0] * inputs[0]
-    for step, tap in enumerate(taps[1:], 1):
-        before, after = (m.at(x, *stencils.along(axis, way * step)) for way in (-1, 1))
-        total = total + tap * (before + after)
-    return total
 
 
 def _sigmas(channel: Channel) -> list[float]:

@@ -34,8 +34,8 @@ class VaryingStep(DataStep):
         super().__init__(stack, quality, method)
         self._weights = stack.weights
         if stack.weights is None:
-            ones = arrays.namespace(stack.data).ones_like(self._scene.crop(stack.data[0, ...]))
-            self._weights = arrays.stacked([self._scene.padded(ones)] * len(parts))
+            ones = arrays.namespace(stack.data).ones_like(self._scene.crop(stack.data))
+            self._weights = self._scene.padded(ones)
         self._seen = self._adjoint(self._weights)
         self._x, self._z, self._gradient = stack.data, stack.data, None
         self._due_each_pass = 1 + 2 * self._due_each_pass
@@ -45,8 +45,8 @@ class VaryingStep(DataStep):
         self._z = z
 
     def forward(self, x: Array) -> Array:
-        images = (blur.forward(x[i, ...]) for i, blur in enumerate(self._blurs))
-        return arrays.stacked([self._scene.padded(image) for image in images])
+        images = [blur.forward(x[i, ...]) for i, blur in enumerate(self._blurs)]
+        return self._scene.padded(arrays.stacked(images))
 
     def _adjoint(self, r: Array) -> Array:
         r = self._scene.crop(r)

@@ -150,7 +150,9 @@ def _with_errors(found: Survey, findings: Sequence[_Finding], options: Options) 
 
 @functools.lru_cache(1)
 def _bands(shape: tuple[int, ...]) -> list[np.ndarray]:
-    frequency = np.sqrt(sum(laplacian(shape)))
+    """Return where the bands lie in a half spectrum, without the columns beyond them."""
+    terms = laplacian(shape)
+    frequency = np.sqrt(sum(terms))[..., : np.count_nonzero(terms[-1] < EDGES[-1] ** 2)]
     return [(frequency > low) & (frequency < high) for low, high in itertools.pairwise(EDGES)]
 
 
@@ -185,14 +187,17 @@ def _judged(trial: Trial, channel: Channel) -> _Finding:
     window = math.prod(arrays.to_like(sine, trial.image) for sine in sines)
     known, squares = multiply(window, trial.known), multiply(window, window)
     centred = (trial.image - channel.level) / channel.contrast
+    spectra = to_spectrum(arrays.stacked([trial.residual, centred]) * known, shape)
+    bands = _bands(shape)
     powers, total, noisy, whole = arrays.fetch(
-        squared_magnitudes(to_spectrum(arrays.stacked([trial.residual, centred]) * known, shape)),
+        squared_magnitudes(spectra)[..., : bands[0].shape[-1]],
         inner(flat(known), flat(known)),
         inner(flat(noise.variance(trial.image, channel.contrast)), flat(squares)),
         xp.sum(squares),
     )
     (power, of_image), passed = powers / (total or 1.0), power_on(kernel.values, shape)
-    bands, variance = _bands(shape), max(noise.measured, ACCURACY * trial.contrast) ** 2
+    passed = passed[..., : power.shape[-1]]
+    variance = max(noise.measured, ACCURACY * trial.contrast) ** 2
     misfit = shown = 0.0
     for band in bands:
         empty = band / (1 + (passed / max(np.quantile(passed[band], MIN_PASSED), EMPTY)) ** 4)

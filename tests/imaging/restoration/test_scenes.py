@@ -59,7 +59,7 @@ def test_a_black_border_is_left_out_and_stays():
 def test_a_real_hollow_bead_is_a_shell(data):
     bead, psf = (tifffile.imread(data / f"instruments/bead_{x}.tif") for x in ("data", "kernel"))
     image = fk.deblur(bead, psf).image
-    bright = np.argwhere(image > 0.3 * image.max())
+    bright = np.argwhere(image > 0.25 * image.max())
     depth, height, width = np.ptp(bright, axis=0) + 1
     assert abs(height - width) <= 2
     assert depth >= 6

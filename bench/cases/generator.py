@@ -97,6 +97,9 @@ SET_ASIDE = {
     "maps": Kind(trades.parcels, PICTURE, _camera),
     "galaxies": Kind(trades.galaxies, PICTURE, _telescope, 0.7),
     "filaments": Kind(trades.filaments, PICTURE, _telescope, 0.7),
+    "dust": Kind(trades.dust, PICTURE, _telescope, 0.7),
+    "planets": Kind(trades.planet, PICTURE, _telescope, 0.7),
+    "vesicles": Kind(trades.vesicles, PICTURE, _telescope, 0.7),
     "membranes": Kind(trades.membranes, VOLUME, _microscope, 0.7),
     "beads": Kind(trades.beads, VOLUME, _microscope, 0.7),
 }

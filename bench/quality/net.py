@@ -23,7 +23,7 @@ from cases.generator import Drawn
 from record import Record
 
 #: No constant is fitted on these draws.
-SEEDS = range(3000, 3010)
+SEEDS = range(5000, 5010)
 
 
 class Score(NamedTuple):

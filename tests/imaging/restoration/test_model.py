@@ -241,3 +241,8 @@ def test_a_sky_just_above_white_is_no_source_and_no_error_of_the_psf(rng):
     result, truth = fk.deblur(image, psf).image.clip(0, 1), truth.clip(0, 1)
     with mock.patch.object(sources, "above_white", return_value=None):
         assert psnr(result, truth) > psnr(fk.deblur(image, psf).image.clip(0, 1), truth) - 0.5
+
+
+def test_the_photon_noise_of_a_few_bright_things_is_not_sharpened():
+    case = generator.draw("vesicles", 5003)
+    assert case.gain(fk.deblur(case.image, case.psf).image) > 0.5

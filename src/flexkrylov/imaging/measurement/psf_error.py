@@ -189,9 +189,10 @@ def _judged(trial: Trial, channel: Channel) -> _Finding:
     centred = (trial.image - channel.level) / channel.contrast
     spectra = to_spectrum(arrays.stacked([trial.residual, centred]) * known, shape)
     bands = _bands(shape)
-    powers, total, noisy, whole = arrays.fetch(
+    powers, total, lost, noisy, whole = arrays.fetch(
         squared_magnitudes(spectra)[..., : bands[0].shape[-1]],
         inner(flat(known), flat(known)),
+        inner(flat(centred * centred), flat(squares - known * known)),
         inner(flat(noise.variance(trial.image, channel.contrast)), flat(squares)),
         xp.sum(squares),
     )
@@ -211,7 +212,7 @@ def _judged(trial: Trial, channel: Channel) -> _Finding:
     # In the last band, which is narrow, the scene has much the same power at all frequencies.
     scene = REGULAR * of_image[band].sum() / (passed[band].sum() + NOTHING)
     explained = scene * np.average(passed, weights=empty) + (noise.measured / channel.contrast) ** 2
-    explained += 1 - total / whole  # Holes and clipped areas spread power over all frequencies.
+    explained += lost / whole  # Holes and clipped areas spread their power over all frequencies.
     surplus = math.sqrt(max(_typical_power(of_image, empty) - explained, 0))
     misfit = min(max(surplus, misfit), MOST_HIDDEN * misfit)
 

@@ -15,7 +15,7 @@ class Wavelet:
     # The variance V.
     #: How much of the typical contrast, and of the local detail, the PSF's error is a share of.
     even_error: float = 1.27
-    local_error: float = 2.56
+    local_error: float = 2.2
     #: The error of the light that the sources above white are found to give, as a share of it.
     source_error: float = 0.28
 
@@ -46,8 +46,6 @@ class Wavelet:
     coarsest: float = 0.571
     #: A band's threshold follows this power of the noise that the data step lets into it.
     band_power: float = 0.52
-    #: And all follow this power of V.
-    local_power: float = 0.384
     #: With one axis and with three, the factors of the thresholds.
     signal_edges: float = 1.6
     volume_edges: float = 0.647

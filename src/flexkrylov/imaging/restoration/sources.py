@@ -15,6 +15,8 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...backend import arrays
 from ...backend.arrays import Array, flat
 from ...backend.compiler.fusion import fused
@@ -36,8 +38,9 @@ LIFT = 0.008
 EDGE = 0.16
 #: A point that has less than this share of its light clipped is left to the passes.
 CLIPPED_SHARE = 0.2
-#: A source's blurred light is more than this many times the range. The passes restore the others.
-HEIGHT = 1.4
+#: A source is more than this many times the range once it is blurred, or the second as a point.
+#: The passes restore what is less.
+HEIGHT, POINT_HEIGHT = 1.4, 4
 #: A PSF that is off by this much would break a source into specks.
 MAX_ERROR = 0.08
 
@@ -74,20 +77,22 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     x = ahead = scene.extended(b)
     # At least half of the steps that are allowed are left for the rest of the scene.
     limit = math.inf if options.max_iterations is None else options.max_iterations // 2
-    peak = 0.0
+    peaks = np.zeros(2)
     for left in range(PASSES, 0, -1):
-        before, peak = peak, float(xp.max(blurred := A.forward(ahead)))
-        if peak + left * max(peak - before, 0) < HEIGHT:  # At this pace, no source will show.
-            break
+        blurred = A.forward(ahead)
+        before, peaks = peaks, np.array(arrays.numbers(xp.max(blurred), xp.max(x * room)))
+        if np.all(peaks + left * np.maximum(peaks - before, 0) < (HEIGHT, POINT_HEIGHT)):
+            break  # At this pace, no source will show.
         steps = int(min(STEPS, limit - len(residuals)))
         move, unexplained = _data_step(A, (ahead, blurred), b, o, options.method, steps)
         residuals += [size * math.sqrt(light + LIFT) * span / o.sigma for size in unexplained]
         x, ahead = _advanced(x, ahead, move, WAVELET.source_momentum)
     # No pixel shows the middle of a large lamp, so nothing has kept it above white.
     x = at_least(x, (1 + EDGE) * ramp(covered, 1.0, EDGE))
-    # At a sharp edge x overshoots, and A x does not. A source stands out in both.
+    # At a sharp edge x overshoots, though not to the height of a point; A x does not.
     reach = [max(width // 2, 1) for width in o.channel.kernel.widths(CORE)]
     source = scene.dilated(ramp(scene.padded(A.forward(x)), HEIGHT + EDGE, EDGE), reach)
+    source = at_least(source, scene.dilated(ramp(x, POINT_HEIGHT + 1.0, 1.0), around))
     source = source * scene.dilated(room * ramp(x, 2.0, 0.5), around)
     share = scene.crop(likely * source * ramp(x, 1 + EDGE, 2 * EDGE))
     # Where few unclipped pixels show the scene, the passes would leave dark rings.

@@ -48,9 +48,7 @@ class FrameShrinkage:
         flat = tuple(np.flatnonzero(np.equal(grid, 1)))
         psfs = (np.atleast_1d(o.channel.kernel.values.sum(flat)) for o in stack.members)
         self._power = np.mean([power_on(psf, self._small) for psf in psfs], axis=0).ravel()
-        self._variance = None
-        if stack.variance is not None:
-            self._variance = self._mean(stack.variance) ** (2 * WAVELET.local_power)
+        self._variance = None if stack.variance is None else self._mean(stack.variance)
 
     def _mean(self, x: Array) -> Array:
         """Return the mean over the colours."""

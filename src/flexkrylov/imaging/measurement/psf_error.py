@@ -201,7 +201,7 @@ def _judged(trial: Trial, channel: Channel) -> _Finding:
     variance = max(noise.measured, ACCURACY * trial.contrast) ** 2
     misfit = shown = 0.0
     for band in bands:
-        empty = band / (1 + (passed / max(np.quantile(passed[band], MIN_PASSED), EMPTY)) ** 4)
+        empty = _emptiest(band, passed)
         share = float(np.average((HALF_SHOWN / (passed + HALF_SHOWN)) ** 2, weights=empty))
         # An exact PSF leaves up to half the trial's variance there, and the noise its own. The mean
         # of a few powers has a long tail, which the last term allows for.
@@ -209,17 +209,27 @@ def _judged(trial: Trial, channel: Channel) -> _Finding:
         excess -= noise.measured**2 * (0.5 + 4 / math.sqrt(empty.sum()) + 12 / empty.sum())
         misfit = max(misfit, math.sqrt(max(excess, 0) / max(share, LEAST_SHOWN)) / channel.contrast)
         shown += max(share, LEAST_SHOWN) / len(bands)
-    # In the last band, which is narrow, the scene has much the same power at all frequencies.
-    scene = REGULAR * of_image[band].sum() / (passed[band].sum() + NOTHING)
-    explained = scene * np.average(passed, weights=empty) + (noise.measured / channel.contrast) ** 2
-    explained += lost / whole  # Holes and clipped areas spread their power over all frequencies.
-    surplus = math.sqrt(max(_typical_power(of_image, empty) - explained, 0))
+    # Holes and clipped areas spread their power over all frequencies, as noise does.
+    white = (noise.measured / channel.contrast) ** 2 + lost / whole
+    surplus = math.sqrt(max(_unpassed(of_image, passed, bands[-1]) - white, 0))
     misfit = min(max(surplus, misfit), MOST_HIDDEN * misfit)
 
     spread = math.sqrt(noisy / whole)
     weights = scale(1 / channel.contrast, window)
     turn = "" if kernel.error else turns.better(trial.image, weights, kernel, spread)
     return _Finding(ASSUMED / shown, replace(channel, misfit=misfit, better_turn=turn))
+
+
+def _emptiest(band: np.ndarray, passed: np.ndarray) -> np.ndarray:
+    """Return weights for the frequencies of `band` at which the PSF passes least."""
+    least = max(float(np.quantile(passed[band], MIN_PASSED)), EMPTY)
+    return np.asarray(band / (1 + (passed / least) ** 4))
+
+
+def _unpassed(power: np.ndarray, passed: np.ndarray, band: np.ndarray) -> float:
+    """Return what an image has at those of a narrow `band`, beyond the blurred scene's `power`."""
+    empty, scene = _emptiest(band, passed), power[band].sum() / (passed[band].sum() + NOTHING)
+    return _typical_power(power, empty) - float(REGULAR * scene * np.average(passed, weights=empty))
 
 
 def _typical_power(power: np.ndarray, weights: np.ndarray) -> float:

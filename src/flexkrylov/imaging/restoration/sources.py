@@ -1,4 +1,4 @@
-"""Lamps and stars far above the sensor's range, which the clipped pixels only bound from below.
+"""Lamps, stars and windows above the sensor's range, which the clipped pixels only bound from below.
 
 Under a prior made for the rest of the scene they would take hundreds of passes to build up, and
 what is missing of them would ring. So they are solved for first, by data steps in which both
@@ -67,41 +67,56 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     likely = min(likely, (1 - 2 * EDGE - light) / EDGE)
     if o.clipped is None or span <= 0 or likely <= 0:
         return None
-    A, black, around = scene.operator(o.data), noise.dark - LIFT * span, [1] * o.data.ndim
+    A, black = scene.operator(o.data), noise.dark - LIFT * span
     # A source can lie where its light would fall on clipped pixels.
     if not xp.any((covered := A.adjoint(o.clipped)) > CLIPPED_SHARE):
         return None
     covered = covered / at_least(A.adjoint(xp.ones_like(o.data)), EDGE)  # Of that in the frame.
-    room = scene.dilated(ramp(covered, CLIPPED_SHARE + EDGE, EDGE), around)
-    b = at_least((o.data - black) / span, LIFT / 4)
-    x = ahead = scene.extended(b)
-    # At least half of the steps that are allowed are left for the rest of the scene.
-    limit = math.inf if options.max_iterations is None else options.max_iterations // 2
-    peaks = np.zeros(2)
-    for left in range(PASSES, 0, -1):
-        blurred = A.forward(ahead)
-        before, peaks = peaks, np.array(arrays.numbers(xp.max(blurred), xp.max(x * room)))
-        if np.all(peaks + left * np.maximum(peaks - before, 0) < (HEIGHT, POINT_HEIGHT)):
-            break  # At this pace, no source will show.
-        steps = int(min(STEPS, limit - len(residuals)))
-        move, unexplained = _data_step(A, (ahead, blurred), b, o, options.method, steps)
-        residuals += [size * math.sqrt(light + LIFT) * span / o.sigma for size in unexplained]
-        x, ahead = _advanced(x, ahead, move, WAVELET.source_momentum)
+    room = scene.dilated(ramp(covered, CLIPPED_SHARE + EDGE, EDGE), [1] * o.data.ndim)
+    x, sizes = _solved(A, at_least((o.data - black) / span, LIFT / 4), room, o, options)
+    residuals += [size * math.sqrt(light + LIFT) * span / o.sigma for size in sizes]
     # No pixel shows the middle of a large lamp, so nothing has kept it above white.
     x = at_least(x, (1 + EDGE) * ramp(covered, 1.0, EDGE))
-    # At a sharp edge x overshoots, though not to the height of a point; A x does not.
-    reach = [max(width // 2, 1) for width in o.channel.kernel.widths(CORE)]
-    source = scene.dilated(ramp(scene.padded(A.forward(x)), HEIGHT + EDGE, EDGE), reach)
-    source = at_least(source, scene.dilated(ramp(x, POINT_HEIGHT + 1.0, 1.0), around))
-    source = source * scene.dilated(room * ramp(x, 2.0, 0.5), around)
-    share = scene.crop(likely * source * ramp(x, 1 + EDGE, 2 * EDGE))
+    share = scene.crop(likely * _near_a_source(A, x, room, o) * ramp(x, 1 + EDGE, 2 * EDGE))
     # Where few unclipped pixels show the scene, the passes would leave dark rings.
     hidden = scene.crop(likely * ramp(covered, 1 - EDGE, EDGE) * ramp(x, 1 - EDGE / 2, EDGE))
     if not xp.any((shown := at_least(share, hidden)) > 0):
         return None
     x = scene.crop(x)
-    light = span * A.forward(scene.padded(share * x))
-    return Sources(black + span * x, shown, light)
+    return Sources(black + span * x, shown, span * A.forward(scene.padded(share * x)))
+
+
+def _solved(
+    A: SceneBlur, b: Array, room: Array, o: Observation, options: Options
+) -> tuple[Array, list[float]]:
+    """Return x for a `b` that clips at 1, and the size of the residual after each step."""
+    xp, peaks, sizes = arrays.namespace(b), np.zeros(2), list[float]()
+    x = ahead = o.scene.extended(b)
+    # At least half of the steps that are allowed are left for the rest of the scene.
+    limit = math.inf if options.max_iterations is None else options.max_iterations // 2
+    for left in range(PASSES, 0, -1):
+        blurred = A.forward(ahead)
+        before, peaks = peaks, np.array(arrays.numbers(xp.max(blurred), xp.max(x * room)))
+        if np.all(peaks + left * np.maximum(peaks - before, 0) < (HEIGHT, POINT_HEIGHT)):
+            break  # At this pace, no source will show.
+        steps = int(min(STEPS, limit - len(sizes)))
+        move, unexplained = _data_step(A, (ahead, blurred), b, o, options.method, steps)
+        sizes += unexplained
+        x, ahead = _advanced(x, ahead, move, WAVELET.source_momentum)
+    return x, sizes
+
+
+def _near_a_source(A: SceneBlur, x: Array, room: Array, o: Observation) -> Array:
+    """Return how surely each point lies in a source or beside one.
+
+    At any sharp edge x overshoots, to twice the range or so. A source is bright once it is blurred
+    too, or else far higher than that.
+    """
+    scene, around = o.scene, [1] * x.ndim
+    reach = [max(width // 2, 1) for width in o.channel.kernel.widths(CORE)]
+    bright = scene.dilated(ramp(scene.padded(A.forward(x)), HEIGHT + EDGE, EDGE), reach)
+    high = scene.dilated(ramp(x, POINT_HEIGHT + 1.0, 1.0), around)
+    return at_least(bright, high) * scene.dilated(room * ramp(x, 2.0, 0.5), around)
 
 
 def _data_step(

@@ -1,4 +1,4 @@
-"""Lamps, stars and windows above the sensor's range, which the clipped pixels only bound from below.
+"""Lamps, stars and windows above the sensor's range, which clipped pixels only bound from below.
 
 Under a prior made for the rest of the scene they would take hundreds of passes to build up, and
 what is missing of them would ring. So they are solved for first, by data steps in which both
@@ -73,17 +73,19 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
         return None
     covered = covered / at_least(A.adjoint(xp.ones_like(o.data)), EDGE)  # Of that in the frame.
     room = scene.dilated(ramp(covered, CLIPPED_SHARE + EDGE, EDGE), [1] * o.data.ndim)
-    x, sizes = _solved(A, at_least((o.data - black) / span, LIFT / 4), room, o, options)
+    b = at_least((o.data - black) / span, LIFT / 4)
+    solved, sizes = _solved(A, b, room, o, options)
     residuals += [size * math.sqrt(light + LIFT) * span / o.sigma for size in sizes]
-    # No pixel shows the middle of a large lamp, so nothing has kept it above white.
-    x = at_least(x, (1 + EDGE) * ramp(covered, 1.0, EDGE))
+    # No pixel shows the middle of a large lamp, so nothing has kept it white.
+    x = at_least(solved, (1 + EDGE) * ramp(covered, 1.0, EDGE))
     share = scene.crop(likely * _near_a_source(A, x, room, o) * ramp(x, 1 + EDGE, 2 * EDGE))
     # Where few unclipped pixels show the scene, the passes would leave dark rings.
     hidden = scene.crop(likely * ramp(covered, 1 - EDGE, EDGE) * ramp(x, 1 - EDGE / 2, EDGE))
     if not xp.any((shown := at_least(share, hidden)) > 0):
         return None
     x = scene.crop(x)
-    return Sources(black + span * x, shown, span * A.forward(scene.padded(share * x)))
+    stated = at_least(scene.crop(solved), at_most(x, b))  # Above white only as it was solved for.
+    return Sources(black + span * stated, shown, span * A.forward(scene.padded(share * x)))
 
 
 def _solved(

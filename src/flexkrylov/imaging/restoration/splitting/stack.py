@@ -25,6 +25,8 @@ from .floor import floor_of
 UNBOUNDED = -1e12
 #: D follows V up to this many times the noise's variance, and from there on only in part.
 EVEN_ENOUGH = 8
+#: A clipped pixel bounds the model at least this firmly, or small lamps would turn grey.
+LEAST_FIRM = 0.25
 
 #: One channel, or three colours that share their edges.
 Group = Sequence[Observation]
@@ -154,7 +156,9 @@ def _bounding(o: Observation) -> Array:
     if o.clipped is None:
         return None
     clipped = o.scene.padded(o.clipped)
-    return clipped if o.variance is None else clipped / at_least(o.variance, 1.0) ** 0.5
+    if o.variance is None:
+        return clipped
+    return clipped * at_least(at_least(o.variance, 1.0) ** -0.5, LEAST_FIRM)
 
 
 def sigma_of(group: Group) -> float:

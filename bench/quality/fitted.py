@@ -80,11 +80,9 @@ def _both_errors(case: Drawn, typical: np.ndarray, result: np.ndarray) -> np.nda
 
     Each is in units of that of a `typical` result.
     """
-    plain, stretched = (
-        [measure(x) - measure(case.truth) for x in (result, typical)]
-        for measure in (case.error, case.stretched)
-    )
-    return np.array([x / np.linalg.norm(unit) for x, unit in (plain, stretched)])
+    truth = case.stretched(case.truth)
+    errors = (case.error, lambda x: case.stretched(x) - truth)
+    return np.array([error(result) / np.linalg.norm(error(typical)) for error in errors])
 
 
 def _captures(number: int) -> list[Aim]:

@@ -29,6 +29,13 @@ def unsmoothed(monkeypatch):
     monkeypatch.setattr(smoothness, "measure", lambda *_: 0.0)
 
 
+def cost_of_smoothing(monkeypatch, image, psf, truth):
+    """Return by how many dB the result would be better with no Gaussian."""
+    result = fk.deblur(image, psf).image
+    unsmoothed(monkeypatch)
+    return psnr(fk.deblur(image, psf).image, truth) - psnr(result, truth)
+
+
 @pytest.mark.parametrize(("shape", "width"), [((2000,), 3), ((110, 120), 1.2), ((20, 36, 36), 1)])
 def test_smooth_spots_are_not_drawn_as_steps(xp, rng, monkeypatch, shape, width):
     truth, psf = spots(rng, shape, width), fk.psfs.gaussian(*[1.3 * width] * len(shape))
@@ -56,9 +63,7 @@ def test_a_smooth_middle_does_not_soften_the_rest_of_a_photograph(rng, monkeypat
     truth = skimage.data.camera()[:400, 60:460] / 255
     truth[90:310, 90:310] = ndimage.gaussian_filter(truth, 6)[90:310, 90:310]
     image = ndimage.convolve(truth, PSF) + rng.normal(0, 2e-3, truth.shape)
-    result = fk.deblur(image, PSF).image
-    unsmoothed(monkeypatch)
-    assert psnr(result, truth) > psnr(fk.deblur(image, PSF).image, truth) - 0.05
+    assert cost_of_smoothing(monkeypatch, image, PSF, truth) < 0.05
 
 
 def test_stars_on_a_smooth_glow_are_as_sharp_as_without_it(xp, rng, monkeypatch):
@@ -80,9 +85,7 @@ def test_square_lamps_get_no_rings(rng, monkeypatch):
     for row, column in rng.integers(15, 140, (6, 2)):
         truth[row : row + 3, column : column + 3] = 5
     image = ndimage.convolve(truth, psf) + rng.normal(0, 2e-3, truth.shape)
-    result = fk.deblur(image, psf).image
-    unsmoothed(monkeypatch)
-    assert psnr(result, truth) > psnr(fk.deblur(image, psf).image, truth) - 1
+    assert cost_of_smoothing(monkeypatch, image, psf, truth) < 1
 
 
 @pytest.mark.parametrize("radius", [3, 5])
@@ -150,6 +153,4 @@ def test_dark_dots_are_not_taken_for_smooth(rng, monkeypatch):
     for row, column in rng.integers(0, 150, (70, 2)):
         truth[row : row + 4, column : column + 4] = 0.2
     image = ndimage.convolve(truth, psf) + rng.normal(0, 4e-3, truth.shape)
-    result = fk.deblur(image, psf).image
-    unsmoothed(monkeypatch)
-    assert psnr(result, truth) > psnr(fk.deblur(image, psf).image, truth) - 0.5
+    assert cost_of_smoothing(monkeypatch, image, psf, truth) < 0.5

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backend.compiler.stencils import rank
 from ...psfs.kernel import Kernel
 from ..options import Options
 from . import noise_fit, sampling, smoothness
@@ -176,7 +177,7 @@ def _channel(
     skew = float(evidence @ table[:, sampling.SKEW] / (evidence.sum() or 1.0))
     in_rings = weights @ in_rings / (weights @ variances + weights.sum() * rounding**2)
     # A signal's absorption lines are like its bright ones. An image's dark specks have sharp rims.
-    points = abs(skew) if sum(n > 1 for n in raster.shape) == 1 else max(skew, 0)
+    points = abs(skew) if rank(raster.shape) == 1 else max(skew, 0)
     smooth = smoothness.measure(in_rings, weights.sum() / OVERLAP, bands.rings, points)
     # What has been left out of a patch may be its sharpest part.
     whole = 1 / (1 + ((1 - table[:, sampling.KNOWN]) / SPOILT) ** 4)

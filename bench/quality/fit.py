@@ -27,7 +27,7 @@ from .fitted import Aim, starlet_aims, wavelet_aims
 #: Each prior's table, the aims of a round, and the usual step of a constant's logarithm.
 PRIORS = {"wavelet": (WAVELET, wavelet_aims, 0.12), "starlet": (STARLET, starlet_aims, 0.3)}
 #: The steps of other constants over that, by the last word of their names.
-STEPS = {"momentum": 0.2, "skew": 0.2, "power": 0.6, "level": 0.5, "pace": 1.5}
+STEPS = {"momentum": 0.2, "skew": 0.2, "power": 0.6, "level": 0.5, "pace": 1.5, "firmness": 2.5}
 #: How much of the curvature is remembered from round to round, and the least there is.
 MEMORY, RIDGE = 0.85, 0.004
 

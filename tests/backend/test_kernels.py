@@ -110,13 +110,14 @@ def test_gram_schmidt_has_the_accuracy_of_two_passes(xp, rng, dtype, n, window):
     assert np.linalg.norm(np.eye(U.shape[1]) - U.conj().T @ U, 2) < 50 * eps
 
 
-def test_softening_is_a_soft_threshold_in_the_haar_frame(rng):
+@pytest.mark.parametrize("firmness", [0.0, 0.3])
+def test_shrinking_edges_is_a_firm_threshold_in_the_haar_frame(rng, firmness):
     x = rng.random(16)
     mean, detail = (x + np.roll(x, -1)) / 2, (x - np.roll(x, -1)) / 2
-    detail *= 1 - 0.2 / np.hypot(0.2, detail)
-    assert (
-        difference(shrink_edges(x, [0.2]), (mean + detail + np.roll(mean - detail, 1)) / 2) < 1e-14
-    )
+    energy = (detail / 0.2) ** 2
+    detail *= 1 - 1 / np.sqrt(1 + energy + (firmness * energy) ** 2)
+    shrunk = shrink_edges(x, [0.2], firmness=[firmness])
+    assert difference(shrunk, (mean + detail + np.roll(mean - detail, 1)) / 2) < 1e-14
 
 
 @pytest.mark.parametrize("shape", [(5, 7), (400, 701)])

@@ -15,15 +15,19 @@ from ..backend.compiler import stencils
 from .shrinkage import ALONE, Context
 
 
-def shrink_edges(x: Array, thresholds: Sequence[float], context: Context = ALONE) -> Array:
-    """Return `x` with its edges shrunk: total variation at several scales, as a soft threshold.
+def shrink_edges(
+    x: Array, thresholds: Sequence[float], context: Context = ALONE, firmness: Sequence[float] = ()
+) -> Array:
+    """Return `x` with its edges shrunk: total variation at several scales, as a firm threshold.
 
-    What the corners of a cell differ from their mean by is scaled by 1 − 1 / √(1 + e / threshold²),
-    where e is their variance. That is one weight for all the bands of a level, so no direction is
-    favoured. `thresholds` has one for each level.
+    What the corners of a cell differ from their mean by is scaled by 1 − 1 / √(1 + e + f² e²),
+    where e is their variance over the threshold's square. That is one weight for all the bands of a
+    level, so no direction is favoured. With f = 0 it takes a threshold off every edge; else an edge
+    far above threshold / f keeps its height. There is a threshold, and an f in `firmness`, a level.
     """
     inputs, stacked = context.inputs(x), context.stacked
-    numbers = [context.guide_share, *(1 / threshold for threshold in thresholds)]
+    units = [1 / threshold for threshold in thresholds]
+    numbers = [context.guide_share, *units, *(firmness or [0.0] * len(units))]
     ndim, count = stencils.rank(x.shape[stacked:]), 1 + (context.guide is not None)
     return stencils.run(_shrink_edges, inputs, numbers, ndim, count, stacked=stacked)
 
@@ -39,8 +43,9 @@ def _mean(parts: Sequence[Array]) -> Array:
 def _shrink_edges(
     m: Any, inputs: list[Array], numbers: list[Scalar], ndim: int, count: int
 ) -> Array:
-    (mix, *units), sources, levels = numbers, inputs[:count], []
-    for level, unit in enumerate(units):
+    half, sources, levels = len(numbers) // 2, inputs[:count], []
+    mix, units, firmness = numbers[0], numbers[1 : half + 1], numbers[half + 1 :]
+    for level, (unit, firm) in enumerate(zip(units, firmness, strict=True)):
         cells = [_corners(m, source, 2**level, ndim) for source in sources]
         means = [_mean(cell) for cell in cells]
         spreads = [
@@ -50,7 +55,7 @@ def _shrink_edges(
         energy = spreads[0] + mix * spreads[1] if count > 1 else spreads[0]
         for variance in inputs[count:]:
             energy = energy / variance
-        kept = 1 - 1 / m.sqrt(1 + energy)
+        kept = 1 - 1 / m.sqrt(1 + energy + m.abs2(firm * energy))
         if level == len(units) - 1:
             kept, rest = m.keep(kept, means[0] - kept * means[0])
             levels.append((sources[0], kept))

@@ -14,7 +14,7 @@ class Wavelet:
 
     # The variance V.
     #: How much of the typical contrast, and of the local detail, the PSF's error is a share of.
-    even_error: float = 1.27
+    even_error: float = 1.15
     local_error: float = 2.2
     #: The error of the light that the sources above white are found to give, as a share of it.
     source_error: float = 0.28
@@ -22,33 +22,37 @@ class Wavelet:
     # The prior variance D.
     #: Its even part is (threshold / σ)² / `damping`. In early passes it is less, by this power of
     #: their threshold over the last, but not for points.
-    damping: float = 2.07
+    damping: float = 2.2
     damping_power: float = 0.342
     #: Where V is very large, V / D grows with this power of it.
     weight_power: float = 0.634
     #: Where the scene has risen far above the image, it is up to 1 + `growth` times that.
     growth: float = 0.6
     #: A pass starts this much further on, along the change that the last one made.
-    momentum: float = 0.84
+    momentum: float = 0.83
     #: The same for the sources.
     source_momentum: float = 1.12
 
     # The shrinkage.
     #: The threshold of the first pass, over the contrast.
-    first_threshold: float = 4.49
+    first_threshold: float = 4.0
     #: That of the last, over σ, at an SNR of 1; and the power of the SNR with which it grows.
-    last_threshold: float = 1.67
+    last_threshold: float = 1.9
     threshold_power: float = 0.173
     #: The threshold of the edges over that of the texture.
-    edges: float = 0.629
+    edges: float = 0.7
+    #: An edge keeps its height if that is far above the threshold over this: at the finest level,
+    #: and at the others, where shrinking it would blur it.
+    fine_firmness: float = 0.025
+    coarse_firmness: float = 0.2
     #: The last pass on the edges has one more level, with this share of its threshold. It calms a
     #: sky, whose noise would count as a faint star's light.
     coarsest: float = 0.571
     #: A band's threshold follows this power of the noise that the data step lets into it.
-    band_power: float = 0.52
+    band_power: float = 0.46
     #: With one axis and with three, the factors of the thresholds.
-    signal_edges: float = 1.6
-    volume_edges: float = 0.647
+    signal_edges: float = 1.5
+    volume_edges: float = 0.6
     volume_texture: float = 1.29
     #: The threshold in the differences between colours, and the share of the brightness's energy
     #: that counts for them, since they have the same edges.

@@ -4,8 +4,10 @@ import functools
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import flexkrylov as fk
+from flexkrylov.imaging.measurement.patch_spectra import Bands
 
 from cases import generator
 
@@ -73,3 +75,13 @@ def test_one_pixel_hardly_moves_the_result(kind, change):
     else:
         image.flat[image.argmax()] += 0.1 * case.noise
     assert case.gain(sharpened(case, image)) == pytest.approx(case.gain(result), abs=0.3)
+
+
+def test_the_contrast_does_not_depend_on_the_order_of_the_axes():
+    psf = generator.draw("photographs", 9).psf
+    one, other = (Bands.of(x, (32, 32)) for x in (psf, psf.T))
+    patch = ndimage.gaussian_filter(np.random.default_rng(0).random((32, 32)), (3, 1))
+    contrasts = (
+        b.contrast @ abs(np.fft.rfftn(x).ravel()) ** 2 for b, x in ((one, patch), (other, patch.T))
+    )
+    assert next(contrasts) == pytest.approx(next(contrasts), rel=1e-9)

@@ -117,6 +117,7 @@ class Bands:
         sloped = _windowed(power / np.where(roughness > 0, roughness, np.inf), shape)
         cycles = np.sqrt(sum(t * n**2 for t, n in zip(laplacian(shape), shape, strict=True)))
         usable = cycles.ravel() >= min(2 * np.pi * LOWEST_FREQUENCY, cycles.max())
+        usable &= _distinct(shape)
         # Symmetry makes many frequencies tie, and rounding must not decide their order. A fixed
         # jitter of a part in a thousand does.
         jitter = 1 + 1e-3 * np.random.default_rng(0).random(usable.sum())
@@ -129,6 +130,16 @@ class Bands:
         rings = Rings.of(shape, power, usable * sloped)
         sloped, flat = (np.median(x[members], 1) for x in (sloped, flat))
         return cls(window, members, sloped, flat, weights, rings)
+
+
+def _distinct(shape: tuple[int, ...]) -> np.ndarray:
+    """Return which entries of a flattened half spectrum are not the conjugate of an earlier one.
+
+    Were those counted twice, the last axis would weigh less than the others.
+    """
+    places = np.indices((*shape[:-1], shape[-1] // 2 + 1)).reshape(len(shape), -1)
+    own, conjugate = (np.ravel_multi_index(x, shape, mode="wrap") for x in (places, -places))
+    return np.asarray((own <= conjugate) | (2 * places[-1] % shape[-1] > 0))
 
 
 def _finer(shape: tuple[int, ...]) -> tuple[int, ...]:

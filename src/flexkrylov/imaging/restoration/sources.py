@@ -46,16 +46,16 @@ MAX_ERROR = 0.08
 
 
 class Sources(NamedTuple):
-    """The scene as it was solved for, and how far each of its points counts in the result."""
+    """The scene as it was solved for, and the part of it that counts as sources."""
 
     scene: Array
-    share: Array
+    part: Array
     #: What the sources add to the image.
     light: Array
 
     def put_on(self, result: Array) -> Array:
-        """Return `result` with the sources."""
-        return result + self.share * at_least(self.scene - result, 0.0)
+        """Return `result` with the sources, which raise it no further than to the scene."""
+        return result + at_most(at_least(self.scene - result, 0.0), self.part)
 
 
 def above_white(o: Observation, options: Options, residuals: list[float]) -> Sources | None:
@@ -63,8 +63,8 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     scene, noise, xp = o.scene, o.channel.noise, arrays.namespace(o.data)
     span, likely = noise.white - noise.dark, min(2 - 2 * noise.psf_error / MAX_ERROR, 1)
     # Sources stand out against a darker scene. Where the scene itself is white, its paper clips.
-    light = max(o.channel.level - noise.dark, 0) / (span if 0 < span < math.inf else 1)
-    likely = min(likely, (1 - 2 * EDGE - light) / EDGE)
+    level = max(o.channel.level - noise.dark, 0) / (span if 0 < span < math.inf else 1)
+    likely = min(likely, (1 - 2 * EDGE - level) / EDGE)
     if o.clipped is None or span <= 0 or likely <= 0:
         return None
     A, black = scene.operator(o.data), noise.dark - LIFT * span
@@ -75,7 +75,7 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     room = scene.dilated(ramp(covered, CLIPPED_SHARE + EDGE, EDGE), [1] * o.data.ndim)
     b = at_least((o.data - black) / span, LIFT / 4)
     solved, sizes = _solved(A, b, room, o, options)
-    residuals += [size * math.sqrt(light + LIFT) * span / o.sigma for size in sizes]
+    residuals += [size * math.sqrt(level + LIFT) * span / o.sigma for size in sizes]
     # No pixel shows the middle of a large lamp, so nothing has kept it white.
     x = at_least(solved, (1 + EDGE) * ramp(covered, 1.0, EDGE))
     share = scene.crop(likely * _near_a_source(A, x, room, o) * ramp(x, 1 + EDGE, 2 * EDGE))
@@ -85,7 +85,8 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
         return None
     x = scene.crop(x)
     stated = at_least(scene.crop(solved), at_most(x, b))  # Above white only as it was solved for.
-    return Sources(black + span * stated, shown, span * A.forward(scene.padded(share * x)))
+    stated, light = span * stated, span * A.forward(scene.padded(share * x))
+    return Sources(black + stated, shown * stated, light)
 
 
 def _solved(

@@ -25,7 +25,7 @@ from .stack import Group, Stack
 #: gives; and twice that of the residual with no G.
 MISFIT = 2.3
 #: The variances are taken under a Gaussian of these widths, by the number of axes.
-WINDOWS = {1: 6, 2: 2, 3: 1.4}
+WINDOWS = {1: 12, 2: 2, 3: 1.4}
 #: What it fails by counts this much in its mean nearby; and in its mean over the tile, since a
 #: bright thing that does not fit rings far.
 NEAR, OVERALL = 80, 3
@@ -57,7 +57,9 @@ def local_misfit(squares: Array, stack: Stack) -> Array:
 def share_of_sharp(misfit: Array, sharp_misfit: Array, stack: Stack) -> Array:
     """Return how far the result with no G counts at each point, given the misfit of each."""
     xp, scene = arrays.namespace(misfit), stack.scene
-    excess = at_least(misfit - at_least(2 * sharp_misfit, MISFIT), 0.0)
+    # The more surely G u fails somewhere, the less it takes to believe that of other places.
+    least = max(2 * MISFIT - float(xp.max(misfit)), 1.0)
+    excess = at_least(misfit - at_least(2 * sharp_misfit, least), 0.0)
     near = scene.smoothed(excess, [2.0 + width for width in scene.kernel.widths(CORE)])
     overall = xp.mean(excess, axis=tuple(range(1, excess.ndim)), keepdims=True)
     return at_most(NEAR * abs(near) + OVERALL * overall, 1.0)

@@ -30,7 +30,7 @@ from ....backend.subsets import Subset
 from ....backend.vectors import combine, multiply, plus_product
 from ....operators.protocol import Products
 from ..solving import iterates
-from .data_step import DataStep
+from .data_step import DataStep, bounding_weight
 from .schedule import Pass, Quality
 from .stack import Stack
 
@@ -71,7 +71,7 @@ class Completion(DataStep):
         else:
             at = Subset.where(stack.weights < 1)
             self._pixels = Unknowns.of(at, at.take(stack.weights))
-        self._clipped = 0.0 if stack.clipped is None else at.take(stack.clipped)
+        self._clipped = None if stack.clipped is None else at.take(stack.clipped)
         #: t over its reach, and the same before the last solve; the spectrum of b + t.
         self._errors = self._earlier = arrays.zeros(at.size, like)
         self._completed = to_spectrum(stack.data, self._grid)
@@ -90,16 +90,14 @@ class Completion(DataStep):
             # The errors converge slowly, so a pass repeats a share of the last one's change.
             repeat = this.momentum
             if repeat and self._earlier is not known:
-                self._complete(combine(1 + repeat, known, -repeat, self._earlier), this.damping)
+                self._complete(combine(1 + repeat, known, -repeat, self._earlier))
             self._improve(this.damping, steps)
         x = _divided(self._scene, self._completed, self._otf, this.damping, 1 / self._size)
         self._earlier, self._scene = known, None
         return from_spectrum(x, self._grid, self._grid)
 
-    def _complete(self, errors: Array, damping: float) -> None:
-        """Take `errors` as the new t, raised toward white where a clipped pixel is below it."""
-        # The division amplifies a change of single pixels by up to 1 / √μ, so it is made gently.
-        errors = _above_white(errors, self._clipped, min(4 * math.sqrt(damping), 1))
+    def _complete(self, errors: Array) -> None:
+        """Take `errors` as the new t."""
         change = self._spectrum(self._pixels, combine(1.0, errors, -1.0, self._errors))
         self._errors, self._completed = errors, _sum(self._completed, change)
 
@@ -114,6 +112,8 @@ class Completion(DataStep):
     def _improve(self, damping: float, steps: int) -> None:
         """Solve for the change of t, and for s."""
         xp, pixels, otf = arrays.namespace(self._otf), self._pixels, self._otf
+        if self._clipped is not None:
+            pixels = pixels._replace(cost=_held(*pixels[1:], self._errors, self._clipped, damping))
         root, adjoint_root = _roots(otf, damping, self._multiplicity, 1 / self._size)
         count, rows = pixels.at.size, 2 * math.prod(root.shape)
         # Each kind of unknown, where it is in the vector, and its factors in the spectrum.
@@ -158,7 +158,7 @@ class Completion(DataStep):
             if self._quality.is_recorded:
                 self._record(_misfit(half(solver.residual), root, adjoint_root, self._size))
             del solver  # Its vectors are free as soon as the loop ends.
-        self._complete(_sum(self._errors, found[:count]), damping)
+        self._complete(_sum(self._errors, found[:count]))
         for these, span, *_ in parts[1:]:
             self._scene = _sum(self._scene, self._spectrum(these, found[span]))
 
@@ -174,8 +174,8 @@ def _freedom(m: Any, cost: Array, damping: float) -> Array:
 
 
 @fused
-def _above_white(m: Any, errors: Array, clipped: Array, share: float) -> Array:
-    return errors - share * clipped * m.minimum(errors, 0.0)
+def _held(m: Any, reach: Array, cost: Array, u: Array, clipped: Array, damping: float) -> Array:
+    return m.sqrt(cost * cost + reach * reach * bounding_weight(m, reach * u, clipped, damping))
 
 
 @fused

@@ -42,7 +42,9 @@ class DataStep(ABC):
         #: D over its even part, less 1; None where that is 0 everywhere.
         self.excess: Array = None
         # What a hole is filled with is wrong by the contrast, so it weighs more in a clean image.
-        uneven = stack.margin_share + stack.missing_share * max(stack.snr / 10, 1) ** 2
+        # So do the margins, though they touch less of it.
+        clean = max(stack.snr / 10, 1)
+        uneven = stack.margin_share * clean**0.25 + stack.missing_share * clean**2
         rate = uneven / quality.share * (1 + CHEAP / math.prod(stack.scene.grid))
         #: The steps that are due, and those that each pass adds for the unevenness of V. Thin
         #: margins gain most from one early step, and little from later ones.
@@ -83,6 +85,15 @@ class DataStep(ABC):
 
     def _record(self, residual: Array) -> None:
         self.residuals.append(norm(flat(residual)) / self.stack.noise_norm)
+
+
+def bounding_weight(m: Any, above: Array, clipped: Array, damping: float) -> Array:
+    """Return the weight of a clipped pixel that the model is so far `above`, in a fused formula.
+
+    It holds the model to white as firmly as D holds the scene, and lets go once that is reached.
+    Held more firmly, a clipped area that no scene fills exactly would ring.
+    """
+    return damping * clipped / (1 + m.abs2(m.maximum(above, 0.0)))
 
 
 def _local_variance(m: Any, rise: Array, growth: float) -> Array:

@@ -25,8 +25,6 @@ from .floor import floor_of
 UNBOUNDED = -1e12
 #: D follows V up to this many times the noise's variance, and from there on only in part.
 EVEN_ENOUGH = 8
-#: A clipped pixel bounds the model at least this firmly, or small lamps would turn grey.
-LEAST_FIRM = 0.25
 
 #: One channel, or three colours that share their edges.
 Group = Sequence[Observation]
@@ -44,7 +42,7 @@ class Stack:
     variance: Array
     #: Each pixel's weight w in the data step, and 0 in the margins; None if all the others are 1.
     weights: Array
-    #: How firmly each pixel bounds the blurred scene from below.
+    #: How surely each pixel only bounds the blurred scene from below.
     clipped: Array
     floor: Array | float
 
@@ -80,7 +78,7 @@ class Stack:
             stacked([scene.extended(scale(1 / unit, o.data)) for o, unit in pairs]),
             stacked([o.variance for o in members], 1.0),
             stacked(weights),
-            stacked([_bounding(o) for o in members]),
+            stacked([None if o.clipped is None else scene.padded(o.clipped) for o in members]),
             floors[0] if is_even else stacked(bounds, UNBOUNDED),
         )
 
@@ -146,19 +144,6 @@ def _weights(o: Observation) -> Array:
 @fused
 def _unclipped(m: Any, clipped: Array, softness: float) -> Array:
     return (1 - clipped) / (1 - clipped + m.abs2(clipped * softness))
-
-
-def _bounding(o: Observation) -> Array:
-    """Return the clipped pixels on the grid, each less firm by its own error over σ; or None.
-
-    Under an inexact PSF no scene fills a clipped area exactly, and one that is made to rings.
-    """
-    if o.clipped is None:
-        return None
-    clipped = o.scene.padded(o.clipped)
-    if o.variance is None:
-        return clipped
-    return clipped * at_least(at_least(o.variance, 1.0) ** -0.5, LEAST_FIRM)
 
 
 def sigma_of(group: Group) -> float:

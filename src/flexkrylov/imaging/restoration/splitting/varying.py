@@ -16,7 +16,7 @@ from ....backend.vectors import combine, multiply
 from ....operators.protocol import Products
 from ....operators.varying import VaryingBlur, VaryingInverse
 from ..solving import iterates
-from .data_step import DataStep
+from .data_step import DataStep, bounding_weight
 from .schedule import Pass, Quality
 from .stack import Stack
 
@@ -78,9 +78,8 @@ class VaryingStep(DataStep):
         """Return what `x` is short of the solution by. `hold` is 1 / √D."""
         xp, stack, size, shape = arrays.namespace(x), self.stack, math.prod(x.shape), x.shape
         residual = combine(1.0, stack.data, -1.0, self.forward(x))
-        fit = _root_weights(
-            self._weights, 0.0 if stack.clipped is None else stack.clipped, residual
-        )
+        clipped = 0.0 if stack.clipped is None else stack.clipped
+        fit = _root_weights(self._weights, clipped, residual, damping)
 
         def stacked(image: Array, scene: Array) -> Array:
             return arrays.joined([flat(multiply(image, fit)), flat(multiply(scene, hold))])
@@ -112,7 +111,5 @@ def _pull(_: Any, gradient: Array, z: Array, x: Array, damping: float) -> Array:
 
 
 @fused
-def _root_weights(m: Any, weights: Array, clipped: Array, residual: Array) -> Array:
-    """Return √w, where a clipped pixel counts as far as the model is below it."""
-    shortfall = m.abs2(m.maximum(residual, 0.0))
-    return m.sqrt(m.minimum(weights + clipped * shortfall / (1 + shortfall), 1.0))
+def _root_weights(m: Any, weights: Array, clipped: Array, residual: Array, damping: float) -> Array:
+    return m.sqrt(m.minimum(weights + bounding_weight(m, -residual, clipped, damping), 1.0))

@@ -9,23 +9,18 @@ from band to band as the PSF does, and from patch to patch as the detail does. E
 them from the noise, so the fit holds for a crowded field, which is busy everywhere, and for a PSF
 of one pixel, which empties no band.
 
-Demosaicing, resampling, stacking and compression empty the high frequencies of noise too, so that
-fit can find far less than lies in the bands that the PSF passes. But no scene has more power at a
-high frequency than at a low one. If the PSF passes r times as much in band j as in a fuller band i,
-
-    noise ≥ (power_j − r × power_i) / (1 − r).
-
-In the quietest patches that bound is nearly reached, and the noise is raised to meet it.
+Noise that has been smoothed has more power in the bands that the PSF passes. All three terms are
+raised by the factor that `noise_spectrum` finds for it.
 """
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from . import noise_spectrum, nonnegative
 from .patch_spectra import Bands
 from .quantiles import quantile
 
@@ -43,14 +38,8 @@ RESAMPLING_ERROR = 0.01
 SHRINKAGE = 4
 #: The share of the patches that count as quiet.
 QUIET = 0.2
-#: Print and other regular patterns may have this many times the power at the higher frequency.
-REGULAR = 3
-#: By chance, n values of white noise give a bound of up to CHANCE + SCATTER / √n times their power.
-CHANCE, SCATTER = 1.1, 8
-
-#: Every choice of the five coefficients that are free; and the rows that hold the others at 0.
-_FREE = np.array(list(itertools.product((0, 1), repeat=5)))
-_HELD = np.eye(5) * (1 - _FREE[:, None])
+#: The mean of n values scatters by up to this over √n, and this many patches overlap as one.
+SCATTER, OVERLAP = 8, 3
 
 
 class Patches(NamedTuple):
@@ -85,7 +74,9 @@ def measure(patches: Patches, bands: Bands) -> NoiseFit:
     terms, possible = _fit(scaled, bands)
     base, gain, flat = terms.tolist()
     relative = scaled.power / (base + gain * scaled.light + flat * scaled.square)[:, None]
-    factor = _correlation(relative, weights, bands)
+    quiet = _quiet(relative, weights)
+    count = quiet.sum() * bands.members.shape[1] / OVERLAP
+    factor = noise_spectrum.excess(quiet @ relative / quiet.sum(), count, bands)
     explained = _halved_at(scaled.power[:, -1] / (factor * possible), OUTLIER**2)
     flat = min(factor * flat, MAX_FLAT_ERROR**2) + (RESAMPLING_ERROR * (1 - 1 / factor)) ** 2
     return NoiseFit(factor * base * unit, factor * gain * root, math.sqrt(flat), explained)
@@ -130,31 +121,17 @@ def _shrunk_fit(terms: np.ndarray, values: np.ndarray, count: float) -> np.ndarr
     gram = terms @ terms.T
     scales = np.maximum(np.sqrt(gram.diagonal()), 1e-30)
     gram, right = gram / scales / scales[:, None] + 1e-9 * np.eye(5), terms @ values / scales
-    systems = gram * _FREE[:, None] * _FREE[..., None] + _HELD
-    plain = _nonnegative(systems, right) / scales
+    plain = nonnegative.minimizer(gram, right) / scales
     scatter = np.linalg.norm(plain @ terms - values) / math.sqrt(max(count, 1))
     # A term's standard error is that of its part that the constant cannot explain. Where it
     # explains all, as it does for a single patch, the constant is preferred.
     right[1:3] -= SHRINKAGE * scatter * np.sqrt(np.maximum(1 - gram[0, 1:3] ** 2, 0) + 1e-3)
-    return np.asarray(_nonnegative(systems, right) / scales)
+    return np.asarray(nonnegative.minimizer(gram, right) / scales)
 
 
-def _nonnegative(systems: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return the c ≥ 0 that minimises ½ cᵀ G c − rightᵀ c, given G's system for each active set."""
-    fits = np.linalg.solve(systems, (right * _FREE)[..., None])[..., 0]
-    return np.asarray(fits[np.argmax(np.where(fits.min(axis=1) >= 0, fits @ right, -np.inf))])
-
-
-def _correlation(relative: np.ndarray, weights: np.ndarray, bands: Bands) -> float:
-    """Return by how much the noise must be raised, given each power over that of white noise."""
+def _quiet(relative: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return weights for the patches that have the least power over that of their noise."""
     loudness = np.exp(np.log(relative + 1e-30).mean(axis=1))
     share = min(max(QUIET, SCATTER / weights.sum()), 1.0)
     limit = quantile(loudness, share, weights)
-    quiet = weights * _halved_at((loudness / limit) ** 2, 1.0)
-    power = quiet @ relative / quiet.sum()
-    ratios = REGULAR * np.maximum(*(x / x[:, None] for x in (bands.flat, bands.sloped)))
-    i, j = np.nonzero(ratios < REGULAR * QUIET)  # Nearer to 1, the bound is unsteady.
-    bound = float(((power[j] - ratios[i, j] * power[i]) / (1 - ratios[i, j])).max(initial=0))
-    chance = CHANCE + SCATTER / math.sqrt(quiet.sum() * bands.members.shape[1])
-    # Such noise is stronger still at the lower frequencies, where no bound holds.
-    return 1 + 2 * max(bound - chance, 0)
+    return np.asarray(weights * _halved_at((loudness / limit) ** 2, 1.0))

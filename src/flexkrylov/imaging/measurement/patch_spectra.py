@@ -98,6 +98,8 @@ class Bands:
     window: np.ndarray
     #: A row for each band: indices into the flattened half spectrum.
     members: np.ndarray
+    #: The typical |ω|² of each band.
+    squares: np.ndarray
     #: The power in each band of a scene with the spectrum 1 / |ω|², as photographs have, and of
     #: one with a flat spectrum, as stars have.
     sloped: np.ndarray
@@ -125,11 +127,12 @@ class Bands:
         count = min(BANDS, max(len(order) // MIN_BAND_SIZE, 1))
         members = order[len(order) % count :].reshape(count, -1)
         passed = usable & (flat >= MIN_PASSED * min(1, 10 * flat[usable].max()))
-        weights = np.sqrt(np.ravel(sum(laplacian(shape)))) * passed
+        squares = np.ravel(sum(laplacian(shape)))
+        weights = np.sqrt(squares) * passed
         weights /= weights @ sloped or 1.0
         rings = Rings.of(shape, power, usable * sloped)
-        sloped, flat = (np.median(x[members], 1) for x in (sloped, flat))
-        return cls(window, members, sloped, flat, weights, rings)
+        squares, sloped, flat = (np.median(x[members], 1) for x in (squares, sloped, flat))
+        return cls(window, members, squares, sloped, flat, weights, rings)
 
 
 def _distinct(shape: tuple[int, ...]) -> np.ndarray:

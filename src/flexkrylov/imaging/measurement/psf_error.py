@@ -28,7 +28,6 @@ from ...backend.vectors import inner, multiply, scale, squared_magnitudes
 from ...psfs.kernel import BODY, Kernel
 from ..options import Options
 from . import turns
-from .noise_fit import REGULAR
 from .patch_spectra import MIN_PASSED, NOTHING, laplacian, power_on
 from .sampling import Box, Plane
 from .survey import Channel, Survey
@@ -47,6 +46,8 @@ EMPTY = 1e-4
 HALF_SHOWN, LEAST_SHOWN = 4e-3, 0.1
 #: Of an error that shows this large, as much again is hidden.
 HALF_HIDDEN = 0.09
+#: Print and other regular patterns may have this many times the power at some frequencies.
+REGULAR = 3
 #: The image's own spectrum may raise an error that the trial shows by up to this factor. Alone, it
 #: would take a regular pattern for one.
 MOST_HIDDEN = 6
@@ -135,7 +136,7 @@ def _with_errors(found: Survey, findings: Sequence[_Finding], options: Options) 
         # A PSF that was found states its own error. The rest of its misfit is the blur's variation.
         shown = min(shown, 2 * WRONG) if channel.kernel.error else shown
         error = max(math.hypot(shown, assumed), channel.kernel.error)
-        # Smoothed noise is stronger still at the lower frequencies, as in `noise_fit`.
+        # Smoothed noise is stronger still at the lower frequencies.
         unseen = 2 * of_noise * channel.contrast**2
         if options.psf_error is not None:
             error, unseen = options.psf_error, 0.0

@@ -31,8 +31,6 @@ BACKGROUND_SHARE, DARKEST_SHARE = 0.3, 0.02
 LEAST_FLAT_ERROR = 1e-4
 #: A patch counts half for the noise if this share of it is left out, clipped or blank.
 SPOILT = 0.03
-#: Patches overlap, so this many count as one.
-OVERLAP = 3
 
 
 @dataclass(frozen=True)
@@ -152,7 +150,8 @@ def _channel(
     relative = relative_variance(errors, stated) if stated else np.ones_like(errors)
     power, in_rings = np.hsplit(table[:, sampling.POWER :], [len(bands.members)])
     power = power / relative[:, None]
-    fit = noise_fit.measure(noise_fit.Patches(power, light, square, showing / showing.max()), bands)
+    patches = noise_fit.Patches(power, light, square, showing / showing.max())
+    fit = noise_fit.measure(patches, bands)
 
     variances = relative * (fit.base + fit.gain * light + fit.flat_error**2 * square)
     activity = table[:, sampling.ACTIVITY] - variances * bands.contrast.sum()
@@ -178,7 +177,7 @@ def _channel(
     in_rings = weights @ in_rings / (weights @ variances + weights.sum() * rounding**2)
     # A signal's absorption lines are like its bright ones. An image's dark specks have sharp rims.
     points = abs(skew) if rank(raster.shape) == 1 else max(skew, 0)
-    smooth = smoothness.measure(in_rings, weights.sum() / OVERLAP, bands.rings, points)
+    smooth = smoothness.measure(in_rings, weights.sum() / noise_fit.OVERLAP, bands.rings, points)
     # What has been left out of a patch may be its sharpest part.
     whole = 1 / (1 + ((1 - table[:, sampling.KNOWN]) / SPOILT) ** 4)
     smooth *= float(np.average(whole, weights=evidence + 1e-9 * weights * contrast**2 + 1e-300))

@@ -93,6 +93,7 @@ def _fit(patches: Patches, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
     growth, terms = np.array([np.ones_like(light), light, square]), np.empty((5, *power.shape))
     terms[:3] = growth[..., None]
     least = EMPTIEST * max(quantile(power[:, -1], EMPTIEST, weights), 1e-6)
+    least_square = quantile(square, EMPTIEST, weights)
     noise = np.clip(power[:, -1], 1 / OUTLIER, OUTLIER * (1 + MAX_FLAT_ERROR**2 * square))[:, None]
     model = noise * np.ones_like(power)
     fullest = min(1, power.shape[1] // 4)  # The activity is measured in this band.
@@ -107,7 +108,9 @@ def _fit(patches: Patches, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
         # The errors are in proportion to the power, so these weights give the likeliest fit.
         terms[3], terms[4], rows = sloped, flat, np.sqrt(trust) / model
         fit = _shrunk_fit((terms * rows).reshape(5, -1), (power * rows).ravel(), trust.sum())
-        fit[0], fit[2] = max(fit[0], least), min(fit[2], MAX_FLAT_ERROR**2)
+        # On a flat field ε₁ can stand in for the constant, which gets back what it has too much.
+        surplus = max(fit[2] - MAX_FLAT_ERROR**2, 0)
+        fit[0], fit[2] = max(fit[0] + surplus * least_square, least), fit[2] - surplus
         noise, model = (
             (fit[:3] @ growth)[:, None],
             (fit @ terms.reshape(5, -1)).reshape(power.shape),

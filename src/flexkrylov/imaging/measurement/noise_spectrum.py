@@ -4,7 +4,9 @@ Demosaicing, resampling, stacking and compression empty the high frequencies of 
 that the PSF removes can have far less of it than those that it passes, where it does the harm. It
 shows as power that goes on falling where the blur has left nothing of the scene:
 
-    power = white + smoothed × exp(−s² ω²) + a × sloped + b × flat.
+    power = white + smoothed × F + a × sloped + b × flat.
+
+F is the spectrum of a filter. Gaussians of several widths are tried, and linear interpolation.
 """
 
 from __future__ import annotations
@@ -14,14 +16,18 @@ import numpy as np
 from . import nonnegative
 from .patch_spectra import Bands
 
-#: So many values of s² are tried, between these in pixels².
-TRIED, LEAST, MOST = 15, 0.03, 1.0
+#: The variances of the Gaussians, in pixels².
+VARIANCES = np.r_[0, np.geomspace(0.03, 1, 15)]
 #: The shares by which the model of the scene, and that of the noise, may be off in a band.
 SCENE_ERROR, NOISE_ERROR = 1.2, 0.08
-#: A value of s² is believed as far as it lowers χ² by this much.
-EVIDENCE = 6
+#: Other filters have other shapes, so the fall of the noise's logarithm may be off by this share.
+SHAPE_ERROR = 0.06
+#: A level of noise is believed as far as it lowers χ² by this much.
+EVIDENCE = 5
+#: That of linear interpolation starts this much higher, since print has much the same spectrum.
+RARE = 8
 #: White noise seems this much stronger by chance.
-CHANCE = 0.3
+CHANCE = 0.2
 ROUNDS = 3
 
 
@@ -30,15 +36,16 @@ def excess(power: np.ndarray, count: float, bands: Bands) -> float:
 
     `power` has a mean of `count` values for each band, over the power of the white noise.
     """
-    variances = np.r_[0, np.geomspace(LEAST, MOST, TRIED)]
-    smoothed = np.exp(-np.outer(variances, bands.squares - bands.squares[0]))
-    # Noise that fell as steeply as the PSF could not be told from the scene.
-    smoothed = np.maximum(smoothed, np.sqrt(bands.flat / bands.flat[0]))
+    if len(power) < 5:  # Then the four terms fit anything.
+        return 1.0
+    gaussians = np.exp(-np.outer(VARIANCES, bands.squares - bands.squares[0]))
+    # A Gaussian that fell as steeply as the PSF could not be told from the scene.
+    gaussians = np.maximum(gaussians, np.sqrt(bands.flat / bands.flat[0]))
+    smoothed = np.vstack([gaussians, bands.averaged / bands.averaged[0]])
     others = np.array([np.ones_like(power), bands.sloped, bands.flat])
     terms = np.stack(np.broadcast_arrays(smoothed, *others), axis=1)
-    if len(power) <= terms.shape[1]:
-        return 1.0
     power = np.maximum(power, 1e-6)
+    doubt = np.sqrt(NOISE_ERROR**2 + (SHAPE_ERROR * np.log(smoothed)) ** 2 + 2 / count)
     errors = power * np.ones_like(smoothed)
     for _ in range(ROUNDS):
         scales = np.linalg.norm(terms / errors[:, None], axis=2, keepdims=True)
@@ -47,10 +54,11 @@ def excess(power: np.ndarray, count: float, bands: Bands) -> float:
         fit = nonnegative.minimizer(gram, np.sum(rows * (power / errors)[:, None], axis=2))
         parts = fit[..., None] * terms / scales
         noise, scene = parts[:, :2].sum(axis=1), parts[:, 2:].sum(axis=1)
-        scatter = np.sqrt(NOISE_ERROR**2 + 2 / count) * np.maximum(noise + scene, 0.7 * power)
-        errors = np.hypot(SCENE_ERROR * scene, scatter)
+        errors = np.hypot(SCENE_ERROR * scene, doubt * np.maximum(noise + scene, 0.7 * power))
     misfits = np.sum(((noise + scene - power) / errors) ** 2 + 2 * np.log(errors), axis=1)
-    # How sure it is that s² is larger than each value, by the ratio of the likelihoods.
-    larger = 1 - np.exp((misfits.min() - np.minimum.accumulate(misfits)) / EVIDENCE)
-    rises = np.diff(np.log(np.maximum.accumulate(np.maximum(noise[:, 0], 1))))
-    return max(float(np.exp(larger[:-1] @ rises)) - CHANCE, 1.0)
+    misfits[-1] += RARE
+    order = np.argsort(noise[:, 0])
+    levels, misfits = np.maximum(noise[order, 0], 1), misfits[order]
+    # How sure it is that the noise is above each level, by the ratio of the likelihoods.
+    above = 1 - np.exp((misfits.min() - np.minimum.accumulate(misfits)) / EVIDENCE)
+    return max(float(np.exp(above[:-1] @ np.diff(np.log(levels)))) - CHANCE, 1.0)

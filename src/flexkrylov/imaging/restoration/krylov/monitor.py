@@ -11,7 +11,7 @@ from ..convergence import UNEXPLAINED, Progress
 
 #: Fitting mere noise lowers χ² by about this much a step for each pixel that is free, up to this
 #: step, and by less and less after it.
-NOISE_GAIN, NOISE_GAIN_UNTIL = 0.2, 10
+NOISE_GAIN, NOISE_GAIN_UNTIL = 0.23, 10
 #: The residual has stalled if that many steps have lowered it by less than this share.
 STALL = 0.03
 

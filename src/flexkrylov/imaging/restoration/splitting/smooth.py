@@ -28,7 +28,7 @@ MISFIT = 2.3
 WINDOWS = {1: 12, 2: 2, 3: 1.4}
 #: What it fails by counts this much in its mean nearby; and in its mean over the tile, since a
 #: bright thing that does not fit rings far.
-NEAR, OVERALL = 80, 3
+NEAR, OVERALL = 200, 3
 
 
 def with_gaussian(group: Group, options: Options) -> Group:
@@ -58,7 +58,7 @@ def share_of_sharp(misfit: Array, sharp_misfit: Array, stack: Stack) -> Array:
     """Return how far the result with no G counts at each point, given the misfit of each."""
     xp, scene = arrays.namespace(misfit), stack.scene
     # The more surely G u fails somewhere, the less it takes to believe that of other places.
-    least = max(2 * MISFIT - float(xp.max(misfit)), 1.0)
+    least = max(MISFIT - 3 * (float(xp.max(misfit)) - MISFIT), 1.0)
     excess = at_least(misfit - at_least(2 * sharp_misfit, least), 0.0)
     near = scene.smoothed(excess, [2.0 + width for width in scene.kernel.widths(CORE)])
     overall = xp.mean(excess, axis=tuple(range(1, excess.ndim)), keepdims=True)

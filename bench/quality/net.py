@@ -23,7 +23,7 @@ from cases.generator import Drawn
 from record import Record
 
 #: No constant is fitted on these draws.
-SEEDS = range(6000, 6010)
+SEEDS = range(7000, 7010)
 
 
 class Score(NamedTuple):

@@ -86,69 +86,65 @@ class Starlet:
     # The variance V.
     #: The least ε₁. It stands for the PSF's error too, which is larger in a volume.
     error: float = 0.022
-    volume_error: float = 2.27
+    volume_error: float = 1.9
 
-    # The prior variance D. It follows E², the sum of three squares near each point: the light above
-    # the background, `glow` times that above the darkest level, `change` times the last change.
-    glow: float = 0.09
-    volume_glow: float = 7.75
-    change: float = 0.036
-    #: D is `even` + `bright` E + `brighter` E².
-    first_even: float = 9.76
-    last_even: float = 0.0766
-    first_bright: float = 20.8
-    last_bright: float = 1.96
-    volume_bright: float = 8.16
-    first_brighter: float = 1.09
-    last_brighter: float = 0.000411
+    # The prior variance D. It follows E², the square of the light above the background plus `glow`
+    # times that of the light above the darkest level.
+    glow: float = 0.04
+    volume_glow: float = 12.0
+    #: D is `even` + `bright` E.
+    first_even: float = 3.8
+    last_even: float = 0.072
+    first_bright: float = 21.5
+    last_bright: float = 3.6
+    volume_bright: float = 2.3
     #: But it is at most (`free` + the height above the bound)² / `hold`, and `most` times V.
-    free: float = 0.0483
-    first_hold: float = 0.0608
-    last_hold: float = 1.46
-    first_most: float = 700.0
-    last_most: float = 20.0
+    free: float = 0.1
+    first_hold: float = 0.042
+    last_hold: float = 0.47
+    first_most: float = 760.0
+    last_most: float = 35.0
     #: A pass starts this much further on, along the change that the last one made.
-    momentum: float = 0.68
+    momentum: float = 0.65
 
     # The preconditioner.
     #: Its D / V over the tile's mean one; and the |H|² at which it is exact, over the mean |H|².
-    typical: float = 0.544
-    matched: float = 2.32
+    typical: float = 0.73
+    volume_typical: float = 0.3
+    matched: float = 1.1
 
     # The shrinkage.
     #: A band's noise is `threshold` times D, times this power of the share that a data step lets
     #: into it if D / V is `passed` times `even`. Each coarser level has `level` times as much.
-    first_threshold: float = 27.8
-    last_threshold: float = 17.6
+    first_threshold: float = 46.0
+    last_threshold: float = 15.5
     signal_threshold: float = 3.73
-    volume_threshold: float = 0.95
-    band_power: float = 0.953
-    passed: float = 3.04
-    first_level: float = 0.265
-    last_level: float = 0.408
-    volume_level: float = 1.28
+    band_power: float = 0.96
+    passed: float = 5.0
+    first_level: float = 0.31
+    last_level: float = 0.36
     #: The shares with which a band's negative values, and the next band, count in its energy.
-    first_dark: float = 0.237
-    last_dark: float = 0.823
+    first_dark: float = 0.2
+    last_dark: float = 1.55
     first_parent: float = 0.000506
-    last_parent: float = 0.603
+    last_parent: float = 0.21
 
     # The lower bound.
     #: It lies below the background by `slope` times its rise, `haze` times the light that the PSF's
     #: wings hold, and `depth` times a dip.
-    first_slope: float = 0.12
-    last_slope: float = 2.0
-    haze: float = 4.72
-    depth: float = 0.17
+    first_slope: float = 0.15
+    last_slope: float = 4.7
+    haze: float = 8.0
+    depth: float = 0.6
+    #: By this many σ noise lowers the opening, and the darkest blocks.
+    level_bias: float = 0.48
+    dark_bias: float = 0.55
     #: The haze at the darkest level, over the spread of the dark parts times the wings' share.
     veil: float = 4.0
 
-    # The powers of the number of passes, over 6, that `hold` and `threshold` grow with, and that
-    # the even and the other terms of D fall with.
-    hold_pace: float = 0.602
-    threshold_pace: float = 2.76
-    even_pace: float = 2.37
-    local_pace: float = 0.363
+    # The powers of the number of passes, over 6, that `threshold` grows and `even` falls with.
+    threshold_pace: float = 2.6
+    even_pace: float = 2.0
 
 
 STARLET = Starlet()

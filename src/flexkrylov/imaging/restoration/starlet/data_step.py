@@ -21,6 +21,7 @@ from typing import Any
 from ....backend import arrays, pool
 from ....backend.arrays import Array, flat
 from ....backend.compiler.fusion import fused
+from ....backend.compiler.stencils import rank
 from ....backend.convolution import apply_transfer
 from ....backend.vectors import multiply, norm, plus_product, squared_magnitudes
 from ....operators.protocol import Products
@@ -30,10 +31,10 @@ from ....solvers.methods.recurrence import Precondition
 from ..constants import STARLET
 from ..observation import Observation, counted_residual
 from ..solving import iterates
-from .schedule import levels_for
+from .schedule import constant, levels_for
 
 #: The height in σ that an empty sky is given, so that it gets its share of the light.
-PEDESTAL = 1.0
+PEDESTAL = 0.25
 
 
 class LocalStep:
@@ -43,6 +44,7 @@ class LocalStep:
         xp, scene, kernel = arrays.namespace(data), o.scene, o.channel.kernel
         self._scene, self._A, self._method = scene, scene.operator(data), method
         self._data, self._clipped, self._gaps = data, o.clipped, levels_for(o.channel.fwhm)[0]
+        self._share_seen = o.channel.share_seen
         self._trust = 1.0 if o.trust is None else o.trust
         weights = xp.ones_like(data) if o.trust is None else o.trust
         self._noise_norm = math.sqrt(max(float(xp.sum(weights)), 1))
@@ -72,7 +74,7 @@ class LocalStep:
             return plus_product(u[count:], flat(pull), flat(spread))
 
         problem, s = Products((count + size, size), matvec, rmatvec), None
-        b = arrays.joined([flat(_whitened(self._data, blurred, W)), arrays.zeros(size, z)])
+        b = pool.joined([flat(_whitened(self._data, blurred, W)), arrays.zeros(size, z)])
         solves = iterates(self._method, problem, b, self._preconditioner(D), steps)
         del b, blurred
         for solver in solves:
@@ -80,21 +82,29 @@ class LocalStep:
             self.residuals.append(norm(solver.residual[:count]) / self._noise_norm)
         return z if s is None else plus_product(z, s, spread)
 
-    def with_light_kept(self, x: Array, floor: Array, levels: Sequence[Gaps]) -> Array:
+    def with_light_kept(self, x: Array, background: Array, levels: Sequence[Gaps]) -> Array:
         """Return `x` with the light that it lacks, or without what it has too much.
 
-        The fit is weighted and ends early, so it leaves some of either. With G the smoothing of
-        `levels`, and h the height above the `floor`, this adds h G((b − A x) / G h). As in a step
-        of Richardson-Lucy, that has the residual's sum, and goes where the light is.
+        The fit is weighted and ends early, so it leaves some of either. With h the height above the
+        `background`, p a pedestal, G the smoothing of the finer `levels` and G′ that of all, and q
+        the share of a point's light that the frame holds, this adds
+
+            h G s + p G′ s,    s = (b − A x) / q (G h + p).
+
+        As in a step of Richardson-Lucy, that goes where the light is, and makes up for the sum.
         """
 
-        def smoothed(y: Array) -> Array:
+        def smoothed(y: Array, levels: Sequence[Gaps]) -> Array:
             return functools.reduce(lambda y, gaps: binomial(y, gaps, 2), levels, y)
 
-        scene, blurred, height = self._scene, self._A.forward(x), _height(x, floor)
+        scene, height, split = self._scene, _height(x, background), max(len(levels) - 2, 2)
+        around = scene.crop(smoothed(height, levels[:split]))
         clipped = 0.0 if self._clipped is None else self._clipped
-        shares = _shares(self._data, blurred, scene.crop(smoothed(height)), self._trust, clipped)
-        return _scaled_by(x, height, smoothed(scene.padded(shares)))
+        shares = _shares(
+            self._data, self._A.forward(x), around, self._trust / self._share_seen, clipped
+        )
+        shares = smoothed(scene.padded(shares), levels[:split])
+        return _with_shares(x, height, shares, smoothed(shares, levels[split:]))
 
     def _roots_at(self, blurred: Array) -> Array:
         """Return W. A clipped pixel counts only while the model, `blurred`, is below it."""
@@ -105,8 +115,10 @@ class LocalStep:
     def _preconditioner(self, D: Array) -> Precondition:
         xp, grid = arrays.namespace(D), self._scene.grid
         # A scaling that is as rough as D would be amplified by the filter.
-        roots = _root_of_product(self._seen, binomial(D, self._gaps, 2))
-        typical = STARLET.typical * float(xp.mean(self._scene.crop(roots))) ** 2 + 1e-6
+        roots = _root_of_product(self._seen, binomial(D, self._gaps))
+        typical = (
+            constant("typical", rank(grid)) * float(xp.mean(self._scene.crop(roots))) ** 2 + 1e-6
+        )
         scales, own = _blend(roots, typical, self._matched)
         inverse = _inverse(self._power, typical, 1 / math.prod(grid))
 
@@ -129,18 +141,18 @@ def _whitened(_: Any, b: Array, Ax: Array, W: Array) -> Array:
 
 
 @fused
-def _height(m: Any, x: Array, floor: Array) -> Array:
-    return m.maximum(x - floor, 0.0) + PEDESTAL
+def _height(m: Any, x: Array, background: Array) -> Array:
+    return m.maximum(x - background, 0.0)
 
 
 @fused
 def _shares(m: Any, b: Array, Ax: Array, height: Array, trust: Array, clipped: Array) -> Array:
-    return counted_residual(m, b, Ax, trust, clipped) / height
+    return counted_residual(m, b, Ax, trust, clipped) / (height + PEDESTAL)
 
 
 @fused
-def _scaled_by(m: Any, x: Array, height: Array, share: Array) -> Array:
-    return x + height * m.maximum(share, -0.5)
+def _with_shares(m: Any, x: Array, height: Array, near: Array, wide: Array) -> Array:
+    return x + height * m.maximum(near, -0.5) + PEDESTAL * wide
 
 
 @fused

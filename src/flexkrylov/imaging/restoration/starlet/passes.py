@@ -48,20 +48,18 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
     step, noise = LocalStep(o, data, options.method), _BandNoise(o, levels)
     z = last = binomial(scene.extended(data), levels[0])
     background = Background.of(o, z, (zero, unit), options)
-    shares = [constant(name, rank(scene.shape)) for name in ("glow", "change", "momentum")]
     limit = options.step_limit
     for this in passes(options.quality, rank(scene.shape)):
         progress(this.done)
         floor = floor_of(background, this.slope, STARLET.depth)
         if len(step.residuals) == limit:
             break
-        energy, x = _energy(z, last, background.level, floor, background.dark, *shares)
-        D = _prior_variance(binomial(energy, levels[0]), z, floor, V, relative, *this.freedom)
-        del energy
+        D = _prior_variance(z, background.level, background.dark, floor, V, relative, *this.freedom)
+        x = _further(z, last, floor, this.momentum)
         x = step.solve(x, D, int(min(this.steps, limit - len(step.residuals))))
         x = shrink_starlet(x, D, levels, noise(this), this.shares)
         last, z = z, scene.with_boundary(at_least(x, floor))
-    z = at_least(step.with_light_kept(z, floor, levels[:-1]), background.least)
+    z = at_least(step.with_light_kept(z, background.level, levels), background.least)
     record = Convergence(step.residuals, StopReason.COMPLETED)
     if len(step.residuals) == limit:
         record.reason = StopReason.MAX_ITERATIONS
@@ -76,22 +74,26 @@ def _scaled(_: Any, x: Array, zero: float, factor: float) -> Array:
 
 
 @fused
-def _energy(
-    m: Any, z: Array, last: Array, level: Array, floor: Array, dark: float, *shares: float
-) -> tuple[Array, Array]:
-    """Return the square of what D follows; and the point further on, where the data step starts."""
-    glow, change, momentum = shares
-    light = m.abs2(m.maximum(z - level, 0.0)) + glow * m.abs2(m.maximum(z - dark, 0.0))
-    return light + change * m.abs2(z - last), m.maximum(z + momentum * (z - last), floor)
+def _further(m: Any, z: Array, last: Array, floor: Array, momentum: float) -> Array:
+    """Return the point further on, where the data step starts."""
+    return m.maximum(z + momentum * (z - last), floor)
 
 
 @fused
 def _prior_variance(
-    m: Any, energy: Array, z: Array, floor: Array, V: Array, relative: Array, *terms: float
+    m: Any,
+    z: Array,
+    level: Array,
+    dark: float,
+    floor: Array,
+    V: Array,
+    relative: Array,
+    *terms: float,
 ) -> Array:
     """Return D. Near the bound it is small, so no step is wasted on what is cut off."""
-    even, bright, brighter, hold, free, most = terms
-    unheld = even * relative + bright * m.sqrt(energy * relative) + brighter * energy
+    even, bright, glow, hold, free, most = terms
+    energy = m.abs2(m.maximum(z - level, 0.0)) + glow * m.abs2(m.maximum(z - dark, 0.0))
+    unheld = even * relative + bright * m.sqrt(energy * relative)
     return 1 / (1 / unheld + hold / m.abs2(m.maximum(z - floor, 0.0) + free) + 1 / (most * V))
 
 

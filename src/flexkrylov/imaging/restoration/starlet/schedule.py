@@ -11,7 +11,9 @@ from ....regularizers.starlet import Gaps, Weighing
 from ..constants import STARLET
 
 #: The most steps of the solver in each pass.
-QUALITIES = {"fast": (1, 1, 1), "balanced": (3, 3, 3, 2, 2, 1, 1), "best": (4,) * 12}
+QUALITIES = {"fast": (2, 1), "balanced": (4, 3, 3, 2, 2, 1), "best": (4,) * 10}
+#: In a volume a pass costs more beside the FFTs, and gains less.
+VOLUME_QUALITIES = QUALITIES | {"balanced": (3, 3, 3, 2, 1)}
 
 
 class Freedom(NamedTuple):
@@ -19,7 +21,7 @@ class Freedom(NamedTuple):
 
     even: float
     bright: float
-    brighter: float
+    glow: float
     hold: float
     free: float
     most: float
@@ -30,6 +32,7 @@ class Pass(NamedTuple):
 
     freedom: Freedom
     steps: int
+    momentum: float
     threshold: float
     level: float
     shares: Weighing
@@ -48,21 +51,22 @@ def constant(name: str, ndim: int, share: float = 0.0) -> float:
 
 def passes(quality: str, ndim: int) -> Iterator[Pass]:
     """Yield the passes for a scene with `ndim` axes."""
-    c, count = STARLET, len(QUALITIES[quality])
+    c, budgets = STARLET, (VOLUME_QUALITIES if ndim == 3 else QUALITIES)[quality]
+    count = len(budgets)
     pace = count / 6
-    local = pace**-c.local_pace
-    for done, steps in enumerate(QUALITIES[quality]):
+    for done, steps in enumerate(budgets):
         now = functools.partial(constant, ndim=ndim, share=done / (count - 1))
         yield Pass(
             freedom=Freedom(
                 even=now("even") * pace**-c.even_pace,
-                bright=now("bright") * local,
-                brighter=now("brighter") * local,
-                hold=now("hold") * pace**c.hold_pace,
+                bright=now("bright"),
+                glow=now("glow"),
+                hold=now("hold"),
                 free=c.free,
-                most=now("most") * local,
+                most=now("most"),
             ),
             steps=steps,
+            momentum=now("momentum"),
             threshold=now("threshold") * pace**c.threshold_pace,
             level=now("level"),
             shares=Weighing(now("dark"), now("parent")),

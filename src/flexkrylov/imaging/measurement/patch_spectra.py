@@ -131,7 +131,7 @@ class Bands:
         count = min(BANDS, max(len(order) // MIN_BAND_SIZE, 1))
         members = order[len(order) % count :].reshape(count, -1)
         passed = usable & (flat >= MIN_PASSED * min(1, 10 * flat[usable].max()))
-        averaged = _windowed(math.prod(1 - term / 4 for term in terms), shape)
+        averaged = _windowed(np.asarray(math.prod(1 - term / 4 for term in terms)), shape)
         squares = np.ravel(sum(laplacian(shape)))
         weights = np.sqrt(squares) * passed
         weights /= weights @ sloped or 1.0

@@ -86,7 +86,7 @@ class Starlet:
     # The variance V.
     #: The least ε₁. It stands for the PSF's error too, which is larger in a volume.
     error: float = 0.022
-    volume_error: float = 1.9
+    volume_error: float = 1.45
 
     # The prior variance D. It follows E², the square of the light above the background plus `glow`
     # times that of the light above the darkest level.
@@ -110,7 +110,7 @@ class Starlet:
     # The preconditioner.
     #: Its D / V over the tile's mean one; and the |H|² at which it is exact, over the mean |H|².
     typical: float = 0.73
-    volume_typical: float = 0.3
+    volume_typical: float = 0.27
     matched: float = 1.1
 
     # The shrinkage.

@@ -13,7 +13,6 @@ from cases import trades
 FILTERS = {
     "none": (lambda noise: noise, 0.93, 1.07),
     "Gaussian": (lambda noise: ndimage.gaussian_filter(noise, 0.6), 0.65, 1.2),
-    "shift": (lambda noise: ndimage.shift(noise, 0.5, order=1, mode="nearest"), 0.4, 1.7),
 }
 
 
@@ -33,6 +32,13 @@ def test_an_empty_sky_has_its_noise_found_and_gets_few_false_stars(seed):
     result = fk.deblur(sky, fk.psfs.moffat(fwhm=4, beta=3), prior="starlet")
     assert result.noise == pytest.approx(1, rel=0.04)
     assert ndimage.label(result.image > 101)[1] <= 5
+
+
+def test_a_halftone_is_not_taken_for_smoothed_noise(rng):
+    y, x = np.indices((160, 160))
+    truth = 128 + 80 * np.sign(np.sin(1.1 * x) * np.sin(1.1 * y) + np.sin(x / 25) / 2)
+    image = ndimage.convolve(truth, psf := fk.psfs.gaussian(0.6)) + rng.standard_normal(x.shape)
+    assert np.std(fk.deblur(image, psf).image - truth) < np.std(image - truth) / 4
 
 
 def test_nonnegative_least_squares_agrees_with_scipys(rng):

@@ -4,9 +4,7 @@ Demosaicing, resampling, stacking and compression empty the high frequencies of 
 that the PSF removes can have far less of it than those that it passes, where it does the harm. It
 shows as power that goes on falling where the blur has left nothing of the scene:
 
-    power = white + smoothed × F + a × sloped + b × flat.
-
-F is the spectrum of a filter. Gaussians of several widths are tried, and linear interpolation.
+    power = white + smoothed × exp(−s² ω²) + a × sloped + b × flat.
 """
 
 from __future__ import annotations
@@ -16,16 +14,14 @@ import numpy as np
 from . import nonnegative
 from .patch_spectra import Bands
 
-#: The variances of the Gaussians, in pixels².
+#: The values of s² that are tried, in pixels².
 VARIANCES = np.r_[0, np.geomspace(0.03, 1, 15)]
 #: The shares by which the model of the scene, and that of the noise, may be off in a band.
 SCENE_ERROR, NOISE_ERROR = 1.2, 0.08
-#: Other filters have other shapes, so the fall of the noise's logarithm may be off by this share.
+#: Few filters are Gaussians, so the fall of the noise's logarithm may be off by this share.
 SHAPE_ERROR = 0.06
 #: A level of noise is believed as far as it lowers χ² by this much.
 EVIDENCE = 5
-#: That of linear interpolation starts this much higher, since print has much the same spectrum.
-RARE = 8
 #: White noise seems this much stronger by chance.
 CHANCE = 0.2
 ROUNDS = 3
@@ -40,8 +36,7 @@ def excess(power: np.ndarray, count: float, bands: Bands) -> float:
         return 1.0
     gaussians = np.exp(-np.outer(VARIANCES, bands.squares - bands.squares[0]))
     # A Gaussian that fell as steeply as the PSF could not be told from the scene.
-    gaussians = np.maximum(gaussians, np.sqrt(bands.flat / bands.flat[0]))
-    smoothed = np.vstack([gaussians, bands.averaged / bands.averaged[0]])
+    smoothed = np.maximum(gaussians, np.sqrt(bands.flat / bands.flat[0]))
     others = np.array([np.ones_like(power), bands.sloped, bands.flat])
     terms = np.stack(np.broadcast_arrays(smoothed, *others), axis=1)
     power = np.maximum(power, 1e-6)
@@ -56,7 +51,6 @@ def excess(power: np.ndarray, count: float, bands: Bands) -> float:
         noise, scene = parts[:, :2].sum(axis=1), parts[:, 2:].sum(axis=1)
         errors = np.hypot(SCENE_ERROR * scene, doubt * np.maximum(noise + scene, 0.7 * power))
     misfits = np.sum(((noise + scene - power) / errors) ** 2 + 2 * np.log(errors), axis=1)
-    misfits[-1] += RARE
     order = np.argsort(noise[:, 0])
     levels, misfits = np.maximum(noise[order, 0], 1), misfits[order]
     # How sure it is that the noise is above each level, by the ratio of the likelihoods.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -99,10 +98,8 @@ class Bands:
     window: np.ndarray
     #: A row for each band: indices into the flattened half spectrum.
     members: np.ndarray
-    #: The typical |ω|² of each band; and the power that a shift by half a pixel along every axis,
-    #: by linear interpolation, leaves there of white noise.
+    #: The typical |ω|² of each band.
     squares: np.ndarray
-    averaged: np.ndarray
     #: The power in each band of a scene with the spectrum 1 / |ω|², as photographs have, and of
     #: one with a flat spectrum, as stars have.
     sloped: np.ndarray
@@ -131,15 +128,12 @@ class Bands:
         count = min(BANDS, max(len(order) // MIN_BAND_SIZE, 1))
         members = order[len(order) % count :].reshape(count, -1)
         passed = usable & (flat >= MIN_PASSED * min(1, 10 * flat[usable].max()))
-        averaged = _windowed(np.asarray(math.prod(1 - term / 4 for term in terms)), shape)
         squares = np.ravel(sum(laplacian(shape)))
         weights = np.sqrt(squares) * passed
         weights /= weights @ sloped or 1.0
         rings = Rings.of(shape, power, usable * sloped)
-        squares, averaged, sloped, flat = (
-            np.median(x[members], 1) for x in (squares, averaged, sloped, flat)
-        )
-        return cls(window, members, squares, averaged, sloped, flat, weights, rings)
+        squares, sloped, flat = (np.median(x[members], 1) for x in (squares, sloped, flat))
+        return cls(window, members, squares, sloped, flat, weights, rings)
 
 
 def _distinct(shape: tuple[int, ...]) -> np.ndarray:

@@ -198,6 +198,13 @@ def test_bad_choices_are_named(keywords, words):
         fk.deblur(np.ones((40, 40)), PSF, **keywords)
 
 
+def test_a_very_bright_star_reaches_the_height_of_the_beam(rng):
+    truth, psf = np.full((80, 80), 100.0), fk.psfs.gaussian(1.7)
+    truth[20::40, 20::40] += 1e6
+    result = fk.deblur(np.float32(rng.poisson(ndimage.convolve(truth, psf))), psf, prior="starlet")
+    assert result.image.max() == pytest.approx(under_beam(truth, result.resolution).max(), rel=0.1)
+
+
 def bead_in_a_stack():
     optics = {"spacing": (0.5, 0.35, 0.35), "na": 0.8, "wavelength": 520, "index": 1.33}
     bead = fk.psfs.microscope((15, 25, 25), **optics)

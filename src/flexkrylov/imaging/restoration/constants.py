@@ -92,17 +92,19 @@ class Starlet:
     # times that of the light above the darkest level.
     glow: float = 0.04
     volume_glow: float = 12.0
-    #: D is `even` + `bright` E.
+    #: D is `even` + `bright` E + `brighter` times the first of those squares.
     first_even: float = 3.8
     last_even: float = 0.072
     first_bright: float = 21.5
     last_bright: float = 3.6
     volume_bright: float = 2.3
+    first_brighter: float = 1.0
+    last_brighter: float = 0.0005
     #: But it is at most (`free` + the height above the bound)² / `hold`, and `most` times V.
-    free: float = 0.1
+    free: float = 0.15
     first_hold: float = 0.042
     last_hold: float = 0.47
-    first_most: float = 760.0
+    first_most: float = 1000.0
     last_most: float = 35.0
     #: A pass starts this much further on, along the change that the last one made.
     momentum: float = 0.65

@@ -91,9 +91,10 @@ def _prior_variance(
     *terms: float,
 ) -> Array:
     """Return D. Near the bound it is small, so no step is wasted on what is cut off."""
-    even, bright, glow, hold, free, most = terms
-    energy = m.abs2(m.maximum(z - level, 0.0)) + glow * m.abs2(m.maximum(z - dark, 0.0))
-    unheld = even * relative + bright * m.sqrt(energy * relative)
+    even, bright, brighter, glow, hold, free, most = terms
+    point = m.abs2(m.maximum(z - level, 0.0))
+    energy = point + glow * m.abs2(m.maximum(z - dark, 0.0))
+    unheld = even * relative + bright * m.sqrt(energy * relative) + brighter * point
     return 1 / (1 / unheld + hold / m.abs2(m.maximum(z - floor, 0.0) + free) + 1 / (most * V))
 
 

@@ -21,6 +21,7 @@ class Freedom(NamedTuple):
 
     even: float
     bright: float
+    brighter: float
     glow: float
     hold: float
     free: float
@@ -60,6 +61,7 @@ def passes(quality: str, ndim: int) -> Iterator[Pass]:
             freedom=Freedom(
                 even=now("even") * pace**-c.even_pace,
                 bright=now("bright"),
+                brighter=now("brighter"),
                 glow=now("glow"),
                 hold=now("hold"),
                 free=c.free,

@@ -229,6 +229,21 @@ def test_a_bright_window_has_no_dark_rings(seed):
     assert case.gain(result) > 9
 
 
+def test_a_window_that_fills_half_the_frame_is_not_taken_for_paper():
+    case = generator.draw("windows", 7001)
+    assert case.gain(fk.deblur(case.image, case.psf).image) > 8
+
+
+def test_clean_clipped_areas_do_not_ring_under_a_field(rng):
+    truth, share = 1.5 * PHOTO[:160, :160], np.linspace(0, 1, 160)
+    psfs = [fk.psfs.gaussian(1.6), fk.psfs.gaussian(1.2)]
+    psfs[1] = np.pad(psfs[1], (len(psfs[0]) - len(psfs[1])) // 2)
+    image = sum(map(ndimage.convolve, (truth * (1 - share), truth * share), psfs))
+    image = np.minimum(image + rng.normal(0, 0.1, truth.shape), 255)
+    result = fk.deblur(image, fk.psfs.Field(np.array([psfs]))).image
+    assert result[ndimage.binary_erosion(truth > 255, iterations=2)].min() > 200
+
+
 def test_a_window_at_the_edge_of_the_frame_has_no_hole():
     case = generator.draw("windows", 3020)
     assert fk.deblur(case.image, case.psf).image[case.truth > 1].clip(0, 1).mean() > 0.995

@@ -63,7 +63,9 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     scene, noise, xp = o.scene, o.channel.noise, arrays.namespace(o.data)
     span, likely = noise.white - noise.dark, min(2 - 2 * noise.psf_error / MAX_ERROR, 1)
     # Sources stand out against a darker scene. Where the scene itself is white, its paper clips.
-    level = max(o.channel.level - noise.dark, 0) / (span if 0 < span < math.inf else 1)
+    # A large window raises the typical level too, but not that of the darker parts.
+    level = (o.channel.level + o.channel.background) / 2
+    level = max(level - noise.dark, 0) / (span if 0 < span < math.inf else 1)
     likely = min(likely, (1 - 2 * EDGE - level) / EDGE)
     if o.clipped is None or span <= 0 or likely <= 0:
         return None

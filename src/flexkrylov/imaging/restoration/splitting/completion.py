@@ -30,7 +30,7 @@ from ....backend.subsets import Subset
 from ....backend.vectors import combine, multiply, plus_product
 from ....operators.protocol import Products
 from ..solving import iterates
-from .data_step import DataStep, bounding_weight
+from .data_step import DataStep
 from .schedule import Pass, Quality
 from .stack import Stack
 
@@ -175,7 +175,13 @@ def _freedom(m: Any, cost: Array, damping: float) -> Array:
 
 @fused
 def _held(m: Any, reach: Array, cost: Array, u: Array, clipped: Array, damping: float) -> Array:
-    return m.sqrt(cost * cost + reach * reach * bounding_weight(m, reach * u, clipped, damping))
+    """Return the costs with those of the clipped pixels, whose t is `reach` times `u`.
+
+    Each holds the model to white as firmly as D holds the scene, and lets go once that is reached.
+    Held more firmly, a clipped area that no scene fills exactly would ring.
+    """
+    weight = damping * clipped / (1 + m.abs2(m.maximum(reach * u, 0.0)))
+    return m.sqrt(cost * cost + reach * reach * weight)
 
 
 @fused

@@ -87,15 +87,6 @@ class DataStep(ABC):
         self.residuals.append(norm(flat(residual)) / self.stack.noise_norm)
 
 
-def bounding_weight(m: Any, above: Array, clipped: Array, damping: float) -> Array:
-    """Return the weight of a clipped pixel that the model is so far `above`, in a fused formula.
-
-    It holds the model to white as firmly as D holds the scene, and lets go once that is reached.
-    Held more firmly, a clipped area that no scene fills exactly would ring.
-    """
-    return damping * clipped / (1 + m.abs2(m.maximum(above, 0.0)))
-
-
 def _local_variance(m: Any, rise: Array, growth: float) -> Array:
     """Return D over its even part, less 1, where the scene is `rise` contrasts above the image."""
     square = m.abs2(m.maximum(rise / RISEN - 1, 0.0))

@@ -16,9 +16,12 @@ from ....backend.vectors import combine, multiply
 from ....operators.protocol import Products
 from ....operators.varying import VaryingBlur, VaryingInverse
 from ..solving import iterates
-from .data_step import DataStep, bounding_weight
+from .data_step import DataStep
 from .schedule import Pass, Quality
 from .stack import Stack
+
+#: A clipped pixel counts half if the model is this many σ below it.
+SHORTFALL = 4
 
 
 class VaryingStep(DataStep):
@@ -112,4 +115,7 @@ def _pull(_: Any, gradient: Array, z: Array, x: Array, damping: float) -> Array:
 
 @fused
 def _root_weights(m: Any, weights: Array, clipped: Array, residual: Array, damping: float) -> Array:
-    return m.sqrt(m.minimum(weights + bounding_weight(m, -residual, clipped, damping), 1.0))
+    """Return √w. A clipped pixel counts as far as the model is below it, and a little near it."""
+    below, above = m.abs2(m.maximum(residual, 0.0)), m.abs2(m.minimum(residual, 0.0))
+    counts = below / (SHORTFALL**2 + below) + damping / (1 + above)
+    return m.sqrt(m.minimum(weights + clipped * counts, 1.0))

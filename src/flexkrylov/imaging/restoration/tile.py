@@ -30,7 +30,7 @@ from .splitting import passes
 from .starlet import passes as starlet
 
 #: Groups share a stack if their SNRs are within this factor, as those of one scene's frames are.
-ALIKE = 1.4
+ALIKE = 1.34
 #: By the algorithm, what restores a channel that is in no stack.
 ONE_BY_ONE = {
     "splitting": starlet.restore,

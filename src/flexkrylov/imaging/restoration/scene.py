@@ -67,16 +67,20 @@ class Scene:
         return arrays.assign(arrays.zeros(shape, image), corner(self.shape), image)
 
     def extended(self, image: Array) -> Array:
-        """Return `image` on the grid, with margins that lead smoothly from edge to edge."""
+        """Return `image` on the grid, with margins that lead from edge to edge without a kink.
+
+        No blurred scene has one, so a data step would make it ring.
+        """
         x = arrays.assign(pool.empty_like(self.grid, image), corner(self.shape), image)
         for axis, (n, size) in enumerate(zip(self.shape, self.grid, strict=True)):
             if size > n:
                 before = [slice(None)] * axis
                 after = [slice(0, k) for k in self.shape[axis + 1 :]]
-                t = ((np.arange(size - n) + 0.5) / (size - n)).reshape(-1, *[1] * len(after))
+                t = (np.arange(1, size - n + 1) / (size - n + 1)).reshape(-1, *[1] * len(after))
                 ends = (x[*before, i : i + 1, *after] for i in (0, 1, n - 2, n - 1))
                 margin = (*before, slice(n, size), *after)
-                values = _bridge(x[margin], *ends, arrays.to_like(t * t * (3 - 2 * t), image))
+                lengths = size - n + 1.0, max(self.kernel.fwhm[axis], 1.0)
+                values = _bridge(x[margin], *ends, arrays.to_like(t, image), *lengths)
                 x = arrays.assign(x, margin, values)
         return x
 
@@ -151,5 +155,14 @@ def _largest(m: Any, inputs: list[Array], _: list[float], axis: int, reach: int)
 
 
 @fused
-def _bridge(_: Any, __: Array, a: Array, b: Array, y: Array, z: Array, share: Array) -> Array:
-    return 0.5 * (y + z + (a + b - y - z) * share)
+def _bridge(
+    m: Any, _: Array, a: Array, b: Array, y: Array, z: Array, t: Array, length: float, width: float
+) -> Array:
+    """Return the way from the last pixels y, z to the first ones a, b, as t goes from 0 to 1.
+
+    The slope at each end dies away over the PSF's `width`.
+    """
+    share, past, before = t * t * (3 - 2 * t), t * length, (1 - t) * length
+    leaving = z + (z - y) * past / m.abs2(1 + m.abs2(past / width))
+    arriving = a + (a - b) * before / m.abs2(1 + m.abs2(before / width))
+    return leaving + share * (arriving - leaving)

@@ -96,7 +96,7 @@ def _solved(
 ) -> tuple[Array, list[float]]:
     """Return x for a `b` that clips at 1, and the size of the residual after each step."""
     xp, peaks, sizes = arrays.namespace(b), np.zeros(2), list[float]()
-    x = ahead = o.scene.extended(b)
+    x = ahead = at_least(o.scene.extended(b), LIFT / 4)
     # At least half of the steps that are allowed are left for the rest of the scene.
     limit = math.inf if options.max_iterations is None else options.max_iterations // 2
     for left in range(PASSES, 0, -1):

@@ -103,7 +103,7 @@ class LocalStep:
         shares = _shares(
             self._data, self._A.forward(x), around, self._trust / self._share_seen, clipped
         )
-        shares = smoothed(scene.extended(shares), levels[:split])
+        shares = smoothed(scene.mirrored(shares), levels[:split])
         return _with_shares(x, height, shares, smoothed(shares, levels[split:]))
 
     def _roots_at(self, blurred: Array) -> Array:

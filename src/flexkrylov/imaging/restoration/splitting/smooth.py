@@ -28,7 +28,7 @@ MISFIT = 2.3
 WINDOWS = {1: 12, 2: 2, 3: 1.4}
 #: What it fails by counts this much in its mean nearby; and in its mean over the tile, since a
 #: bright thing that does not fit rings far.
-NEAR, OVERALL = 200, 3
+NEAR, OVERALL = 80, 3
 
 
 def with_gaussian(group: Group, options: Options) -> Group:
@@ -50,8 +50,14 @@ def under_gaussian(u: Array, channel: Channel) -> Array:
 
 
 def local_misfit(squares: Array, stack: Stack) -> Array:
-    """Return the mean of the residual's `squares` over some tens of pixels around each point."""
-    return stack.scene.smoothed(squares, WINDOWS[stencils.rank(stack.scene.shape)])
+    """Return the mean of the residual's `squares` over some tens of pixels around each point.
+
+    What is left within the PSF's width of the frame's edge is the margins' error, and not G's.
+    """
+    scene = stack.scene
+    frame = scene.padded(arrays.namespace(squares).ones_like(stack.members[0].data))
+    inside = at_least(2 * scene.smoothed(frame, scene.kernel.fwhm) - 1, 0.0)
+    return scene.smoothed(squares * inside**2, WINDOWS[stencils.rank(scene.shape)])
 
 
 def share_of_sharp(misfit: Array, sharp_misfit: Array, stack: Stack) -> Array:

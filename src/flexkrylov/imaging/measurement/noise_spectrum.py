@@ -13,6 +13,7 @@ import numpy as np
 
 from . import nonnegative
 from .patch_spectra import Bands
+from .quantiles import confidence_beyond
 
 #: The values of s² that are tried, in pixels².
 VARIANCES = np.r_[0, np.geomspace(0.03, 1, 15)]
@@ -53,6 +54,5 @@ def excess(power: np.ndarray, count: float, bands: Bands) -> float:
     misfits = np.sum(((noise + scene - power) / errors) ** 2 + 2 * np.log(errors), axis=1)
     order = np.argsort(noise[:, 0])
     levels, misfits = np.maximum(noise[order, 0], 1), misfits[order]
-    # How sure it is that the noise is above each level, by the ratio of the likelihoods.
-    above = 1 - np.exp((misfits.min() - np.minimum.accumulate(misfits)) / EVIDENCE)
+    above = confidence_beyond(misfits / EVIDENCE)
     return max(float(np.exp(above[:-1] @ np.diff(np.log(levels)))) - CHANCE, 1.0)

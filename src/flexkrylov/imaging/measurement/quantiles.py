@@ -1,4 +1,4 @@
-"""Quantiles of weighted values."""
+"""Quantiles of weighted values, and confidence from a profile of misfits."""
 
 from __future__ import annotations
 
@@ -13,3 +13,11 @@ def quantile(values: np.ndarray, share: float, weights: np.ndarray) -> float:
     ends = np.minimum(np.maximum(ranks, share - width), share + width)
     parts = ends - np.concatenate([[share - width], ends[:-1]])
     return float(parts @ values.ravel()[order] / parts.sum())
+
+
+def confidence_beyond(misfits: np.ndarray) -> np.ndarray:
+    """Return how sure it is that a number lies beyond each of some ascending values.
+
+    That is 1 less the likelihood ratio of the best fit up to there, from the `misfits` −log L.
+    """
+    return np.asarray(1 - np.exp(misfits.min() - np.minimum.accumulate(misfits)))

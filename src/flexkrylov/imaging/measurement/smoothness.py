@@ -11,10 +11,12 @@ A smooth scene goes on falling where the blur hides it, and must not be given ed
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .patch_spectra import Rings
+from .quantiles import confidence_beyond
 
 #: So many values of s² are tried, up to this over the lowest ω² of a patch: a tenth of its side.
 TRIED, MOST = 50, 0.1
@@ -29,6 +31,15 @@ MIMICKED = 2
 ROUNDS = 6
 
 
+class Fits(NamedTuple):
+    """The model's fit for each of some `variances` s²."""
+
+    variances: np.ndarray
+    #: χ², in units of its scatter, and the exponent α.
+    misfits: np.ndarray
+    exponents: np.ndarray
+
+
 def measure(power: np.ndarray, count: float, rings: Rings, skew: float) -> float:
     """Return s, from the `power` over the noise's in the `rings` of `count` patches.
 
@@ -36,26 +47,40 @@ def measure(power: np.ndarray, count: float, rings: Rings, skew: float) -> float
     """
     if not len(power):
         return 0.0
-    of_noise, points = 1 / np.maximum(power, 1 + 1e-6), skew**2
+    fits = _fits(power, count, rings, skew)
+    bound = np.trapezoid(confidence_beyond(fits.misfits), fits.variances)
+    variance = (SHARE + (1 - SHARE) * skew**2) * bound - LEAST
+    # The highest ω² at which the scene stands out of the noise.
+    of_scene = 1 - 1 / np.maximum(power, 1 + 1e-6)
+    seen = np.max(of_scene**2 * (rings.squares @ rings.responses) / rings.responses.sum(0))
+    return math.sqrt(max(variance - MIMICKED * max(1 - 2 * skew, 0) / seen, 0))
+
+
+def flatness(power: np.ndarray, count: float, rings: Rings, skew: float) -> float:
+    """Return 1 / (1 + α²): 1 for the flat spectrum of points, and a fifth for that of bodies."""
+    if not len(power):
+        return 1.0
+    fits = _fits(power, count, rings, skew)
+    exponent = np.average(fits.exponents, weights=np.exp((fits.misfits.min() - fits.misfits) / 2))
+    return 1 / (1 + max(float(exponent), 0) ** 2)
+
+
+def _fits(power: np.ndarray, count: float, rings: Rings, skew: float) -> Fits:
+    of_noise = 1 / np.maximum(power, 1 + 1e-6)
     of_scene = (SCENE_ERROR * (1 - of_noise)) ** 2
     weights = 1 / (1 / (count * rings.sizes) + of_scene + (NOISE_ERROR * of_noise) ** 2)
     variances = np.r_[0, np.geomspace(LEAST, max(MOST / rings.squares[0], LEAST), TRIED)]
-    # The spectrum of points is flat, and that of other scenes falls.
-    spectra = np.exp(-np.outer(variances, rings.squares)) * rings.squares ** (points - 1)
-    misfits = _misfits(-np.log(of_noise), weights, rings, spectra)
+    expected = 2 * (1 - skew**2)  # The spectrum of points is flat, and that of edges falls.
+    spectra = np.exp(-np.outer(variances, rings.squares)) * rings.squares ** (-expected / 2)
+    misfits, tilts = _misfits(-np.log(of_noise), weights, rings, spectra)
     scatter = max(misfits.min() / max(weights @ of_scene - 2, 1), 1)
-    # How sure it is that s² is larger than each value, by the ratio of the likelihoods.
-    larger = 1 - np.exp((misfits.min() - np.minimum.accumulate(misfits)) / scatter)
-    variance = (SHARE + (1 - SHARE) * points) * np.trapezoid(larger, variances) - LEAST
-    # The highest ω² at which the scene stands out of the noise.
-    seen = np.max((1 - of_noise) ** 2 * (rings.squares @ rings.responses) / rings.responses.sum(0))
-    return math.sqrt(max(variance - MIMICKED * max(1 - 2 * skew, 0) / seen, 0))
+    return Fits(variances, misfits / scatter, expected + tilts)
 
 
 def _misfits(
     logs: np.ndarray, weights: np.ndarray, rings: Rings, spectra: np.ndarray
-) -> np.ndarray:
-    """Return χ² of the `logs` of the power for each of `spectra`, scaled and tilted to suit them.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return χ² of the `logs` of the power for each of `spectra`, and the tilt that suits it.
 
     The tilt, which adds to α, is 0 ± 1 beforehand. It takes Gauss-Newton steps on the logarithm of
     the scene's power, from that which is seen.
@@ -75,4 +100,4 @@ def _misfits(
         terms *= (slopes / shown)[:, None]
         sides = terms * weights @ errors[..., None] - (fit @ prior)[..., None]
         fit += np.linalg.solve(terms * weights @ terms.mT + prior, sides)[..., 0]
-    return np.asarray(misfits)
+    return misfits, fit[:, 1]

@@ -177,7 +177,10 @@ def _channel(
     in_rings = weights @ in_rings / (weights @ variances + weights.sum() * rounding**2)
     # A signal's absorption lines are like its bright ones. An image's dark specks have sharp rims.
     points = abs(skew) if rank(raster.shape) == 1 else max(skew, 0)
-    smooth = smoothness.measure(in_rings, weights.sum() / noise_fit.OVERLAP, bands.rings, points)
+    spectrum = in_rings, weights.sum() / noise_fit.OVERLAP, bands.rings
+    if rank(raster.shape) == 3:  # Most of a volume is empty, so a body is as skewed as a point.
+        points *= smoothness.flatness(*spectrum, points)
+    smooth = smoothness.measure(*spectrum, points)
     # What has been left out of a patch may be its sharpest part.
     whole = 1 / (1 + ((1 - table[:, sampling.KNOWN]) / SPOILT) ** 4)
     smooth *= float(np.average(whole, weights=evidence + 1e-9 * weights * contrast**2 + 1e-300))

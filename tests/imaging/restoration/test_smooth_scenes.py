@@ -154,3 +154,28 @@ def test_dark_dots_are_not_taken_for_smooth(rng, monkeypatch):
         truth[row : row + 4, column : column + 4] = 0.2
     image = ndimage.convolve(truth, psf) + rng.normal(0, 4e-3, truth.shape)
     assert cost_of_smoothing(monkeypatch, image, psf, truth) < 0.5
+
+
+@pytest.mark.parametrize("seed", [8014, 8018])
+def test_a_body_that_the_frame_cuts_is_no_error_of_the_psf(seed):
+    case = generator.draw("nuclei", seed)
+    measured, exact = (fk.deblur(case.image, case.psf, psf_error=e).image for e in (None, 0))
+    assert case.gain(measured) > case.gain(exact) - 0.5
+
+
+@pytest.mark.parametrize("seed", [8005, 8019])
+def test_sharp_cells_in_a_volume_are_not_taken_for_smooth_points(monkeypatch, seed):
+    case = generator.draw("layers", seed)
+    assert cost_of_smoothing(monkeypatch, case.image, case.psf, case.truth) < 1
+
+
+def test_spots_on_the_edge_of_the_frame_stay_smooth(monkeypatch):
+    case = generator.draw("puncta", 3007)
+    assert cost_of_smoothing(monkeypatch, case.image, case.psf, case.truth) < -12
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("codes", 3007), ("codes", 8000), ("windows", 8001)])
+def test_sharp_edges_everywhere_or_clipped_windows_draw_no_warning(kind, seed, recwarn):
+    case = generator.draw(kind, seed)
+    assert case.gain(fk.deblur(case.image, case.psf).image) > 8
+    assert not recwarn.list

@@ -114,8 +114,7 @@ class Bands:
         window = functools.reduce(np.multiply.outer, map(_window, shape))
         fine = _finer(shape)
         power = abs(np.fft.fftn(_wrapped(psf, fine), fine, range(psf.ndim))) ** 2
-        terms = np.ix_(*(2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(n)) for n in fine))
-        roughness = sum(terms)
+        roughness = sum(np.ix_(*(2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(n)) for n in fine)))
         flat = _windowed(power, shape)
         sloped = _windowed(power / np.where(roughness > 0, roughness, np.inf), shape)
         cycles = np.sqrt(sum(t * n**2 for t, n in zip(laplacian(shape), shape, strict=True)))

@@ -216,7 +216,7 @@ def _judged(trial: Trial, channel: Channel) -> _Finding:
     misfit = min(max(surplus, misfit), MOST_HIDDEN * misfit)
 
     spread = math.sqrt(noisy / whole)
-    weights = scale(1 / channel.contrast, window)
+    weights = scale(1 / channel.contrast, known)
     turn = "" if kernel.error else turns.better(trial.image, weights, kernel, spread)
     return _Finding(ASSUMED / shown, replace(channel, misfit=misfit, better_turn=turn))
 

@@ -6,6 +6,7 @@ seldom fills either. Each tile gives some blocks, and the verdict is for the who
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,6 +32,8 @@ SPECKLE = 0.05
 PASSED = 0.045
 #: Under a PSF with a larger FWHM, the image curves less than the scene, by the square of the ratio.
 WIDE = 5
+#: Ringing has a spread of up to this many times its typical step from pixel to pixel.
+RIPPLE = 2.5
 #: Quiet parts that have become this many times as rough have been harmed.
 TOO_ROUGH = 4
 #: A result with this many times the light of its image calls for an explanation, if the frame
@@ -98,7 +101,7 @@ def blocks(o: Observation, result: Array) -> np.ndarray:
     # A signal has no speckle.
     filters = _filters(x) if len(wide) == 2 else [arrays.zeros((SIDE, 1), x)] * 2
     grain, curvature = (xp.mean(abs(x @ matrix), axis=2) for matrix in filters)
-    rows = [xp.mean(x[:1, ...], axis=2), curvature[:1, ...], xp.std(x, axis=2), grain]
+    rows = [xp.mean(x[:1, ...], axis=2), curvature[:1, ...], _roughness(x), grain]
     found = np.array(arrays.to_host(xp.concat(rows)))
     found[1] *= max(max(channel.fwhm[axis] for axis in wide) / WIDE, 1) ** 2
     # A PSF that passes the grain, as a shake does, can truly restore it.
@@ -107,6 +110,18 @@ def blocks(o: Observation, result: Array) -> np.ndarray:
     passed = power_on(channel.kernel.values, grid)
     found[-1] /= max(np.sum(weights * passed) / np.sum(weights) / passed.mean() / PASSED, 1)
     return found
+
+
+def _roughness(x: Array) -> Array:
+    """Return the spread of each of the flat blocks, before and after.
+
+    Afterwards a few sharp edges do not count, since noise and ringing leave no pixel alone.
+    """
+    xp = arrays.namespace(x)
+    spread, lags = xp.std(x, axis=2), [lag for lag in (1, SIDE) if lag < x.shape[2]]
+    steps = (abs(x[1, :, lag:] - x[1, :, :-lag]) for lag in lags)
+    typical = functools.reduce(xp.maximum, (xp.mean(step**0.5, axis=1) ** 2 for step in steps))
+    return xp.stack([spread[0, :], xp.minimum(spread[1, :], RIPPLE * typical)])
 
 
 def _filters(like: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ class Wavelet:
     even_error: float = 1.15
     local_error: float = 2.2
     #: The error of the light that the sources above white are found to give, as a share of it.
-    source_error: float = 0.28
+    source_error: float = 0.4
 
     # The prior variance D.
     #: Its even part is (threshold / σ)² / `damping`. In early passes it is less, by this power of
@@ -45,6 +45,9 @@ class Wavelet:
     #: and at the others, where shrinking it would blur it.
     fine_firmness: float = 0.025
     coarse_firmness: float = 0.2
+    #: A signal has no neighbouring line to tell a slope from a stair. So there both fall, as a
+    #: Gaussian of this width, with its skew: that of steps is 0, and that of lines is not.
+    signal_skew: float = 0.2
     #: The last pass on the edges has one more level, with this share of its threshold. It calms a
     #: sky, whose noise would count as a faint star's light.
     coarsest: float = 0.571

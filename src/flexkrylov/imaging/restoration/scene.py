@@ -15,6 +15,7 @@ from ...backend.compiler import stencils
 from ...backend.compiler.fusion import fused
 from ...backend.convolution import apply_transfer, transfer_function
 from ...backend.fft import corner, fast_size
+from ...backend.vectors import scale
 from ...operators.varying import Axis, VaryingBlur
 from ...psfs.kernel import BODY, Kernel
 from ..measurement.patch_spectra import laplacian
@@ -46,6 +47,16 @@ class SceneBlur(NamedTuple):
 
     forward: Callable[[Array], Array]
     adjoint: Callable[[Array], Array]
+
+
+class _Margin(NamedTuple):
+    """That of one axis, and the two outermost slices at each end of the image."""
+
+    empty: Array
+    first: Array
+    second: Array
+    last_but_one: Array
+    last: Array
 
 
 @dataclass(frozen=True)
@@ -80,7 +91,7 @@ class Scene:
                 ends = (x[*before, i : i + 1, *after] for i in (0, 1, n - 2, n - 1))
                 margin = (*before, slice(n, size), *after)
                 lengths = size - n + 1.0, max(self.kernel.fwhm[axis], 1.0)
-                values = _bridge(x[margin], *ends, arrays.to_like(t, image), *lengths)
+                values = _bridge(_Margin(x[margin], *ends), arrays.to_like(t, image), *lengths)
                 x = arrays.assign(x, margin, values)
         return x
 
@@ -103,9 +114,9 @@ class Scene:
         stated = {"zero": self.padded, "reflective": self.mirrored}.get(self.boundary)
         return x if stated is None else stated(self.crop(x))
 
-    def otf(self, like: Array, scale: float | None = None) -> Array:
-        """Return the PSF's spectrum on the grid times `scale`: by default 1 / its points."""
-        return transfer_function(self.kernel.values, self.grid, self.kernel.center, like, scale)
+    def otf(self, like: Array, factor: float | None = None) -> Array:
+        """Return the PSF's spectrum on the grid times `factor`: by default 1 / its points."""
+        return transfer_function(self.kernel.values, self.grid, self.kernel.center, like, factor)
 
     def axes(self) -> list[Axis]:
         """Return how a field's blur takes the scene to the image."""
@@ -144,6 +155,10 @@ class Scene:
             x = stencils.run(_largest, [x], [], axis, int(wanted)) if wanted else x
         return x
 
+    def eroded(self, x: Array, reach: Sequence[int]) -> Array:
+        """Return the minimum of `x`, which is on the grid, within `reach` along each axis."""
+        return scale(-1.0, self.dilated(scale(-1.0, x), reach))
+
 
 def _largest(m: Any, inputs: list[Array], _: list[float], axis: int, reach: int) -> Array:
     x, covered = inputs[0], 0
@@ -155,13 +170,12 @@ def _largest(m: Any, inputs: list[Array], _: list[float], axis: int, reach: int)
 
 
 @fused
-def _bridge(
-    m: Any, _: Array, a: Array, b: Array, y: Array, z: Array, t: Array, length: float, width: float
-) -> Array:
-    """Return the way from the last pixels y, z to the first ones a, b, as t goes from 0 to 1.
+def _bridge(m: Any, margin: _Margin, t: Array, length: float, width: float) -> Array:
+    """Return the way from the last pixels to the first ones, as t goes from 0 to 1.
 
     The slope at each end dies away over the PSF's `width`.
     """
+    _, a, b, y, z = margin
     share, past, before = t * t * (3 - 2 * t), t * length, (1 - t) * length
     leaving = z + (z - y) * past / m.abs2(1 + m.abs2(past / width))
     arriving = a + (a - b) * before / m.abs2(1 + m.abs2(before / width))

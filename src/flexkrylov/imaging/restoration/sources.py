@@ -40,7 +40,7 @@ EDGE = 0.16
 CLIPPED_SHARE = 0.2
 #: A source is more than this many times the range once it is blurred, or the second as a point.
 #: The passes restore what is less.
-HEIGHT, POINT_HEIGHT = 1.4, 4
+HEIGHT, POINT_HEIGHT = 1.4, 2.5
 #: A PSF that is off by this much would break a source into specks.
 MAX_ERROR = 0.08
 
@@ -80,7 +80,7 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     residuals += [size * math.sqrt(level + LIFT) * span / o.sigma for size in sizes]
     # No pixel shows the middle of a large lamp, so nothing has kept it white.
     x = at_least(solved, (1 + EDGE) * ramp(covered, 1.0, EDGE))
-    share = scene.crop(likely * _near_a_source(A, x, room, o) * ramp(x, 1 + EDGE, 2 * EDGE))
+    share = scene.crop(likely * _near_a_source(A, x, room, o) * ramp(x, 1.6, 0.8))
     # Where few unclipped pixels show the scene, the passes would leave dark rings.
     hidden = scene.crop(likely * ramp(covered, 1 - EDGE, EDGE) * ramp(x, 1 - EDGE / 2, EDGE))
     if not xp.any((shown := at_least(share, hidden)) > 0):

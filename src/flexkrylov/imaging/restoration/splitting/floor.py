@@ -57,7 +57,7 @@ def _overall(o: Observation, noise: float, clearance: float) -> Array | float:
     if below(channel.noise.dark) <= max(least, 2 * channel.low - channel.high):
         return least
     level = below(min(float(arrays.namespace(o.data).min(block_means(o.data))), channel.noise.dark))
-    light = -o.scene.dilated(-o.scene.extended(o.data), channel.kernel.widths(CORE))
+    light = o.scene.eroded(o.scene.extended(o.data), channel.kernel.widths(CORE))
     return _giving_way(light, channel.background, span, WAVELET.under_light, level, least)
 
 
@@ -78,7 +78,7 @@ def _local(o: Observation, floor: Array | float, clearance: float) -> Array | fl
         return floor
     x = scene.smoothed(scene.extended(o.data), 1.0)
     reach = [(width + POINT_SIZE) // 2 for width in channel.kernel.widths(BODY)]
-    opened = scene.dilated(-scene.dilated(-x, reach), reach)
+    opened = scene.dilated(scene.eroded(x, reach), reach)
     # A point's own wings raise that morphological opening, in proportion to its light.
     wings = scene.smoothed(x - opened, reach) * _wing_share(channel.kernel, reach)
     # So does a slope, on whose lower side the point fills the box.

@@ -44,7 +44,10 @@ class FrameShrinkage:
     def __init__(self, stack: Stack) -> None:
         grid = stack.members[0].scene.grid
         self._ndim, self._colours = rank(grid), stack.colours
-        self._firmness = WAVELET.fine_firmness * (1 - stack.points) ** 2
+        skew = math.fsum(abs(o.channel.skew) for o in stack.members) / len(stack.members)
+        share = math.exp(-((skew / WAVELET.signal_skew) ** 2)) if self._ndim == 1 else 1.0
+        self._fine = share * WAVELET.fine_firmness * (1 - stack.points) ** 2
+        self._coarse = share * WAVELET.coarse_firmness
         self._small = (GRID_SIDES[self._ndim],) * self._ndim
         flat = tuple(np.flatnonzero(np.equal(grid, 1)))
         psfs = (np.atleast_1d(o.channel.kernel.values.sum(flat)) for o in stack.members)
@@ -90,7 +93,7 @@ class FrameShrinkage:
             sizes = (factor * thresholds).tolist()
             if this.texture:
                 return shrink_texture(x, TEXTURE_TAPS[self._ndim], sizes, context)
-            firmness = [self._firmness] + [WAVELET.coarse_firmness] * (len(sizes) - 1)
+            firmness = [self._fine] + [self._coarse] * (len(sizes) - 1)
             return shrink_edges(x, sizes, context, firmness)
 
         if self._colours == 1:

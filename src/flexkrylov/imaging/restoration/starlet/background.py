@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from ....backend.arrays import Array
 from ....backend.compiler.fusion import fused
-from ....backend.vectors import combine, scale
+from ....backend.vectors import combine
 from ....regularizers.starlet import binomial
 from ...options import Options
 from ..constants import STARLET
@@ -47,11 +47,7 @@ class Background(NamedTuple):
         """Return that of the smoothed `image`, whose zero and unit are `units`."""
         channel, scene, levels = o.channel, o.scene, levels_for(o.channel.fwhm)
         reach = [math.ceil(REACH * width) + 1 for width in channel.fwhm]
-
-        def eroded(x: Array) -> Array:
-            return scale(-1.0, scene.dilated(scale(-1.0, x), reach))
-
-        level = scene.dilated(eroded(binomial(image, levels[0])), reach)
+        level = scene.dilated(scene.eroded(binomial(image, levels[0]), reach), reach)
         zero, unit = units
         # Noise takes both the opening and the image's darkest blocks below the true background.
         noise = math.sqrt(channel.noise.variance(channel.noise.dark))
@@ -67,7 +63,7 @@ class Background(NamedTuple):
             least = max(least, options.background - o.sigma / 2)
         return cls(
             level=level,
-            rise=combine(1.0, scene.dilated(level, reach), -1.0, eroded(level)),
+            rise=combine(1.0, scene.dilated(level, reach), -1.0, scene.eroded(level, reach)),
             dark=(dark - zero) / unit,
             haze=STARLET.haze * wings,
             clearance=UNBOUNDED if options.nonnegative is False else 0.0,

@@ -100,9 +100,8 @@ class LocalStep:
         scene, height, split = self._scene, _height(x, background), max(len(levels) - 2, 2)
         around = scene.crop(smoothed(height, levels[:split]))
         clipped = 0.0 if self._clipped is None else self._clipped
-        shares = _shares(
-            self._data, self._A.forward(x), around, self._trust / self._share_seen, clipped
-        )
+        blurred = self._A.forward(x)
+        shares = _shares(self._data, blurred, around, self._trust, clipped, self._share_seen)
         shares = smoothed(scene.mirrored(shares), levels[:split])
         return _with_shares(x, height, shares, smoothed(shares, levels[split:]))
 
@@ -146,8 +145,10 @@ def _height(m: Any, x: Array, background: Array) -> Array:
 
 
 @fused
-def _shares(m: Any, b: Array, Ax: Array, height: Array, trust: Array, clipped: Array) -> Array:
-    return counted_residual(m, b, Ax, trust, clipped) / (height + PEDESTAL)
+def _shares(
+    m: Any, b: Array, Ax: Array, height: Array, trust: Array, clipped: Array, seen: float
+) -> Array:
+    return counted_residual(m, b, Ax, trust, clipped) / (seen * (height + PEDESTAL))
 
 
 @fused

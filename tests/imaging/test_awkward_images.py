@@ -46,9 +46,9 @@ def test_any_real_dtype_gives_floating_point(dtype):
 
 
 def test_rgb_keeps_its_brightness_and_needs_its_axis_named():
-    _, blurred = observed_color((50, 50), PSF)
+    truth, blurred = observed_color((50, 50), PSF)
     image = fk.deblur(blurred, PSF, channel_axis=-1).image
-    np.testing.assert_allclose(image.mean(axis=(0, 1)), blurred.mean(axis=(0, 1)), rtol=0.01)
+    np.testing.assert_allclose(image.mean(axis=(0, 1)), truth.mean(axis=(0, 1)), rtol=0.005)
     first = fk.deblur(np.moveaxis(blurred, -1, 0), PSF, channel_axis=0).image
     np.testing.assert_allclose(np.moveaxis(first, 0, -1), image, atol=1e-9)
     with pytest.raises(ValueError, match="channel_axis"):

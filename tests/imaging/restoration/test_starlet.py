@@ -10,7 +10,7 @@ from scipy import ndimage, signal
 import flexkrylov as fk
 from flexkrylov.regularizers.starlet import Weighing, binomial, shrink_starlet
 
-from cases import exposures
+from cases import exposures, trades
 from helpers import difference
 
 PSF = fk.psfs.moffat(fwhm=3.2, beta=3.5)
@@ -38,20 +38,21 @@ def under_beam(x, fwhm):
     return ndimage.gaussian_filter(x, np.divide(fwhm, 2.3548))
 
 
-@pytest.mark.parametrize("gaps", [(2,), (1, 4), (0, 2, 2), (1, 2, 2)])
-def test_the_smoothing_is_the_cubic_spline_with_holes(xp, rng, gaps):
-    x = expected = rng.random((40, 18, 20)[-len(gaps) :])
-    for axis, gap in enumerate(gaps):
-        if gap:
-            taps = np.zeros(4 * gap + 1)
-            taps[::gap] = np.array([1, 4, 6, 4, 1]) / 16
-            expected = ndimage.convolve1d(expected, taps, axis, mode="wrap")
-    assert difference(xp.host(binomial(xp(x), gaps, 2)), expected) < 1e-12
+@pytest.mark.parametrize(
+    ("shape", "gap"), [((20,), 2), ((18, 20), 4), ((1, 18, 20), 2), ((40, 18, 20), 1)]
+)
+def test_the_smoothing_is_the_cubic_spline_with_holes(xp, rng, shape, gap):
+    x = expected = rng.random(shape)
+    taps = np.zeros(4 * gap + 1)
+    taps[::gap] = np.array([1, 4, 6, 4, 1]) / 16
+    for axis in range(x.ndim):
+        expected = ndimage.convolve1d(expected, taps, axis, mode="wrap")
+    assert difference(xp.host(binomial(xp(x), gap, 2)), expected) < 1e-12
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 def test_the_shrinkage_goes_from_the_image_to_its_coarsest_scale(xp, rng, ndim):
-    x, levels = rng.random((12, 18, 20)[-ndim:]), [(1,) * ndim, (2,) * ndim]
+    x, levels = rng.random((12, 18, 20)[-ndim:]), [1, 2]
     coarsest = binomial(binomial(x, levels[0], 2), levels[1], 2)
 
     def shrunk(x, variance, noise):
@@ -205,15 +206,17 @@ def test_a_very_bright_star_reaches_the_height_of_the_beam(rng):
     assert result.image.max() == pytest.approx(under_beam(truth, result.resolution).max(), rel=0.1)
 
 
-def bead_in_a_stack():
+def bead_in_a_stack(photons=2e6):
     optics = {"spacing": (0.5, 0.35, 0.35), "na": 0.8, "wavelength": 520, "index": 1.33}
     bead = fk.psfs.microscope((15, 25, 25), **optics)
-    return np.float32(np.random.default_rng(0).poisson(100 + 2e6 * bead)), optics
+    return np.float32(np.random.default_rng(0).poisson(100 + photons * bead)), optics
 
 
-def test_a_computed_widefield_psf_keeps_the_light():
-    image, optics = bead_in_a_stack()
-    result = fk.deblur(image, "widefield:0.8,520,1.33", spacing=optics["spacing"])
+@pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
+@pytest.mark.parametrize("photons", [2e5, 2e6])
+def test_a_computed_widefield_psf_keeps_the_light(photons, quality):
+    image, optics = bead_in_a_stack(photons)
+    result = fk.deblur(image, "widefield:0.8,520,1.33", spacing=optics["spacing"], quality=quality)
     assert result.prior == "starlet"
     assert (result.image - 100).sum() == pytest.approx((image - 100).sum(), rel=0.1)
 
@@ -233,3 +236,12 @@ def test_a_bleed_trail_does_not_blur_the_other_stars():
     image = np.random.default_rng(0).normal(100 + ndimage.convolve(stars, psf), 3).clip(max=4095)
     image[45:85, 95:97] = 4095
     assert fk.deblur(image, psf, prior="starlet").image[20, 20] > 1.5 * image[20, 20]
+
+
+def test_voxels_that_are_far_from_cubes_do_not_keep_the_noise(rng):
+    truth = 20 * trades.nuclei(rng, (40, 40, 44))
+    psf = fk.psfs.gaussian(3.4, 0.85, 0.85)
+    image = ndimage.convolve(truth, psf, mode="mirror") + rng.normal(size=truth.shape)
+    result = fk.deblur(np.float32(image), psf, prior="starlet").image
+    target = under_beam(truth, (4, 1, 1))
+    assert np.std(result - target) < 0.45 * np.std(image - target)

@@ -89,7 +89,7 @@ class Starlet:
     # The variance V.
     #: The least ε₁. It stands for the PSF's error too, which is larger in a volume.
     error: float = 0.022
-    volume_error: float = 1.45
+    volume_error: float = 1.6
 
     # The prior variance D. It follows E², the square of the light above the background plus `glow`
     # times that of the light above the darkest level.
@@ -100,17 +100,24 @@ class Starlet:
     last_even: float = 0.072
     first_bright: float = 21.5
     last_bright: float = 3.6
-    volume_bright: float = 2.3
+    volume_bright: float = 4.0
     first_brighter: float = 1.0
     last_brighter: float = 0.0005
+    volume_brighter: float = 2.0
     #: But it is at most (`free` + the height above the bound)² / `hold`, and `most` times V.
     free: float = 0.15
     first_hold: float = 0.042
     last_hold: float = 0.47
+    volume_hold: float = 2.0
     first_most: float = 1000.0
     last_most: float = 35.0
+    volume_most: float = 3.0
     #: A pass starts this much further on, along the change that the last one made.
-    momentum: float = 0.65
+    momentum: float = 0.47
+    #: A data step gets less far under a diffuse PSF. So up to this is added, over the pace (below);
+    #: half of it if the PSF spreads a point over `diffuse` pixels, which is 1 / Σ h².
+    added_momentum: float = 0.55
+    diffuse: float = 1000.0
 
     # The preconditioner.
     #: Its D / V over the tile's mean one; and the |H|² at which it is exact, over the mean |H|².
@@ -122,7 +129,7 @@ class Starlet:
     #: A band's noise is `threshold` times D, times this power of the share that a data step lets
     #: into it if D / V is `passed` times `even`. Each coarser level has `level` times as much.
     first_threshold: float = 46.0
-    last_threshold: float = 15.5
+    last_threshold: float = 13.5
     signal_threshold: float = 3.73
     band_power: float = 0.96
     passed: float = 5.0
@@ -131,6 +138,7 @@ class Starlet:
     #: The shares with which a band's negative values, and the next band, count in its energy.
     first_dark: float = 0.2
     last_dark: float = 1.55
+    volume_dark: float = 2.0
     first_parent: float = 0.000506
     last_parent: float = 0.21
 
@@ -145,10 +153,11 @@ class Starlet:
     level_bias: float = 0.48
     dark_bias: float = 0.55
     #: The haze at the darkest level, over the spread of the dark parts times the wings' share.
-    veil: float = 4.0
+    veil: float = 1.0
 
-    # The powers of the number of passes, over 6, that `threshold` grows and `even` falls with.
+    # The pace is the number of passes over 6. `threshold` grows and `even` falls with these powers.
     threshold_pace: float = 2.6
+    volume_threshold_pace: float = 1.45
     even_pace: float = 2.0
 
 

@@ -26,15 +26,19 @@ from ....backend.convolution import apply_transfer
 from ....backend.vectors import multiply, norm, plus_product, squared_magnitudes
 from ....operators.protocol import Products
 from ....psfs.kernel import Kernel
-from ....regularizers.starlet import Gaps, binomial
+from ....regularizers.starlet import binomial
 from ....solvers.methods.recurrence import Precondition
 from ..constants import STARLET
 from ..observation import Observation, counted_residual
 from ..solving import iterates
-from .schedule import constant, levels_for
+from .schedule import constant
 
 #: The height in σ that an empty sky is given, so that it gets its share of the light.
 PEDESTAL = 0.25
+#: The light is put right around each source, under so many levels of smoothing.
+FINE = 2
+#: A point of the margins is taken to send at least this share of its light into the frame.
+LEAST_SEEN = 0.02
 
 
 class LocalStep:
@@ -43,8 +47,7 @@ class LocalStep:
     def __init__(self, o: Observation, data: Array, method: str) -> None:
         xp, scene, kernel = arrays.namespace(data), o.scene, o.channel.kernel
         self._scene, self._A, self._method = scene, scene.operator(data), method
-        self._data, self._clipped, self._gaps = data, o.clipped, levels_for(o.channel.fwhm)[0]
-        self._share_seen = o.channel.share_seen
+        self._data, self._clipped = data, o.clipped
         self._trust = 1.0 if o.trust is None else o.trust
         weights = xp.ones_like(data) if o.trust is None else o.trust
         self._noise_norm = math.sqrt(max(float(xp.sum(weights)), 1))
@@ -82,28 +85,29 @@ class LocalStep:
             self.residuals.append(norm(solver.residual[:count]) / self._noise_norm)
         return z if s is None else plus_product(z, s, spread)
 
-    def with_light_kept(self, x: Array, background: Array, levels: Sequence[Gaps]) -> Array:
+    def with_light_kept(self, x: Array, background: Array, levels: Sequence[int]) -> Array:
         """Return `x` with the light that it lacks, or without what it has too much.
 
         The fit is weighted and ends early, so it leaves some of either. With h the height above the
-        `background`, p a pedestal, G the smoothing of the finer `levels` and G′ that of all, and q
-        the share of a point's light that the frame holds, this adds
+        `background`, p a pedestal, G the smoothing of the finer `levels` and G′ that of all, this
+        adds
 
-            h G s + p G′ s,    s = (b − A x) / q (G h + p).
+            h G s + p G′ s,    s = Aᵀ ((b − A x) / (A G h + p)) / Aᵀ 1.
 
-        As in a step of Richardson-Lucy, that goes where the light is, and makes up for the sum.
+        That is a smoothed step of Richardson-Lucy's: it goes where the light is, and makes up for
+        the sum.
         """
 
-        def smoothed(y: Array, levels: Sequence[Gaps]) -> Array:
-            return functools.reduce(lambda y, gaps: binomial(y, gaps, 2), levels, y)
+        def smoothed(y: Array, levels: Sequence[int]) -> Array:
+            return functools.reduce(lambda y, gap: binomial(y, gap, 2), levels, y)
 
-        scene, height, split = self._scene, _height(x, background), max(len(levels) - 2, 2)
-        around = scene.crop(smoothed(height, levels[:split]))
+        A, height, fine, coarse = self._A, _height(x, background), levels[:FINE], levels[FINE:]
         clipped = 0.0 if self._clipped is None else self._clipped
-        blurred = self._A.forward(x)
-        shares = _shares(self._data, blurred, around, self._trust, clipped, self._share_seen)
-        shares = smoothed(scene.mirrored(shares), levels[:split])
-        return _with_shares(x, height, shares, smoothed(shares, levels[split:]))
+        lit = A.forward(smoothed(height, fine))
+        ratios = _ratios(self._data, A.forward(x), lit, self._trust, clipped)
+        seen = A.adjoint(arrays.namespace(x).ones_like(ratios))
+        shares = smoothed(_per_share_seen(A.adjoint(ratios), seen), fine)
+        return _with_shares(x, height, shares, smoothed(shares, coarse))
 
     def _roots_at(self, blurred: Array) -> Array:
         """Return W. A clipped pixel counts only while the model, `blurred`, is below it."""
@@ -114,7 +118,7 @@ class LocalStep:
     def _preconditioner(self, D: Array) -> Precondition:
         xp, grid = arrays.namespace(D), self._scene.grid
         # A scaling that is as rough as D would be amplified by the filter.
-        roots = _root_of_product(self._seen, binomial(D, self._gaps))
+        roots = _root_of_product(self._seen, binomial(D, 1))
         typical = (
             constant("typical", rank(grid)) * float(xp.mean(self._scene.crop(roots))) ** 2 + 1e-6
         )
@@ -145,10 +149,13 @@ def _height(m: Any, x: Array, background: Array) -> Array:
 
 
 @fused
-def _shares(
-    m: Any, b: Array, Ax: Array, height: Array, trust: Array, clipped: Array, seen: float
-) -> Array:
-    return counted_residual(m, b, Ax, trust, clipped) / (seen * (height + PEDESTAL))
+def _ratios(m: Any, b: Array, Ax: Array, lit: Array, trust: Array, clipped: Array) -> Array:
+    return counted_residual(m, b, Ax, trust, clipped) / (m.maximum(lit, 0.0) + PEDESTAL)
+
+
+@fused
+def _per_share_seen(m: Any, pull: Array, seen: Array) -> Array:
+    return pull / m.maximum(seen, LEAST_SEEN)
 
 
 @fused

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
+import statistics
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ....regularizers.starlet import Gaps, Weighing
+from ....psfs.kernel import Kernel
+from ....regularizers.starlet import Weighing
 from ..constants import STARLET
 
 #: The most steps of the solver in each pass.
@@ -50,11 +52,13 @@ def constant(name: str, ndim: int, share: float = 0.0) -> float:
     return float(first * (last / first) ** share * factor)
 
 
-def passes(quality: str, ndim: int) -> Iterator[Pass]:
+def passes(quality: str, ndim: int, kernel: Kernel) -> Iterator[Pass]:
     """Yield the passes for a scene with `ndim` axes."""
     c, budgets = STARLET, (VOLUME_QUALITIES if ndim == 3 else QUALITIES)[quality]
     count = len(budgets)
     pace = count / 6
+    diffuseness = 1 / (1 + c.diffuse * float((kernel.values**2).sum()))
+    momentum = c.momentum + c.added_momentum * diffuseness / pace
     for done, steps in enumerate(budgets):
         now = functools.partial(constant, ndim=ndim, share=done / (count - 1))
         yield Pass(
@@ -68,8 +72,8 @@ def passes(quality: str, ndim: int) -> Iterator[Pass]:
                 most=now("most"),
             ),
             steps=steps,
-            momentum=now("momentum"),
-            threshold=now("threshold") * pace**c.threshold_pace,
+            momentum=momentum,
+            threshold=now("threshold") * pace ** now("threshold_pace"),
             level=now("level"),
             shares=Weighing(now("dark"), now("parent")),
             slope=now("slope"),
@@ -77,12 +81,12 @@ def passes(quality: str, ndim: int) -> Iterator[Pass]:
         )
 
 
-def levels_for(fwhm: Sequence[float]) -> list[Gaps]:
-    """Return the gaps of each level, up to twice the PSF's width, or once in a volume.
+def levels_for(fwhm: Sequence[float]) -> list[int]:
+    """Return the gap of each level, up to twice the PSF's median width, or once in a volume.
 
-    An axis along which the PSF spans half as many voxels joins one level later.
+    The gaps are in voxels, and alike on all axes. The noise of neighbouring planes is independent
+    however far apart they are, so the finest level must smooth across them too.
     """
-    octaves = [math.log2(max(width, 1)) for width in fwhm]
-    count = max(round(max(octaves)) + 2 - (sum(width > 0 for width in fwhm) > 2), 3)
-    delays = [round(max(octaves) - octave) for octave in octaves]
-    return [tuple(2**level >> delay for delay in delays) for level in range(count)]
+    widths = [width for width in fwhm if width] or [1.0]
+    count = round(math.log2(max(statistics.median(widths), 1))) + 2 - (len(widths) > 2)
+    return [2**level for level in range(max(count, 3))]

@@ -11,7 +11,7 @@ from scipy import ndimage
 import flexkrylov as fk
 from flexkrylov.imaging.restoration import sources
 
-from cases import generator
+from cases import generator, trades
 from helpers import observed, psnr, scene
 
 PHOTO = skimage.data.camera()[100:250, 150:330].astype(float)
@@ -261,3 +261,13 @@ def test_a_sky_just_above_white_is_no_source_and_no_error_of_the_psf(rng):
 def test_the_photon_noise_of_a_few_bright_things_is_not_sharpened():
     case = generator.draw("vesicles", 5003)
     assert case.gain(fk.deblur(case.image, case.psf).image) > 0.5
+
+
+@pytest.mark.parametrize("gain", [3, 10])
+def test_few_photons_on_an_empty_background_are_not_taken_for_detail(rng, gain):
+    psf, truth = fk.psfs.gaussian(1), trades.vesicles(rng, (160, 160))
+    truth = 30 * gain * (truth - truth.min()) / np.ptp(truth)
+    photons = rng.poisson(ndimage.convolve(truth, psf).clip(0) / gain)
+    image = gain * photons + rng.standard_normal(truth.shape)
+    found, told = (np.std(fk.deblur(image, psf, gain=g).image - truth) for g in (None, gain))
+    assert found < min(1.1 * told, np.std(image - truth))

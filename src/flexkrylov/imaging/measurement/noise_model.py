@@ -18,14 +18,16 @@ MOST_EXACT = 15
 class NoiseModel:
     """V = base + gain l + (flat_error l)² + (psf_error d)², in the units of the pixels.
 
-    l is the light above the level `dark`, and d the local detail.
+    l is the light above the level `unlit`, and d the local detail.
     """
 
     #: The standard deviation of a typical pixel, as given or as found.
     nominal: float
     #: The same as found, even if it was given.
     measured: float
+    #: The level of the darkest blocks of pixels; and that without the noise which lowers it.
     dark: float
+    unlit: float
     base: float
     gain: float
     #: ε₁, the relative error that a flat field or resampling leaves.
@@ -57,7 +59,7 @@ class NoiseModel:
 
     def variance(self, value: Array, unit: float = 1.0) -> Array:
         """Return the variance of the noise at `value`, over `unit` squared."""
-        light = (value - self.dark) / unit
+        light = (value - self.unlit) / unit
         above = (light + abs(light)) / 2
         return self.base / unit / unit + self.gain / unit * above + (self.flat_error * above) ** 2
 

@@ -27,6 +27,8 @@ MIN_CORRELATION = 0.6
 #: The background is the level that this share of the patches' darker parts lie below. The darkest
 #: level has the second share below it.
 BACKGROUND_SHARE, DARKEST_SHARE = 0.3, 0.02
+#: Noise takes the darkest blocks up to this many σ below an empty background.
+LOWERED = 1.0
 #: No flat field is better than this.
 LEAST_FLAT_ERROR = 1e-4
 #: A patch counts half for the noise if this share of it is left out, clipped or blank.
@@ -141,14 +143,17 @@ def _channel(
     background = quantile(table[:, sampling.BACKGROUND], BACKGROUND_SHARE, known)
     dark = quantile(table[:, sampling.DARKEST], DARKEST_SHARE, known)
 
-    light = np.maximum(table[:, sampling.LEVEL] - dark, 0)
+    power, in_rings = np.hsplit(table[:, sampling.POWER :], [len(bands.members)])
+    unlit = dark + LOWERED * math.sqrt(quantile(power[:, -1], BACKGROUND_SHARE, known))
+    unlit = min(unlit, quantile(table[:, sampling.LEVEL], noise_fit.QUIET, known))
+
+    light = np.maximum(table[:, sampling.LEVEL] - unlit, 0)
     square = light**2 + table[:, sampling.VARIANCE]
     spoilt = 1 - table[:, sampling.KNOWN] + table[:, sampling.CLIPPED]
     showing = 1 / (1 + (spoilt / SPOILT) ** 4)
     errors = table[:, sampling.STATED]
     stated = quantile(errors, 0.5, known * (errors > 0) + 1e-30)
     relative = relative_variance(errors, stated) if stated else np.ones_like(errors)
-    power, in_rings = np.hsplit(table[:, sampling.POWER :], [len(bands.members)])
     power = power / relative[:, None]
     patches = noise_fit.Patches(power, light, square, showing / showing.max())
     fit = noise_fit.measure(patches, bands)
@@ -161,7 +166,9 @@ def _channel(
 
     rounding = max(raster.eps * (max(abs(level), high - low) or 1.0) * 16, 1e-150)
     options = replace(options, noise=stated) if options.noise_is_mapped else options
-    noise = _noise(fit, dark, level, math.hypot(raster.step / math.sqrt(12), rounding), options)
+    least = math.hypot(raster.step / math.sqrt(12), rounding)
+    found = NoiseModel(0.0, 0.0, dark, unlit, max(fit.base, least**2), fit.gain, fit.flat_error)
+    noise = _as_given(found, level, options)
     white = _white(samples, low) if options.saturation is None else float(options.saturation)
     ripple = white - raster.rough_white if raster.rough_white < white < math.inf else 0.0
     noise = replace(noise, white=white, soft=max(ripple, noise.measured, rounding))
@@ -204,19 +211,17 @@ def _channel(
     )
 
 
-def _noise(
-    fit: noise_fit.NoiseFit, dark: float, level: float, rounding: float, options: Options
-) -> NoiseModel:
-    """Return the model of the `fit`, scaled to the noise and the gain that were given."""
-    found = NoiseModel(0.0, 0.0, dark, max(fit.base, rounding**2), fit.gain, fit.flat_error)
+def _as_given(found: NoiseModel, level: float, options: Options) -> NoiseModel:
+    """Return the model that was `found`, scaled to the noise and the gain that were given."""
     measured = math.sqrt(found.variance(level))
     nominal = measured if options.noise is None else options.noise
     share = nominal / measured
     base, gain, flat_error = share**2 * found.base, share**2 * found.gain, share * found.flat_error
     if options.gain is not None:
         gain, flat_error = options.gain, 0.0
-        base = max(nominal**2 - gain * max(level - dark, 0), (nominal / 4) ** 2)
-    return NoiseModel(nominal, measured, dark, base, gain, math.hypot(flat_error, LEAST_FLAT_ERROR))
+        base = max(nominal**2 - gain * max(level - found.unlit, 0), (nominal / 4) ** 2)
+    flat_error = math.hypot(flat_error, LEAST_FLAT_ERROR)
+    return NoiseModel(nominal, measured, found.dark, found.unlit, base, gain, flat_error)
 
 
 def _white(samples: Sequence[Sample], low: float) -> float:

@@ -271,3 +271,11 @@ def test_few_photons_on_an_empty_background_are_not_taken_for_detail(rng, gain):
     image = gain * photons + rng.standard_normal(truth.shape)
     found, told = (np.std(fk.deblur(image, psf, gain=g).image - truth) for g in (None, gain))
     assert found < min(1.1 * told, np.std(image - truth))
+
+
+@pytest.mark.parametrize("seed", [6025, 6065])
+def test_a_very_bright_window_in_a_corner_is_no_border(seed):
+    case = generator.draw("windows", seed)
+    result = fk.deblur(case.image, case.psf)
+    assert result.border == 0
+    assert case.gain(result.image) > 4

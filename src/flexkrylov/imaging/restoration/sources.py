@@ -80,14 +80,16 @@ def above_white(o: Observation, options: Options, residuals: list[float]) -> Sou
     residuals += [size * math.sqrt(level + LIFT) * span / o.sigma for size in sizes]
     # No pixel shows the middle of a large lamp, so nothing has kept it white.
     x = at_least(solved, (1 + EDGE) * ramp(covered, 1.0, EDGE))
-    share = scene.crop(likely * _near_a_source(A, x, room, o) * ramp(x, 1.6, 0.8))
+    share = likely * _near_a_source(A, x, room, o) * ramp(x, 1.6, 0.8)
     # Where few unclipped pixels show the scene, the passes would leave dark rings.
     hidden = scene.crop(likely * ramp(covered, 1 - EDGE, EDGE) * ramp(x, 1 - EDGE / 2, EDGE))
-    if not xp.any((shown := at_least(share, hidden)) > 0):
+    shown = at_least(scene.crop(share), hidden)
+    if not (xp.any(shown > 0) or xp.any(share > 0)):
         return None
-    x = scene.crop(x)
-    stated = at_least(scene.crop(solved), at_most(x, b))  # Above white only as it was solved for.
-    stated, light = span * stated, span * A.forward(scene.padded(share * x))
+    # The light is also that of sources outside the frame.
+    light = span * A.forward(share * x)
+    # The scene is above white only as it was solved for.
+    stated = span * at_least(scene.crop(solved), at_most(scene.crop(x), b))
     return Sources(black + stated, shown * stated, light)
 
 
@@ -121,7 +123,7 @@ def _near_a_source(A: SceneBlur, x: Array, room: Array, o: Observation) -> Array
     reach = [max(width // 2, 1) for width in o.channel.kernel.widths(CORE)]
     bright = scene.dilated(ramp(scene.padded(A.forward(x)), HEIGHT + EDGE, EDGE), reach)
     high = scene.dilated(ramp(x, POINT_HEIGHT + 1.0, 1.0), around)
-    return at_least(bright, high) * scene.dilated(room * ramp(x, 2.0, 0.5), around)
+    return at_least(bright, high) * scene.dilated(room * ramp(x, 1.7, 0.4), around)
 
 
 def _data_step(

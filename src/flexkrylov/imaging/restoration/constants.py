@@ -108,15 +108,15 @@ class Starlet:
     free: float = 0.15
     first_hold: float = 0.042
     last_hold: float = 0.47
-    volume_hold: float = 2.0
+    volume_hold: float = 2.3
     first_most: float = 1000.0
     last_most: float = 35.0
-    volume_most: float = 3.0
+    volume_most: float = 4.5
     #: A pass starts this much further on, along the change that the last one made.
     momentum: float = 0.47
     #: A data step gets less far under a diffuse PSF. So up to this is added, over the pace (below);
     #: half of it if the PSF spreads a point over `diffuse` pixels, which is 1 / Σ h².
-    added_momentum: float = 0.55
+    added_momentum: float = 0.57
     diffuse: float = 1000.0
 
     # The preconditioner.

@@ -35,8 +35,6 @@ from .schedule import constant
 
 #: The height in σ that an empty sky is given, so that it gets its share of the light.
 PEDESTAL = 0.25
-#: The light is put right around each source, under so many levels of smoothing.
-FINE = 2
 #: A point of the margins is taken to send at least this share of its light into the frame.
 LEAST_SEEN = 0.02
 
@@ -89,8 +87,8 @@ class LocalStep:
         """Return `x` with the light that it lacks, or without what it has too much.
 
         The fit is weighted and ends early, so it leaves some of either. With h the height above the
-        `background`, p a pedestal, G the smoothing of the finer `levels` and G′ that of all, this
-        adds
+        `background`, p a pedestal, G the smoothing of the second of the `levels` and G′ that of the
+        coarser ones too, this adds
 
             h G s + p G′ s,    s = Aᵀ ((b − A x) / (A G h + p)) / Aᵀ 1.
 
@@ -101,7 +99,7 @@ class LocalStep:
         def smoothed(y: Array, levels: Sequence[int]) -> Array:
             return functools.reduce(lambda y, gap: binomial(y, gap, 2), levels, y)
 
-        A, height, fine, coarse = self._A, _height(x, background), levels[:FINE], levels[FINE:]
+        A, height, fine, coarse = self._A, _height(x, background), levels[1:2], levels[2:]
         clipped = 0.0 if self._clipped is None else self._clipped
         lit = A.forward(smoothed(height, fine))
         ratios = _ratios(self._data, A.forward(x), lit, self._trust, clipped)

@@ -65,7 +65,7 @@ def main(record: Record) -> None:
     ):
         image = 100 + rng.poisson(scipy.signal.fftconvolve(200 * draw(rng, shape) + 5, psf, "same"))
         name = " × ".join(map(str, shape))
-        found[name] = _times(np.float32(image), np.float32(psf), 1 if record.quick else 3)
+        found[name] = _times(np.float32(image), np.float32(psf), 1 if record.quick else 7)
     record.table(
         "lucy",
         [f"{STEPS} steps: their time / ours", "scikit-image", "DIPlib", "RedLionfish"],

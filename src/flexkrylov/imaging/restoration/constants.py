@@ -131,6 +131,7 @@ class Starlet:
     first_threshold: float = 46.0
     last_threshold: float = 13.5
     signal_threshold: float = 3.73
+    volume_threshold: float = 2.2
     band_power: float = 0.96
     passed: float = 5.0
     first_level: float = 0.31
@@ -153,11 +154,11 @@ class Starlet:
     level_bias: float = 0.48
     dark_bias: float = 0.55
     #: The haze at the darkest level, over the spread of the dark parts times the wings' share.
-    veil: float = 1.0
+    veil: float = 1.5
 
     # The pace is the number of passes over 6. `threshold` grows and `even` falls with these powers.
     threshold_pace: float = 2.6
-    volume_threshold_pace: float = 1.45
+    volume_threshold_pace: float = 2.2
     even_pace: float = 2.0
 
 

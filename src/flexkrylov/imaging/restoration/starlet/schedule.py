@@ -15,7 +15,7 @@ from ..constants import STARLET
 #: The most steps of the solver in each pass.
 QUALITIES = {"fast": (2, 1), "balanced": (3, 3, 2, 2, 2, 1), "best": (4,) * 10}
 #: In a volume a pass costs more beside the FFTs, and gains less.
-VOLUME_QUALITIES = QUALITIES | {"balanced": (3, 3, 3, 1)}
+VOLUME_QUALITIES = QUALITIES | {"balanced": (3, 3, 3, 1), "best": (4,) * 7}
 
 
 class Freedom(NamedTuple):

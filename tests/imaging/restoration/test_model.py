@@ -273,9 +273,8 @@ def test_few_photons_on_an_empty_background_are_not_taken_for_detail(rng, gain):
     assert found < min(1.1 * told, np.std(image - truth))
 
 
-@pytest.mark.parametrize("seed", [6025, 6065])
-def test_a_very_bright_window_in_a_corner_is_no_border(seed):
-    case = generator.draw("windows", seed)
-    result = fk.deblur(case.image, case.psf)
-    assert result.border == 0
-    assert case.gain(result.image) > 4
+def test_white_padding_is_a_border_though_the_picture_darkens_inward(rng):
+    psf, radii = fk.psfs.gaussian(1.5), np.hypot(*np.mgrid[-60:60, -60:60])
+    picture = 235 - 150 * np.exp(-((radii / 45) ** 2)) + 0.3 * rng.standard_normal(radii.shape)
+    image = np.pad(picture, 20, constant_values=255)
+    assert fk.deblur(image, psf).border == image.size - picture.size

@@ -18,8 +18,6 @@ from ...psfs.kernel import CORE, Kernel
 
 #: Beside a gap the image has at least this share of its level two pixels further in.
 ABRUPT = 0.9
-#: Beside a clipped area it goes on falling in this share of the places; beside a gap, in half.
-SPILT = 0.75
 #: Outside the gaps, at most this share of the pixels have their value.
 MAX_STRAYS = 0.02
 #: The corners of an image have these indices along each axis.
@@ -54,11 +52,7 @@ def find(image: Array, kernel: Kernel) -> Array | None:
     near, far = (abs(arrays.to_host(xp.concat(list(parts)))) for parts in zip(*steps, strict=True))
     # A quiet part of a picture that has been rounded is flat too, but steps by a level or two.
     abrupt = (near > ABRUPT * far) & ((near > 3) | (near % 1 > 0))
-    if len(near) <= 6 or abrupt.mean() <= 0.5:
-        return None
-    # A window far above white ends abruptly too, but its light still spills beyond that end.
-    is_clipped = not xp.any(image > 0) and np.mean(near < far) > SPILT
-    return None if is_clipped else gap
+    return gap if len(near) > 6 and abrupt.mean() > 0.5 else None
 
 
 def _fill_value(image: Array) -> float | None:

@@ -2,7 +2,7 @@
 
 Each scale is the one before under the filter (1, 4, 6, 4, 1) / 16, with its taps a gap apart. A
 band is the difference of two scales, so the bands and the last scale add up to the image. All is
-periodic, and the gap is the same along every axis.
+periodic. A level has a gap for each axis, and leaves one whose gap is 0 as it is.
 """
 
 from __future__ import annotations
@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 from ..backend.arrays import Array, Scalar
 from ..backend.compiler import stencils
 
-#: The gap along each axis. Where it is 0, a filter leaves that axis as it is.
 Gaps = tuple[int, ...]
 
 
@@ -25,12 +24,12 @@ class Weighing(NamedTuple):
     parent: float
 
 
-def binomial(x: Array, gap: int, times: int = 1) -> Array:
+def binomial(x: Array, gaps: Gaps, times: int = 1) -> Array:
     """Return `x` under the filter (1, 2, 1) / 4, so many `times`. Twice is the starlet's.
 
     Unlike an FFT, it keeps the digits of a faint part beside a bright one.
     """
-    gaps = _along_each_axis(gap, x)
+    gaps = _without_flat_axes(gaps, x)
     # A tile with a halo along three axes would be mostly halo.
     for some in [gaps] if len(gaps) < 3 else [gaps[:1], (0, *gaps[1:])]:
         x = stencils.run(_binomial, [x], [], some, times) if any(some) else x
@@ -38,26 +37,25 @@ def binomial(x: Array, gap: int, times: int = 1) -> Array:
 
 
 def shrink_starlet(
-    x: Array, variance: Array, levels: Sequence[int], noises: Sequence[float], shares: Weighing
+    x: Array, variance: Array, levels: Sequence[Gaps], noises: Sequence[float], shares: Weighing
 ) -> Array:
     """Return `x` with each coefficient scaled by Wiener's e / (e + n). The local mean is kept.
 
-    The `levels` are their gaps. e is the energy around the coefficient, and n is `variance` times
-    its level's one of `noises`.
+    e is the energy around the coefficient, and n is `variance` times its level's one of `noises`.
     """
     scales = [x]
-    for gap in levels:
-        scales.append(binomial(scales[-1], gap, 2))
+    for gaps in levels:
+        scales.append(binomial(scales[-1], gaps, 2))
     scales.append(result := scales[-1])
-    for gap, noise in reversed(list(zip(levels, noises, strict=True))):
+    for gaps, noise in reversed(list(zip(levels, noises, strict=True))):
         inputs, numbers = [result, variance, *scales[-3:]], [noise, *shares]
-        result = stencils.run(_add_band, inputs, numbers, _along_each_axis(gap, x))
+        result = stencils.run(_add_band, inputs, numbers, _without_flat_axes(gaps, x))
         scales.pop()
     return result
 
 
-def _along_each_axis(gap: int, x: Array) -> Gaps:
-    return tuple(gap for n in x.shape if n > 1)
+def _without_flat_axes(gaps: Gaps, x: Array) -> Gaps:
+    return tuple(gap for gap, n in zip(gaps, x.shape, strict=True) if n > 1)
 
 
 def _binomial(m: Any, inputs: list[Array], _: list[Scalar], gaps: Gaps, times: int) -> Array:

@@ -278,3 +278,20 @@ def test_white_padding_is_a_border_though_the_picture_darkens_inward(rng):
     picture = 235 - 150 * np.exp(-((radii / 45) ** 2)) + 0.3 * rng.standard_normal(radii.shape)
     image = np.pad(picture, 20, constant_values=255)
     assert fk.deblur(image, psf).border == image.size - picture.size
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_cosmic_rays_are_not_taken_for_photons(seed):
+    rng, psf = np.random.default_rng(seed), fk.psfs.gaussian(1.5)
+    light = ndimage.convolve(trades.stars(rng, (200, 200)), psf)
+    image = 1000 + rng.poisson(300 * (light - light.min()) / np.ptp(light))
+    image = image + rng.normal(0, 3, light.shape)
+    hit = rng.random(light.shape) < 0.002
+    image[hit] += rng.uniform(1000, 5000, hit.sum())
+    assert fk.deblur(image, psf, quality="fast").noise < 7
+
+
+def test_noise_at_the_edges_does_not_ring_under_a_wide_psf(rng):
+    psf, truth = fk.psfs.gaussian(12), skimage.data.camera()[::2, ::2].astype(float)
+    image = ndimage.convolve(truth, psf) + rng.normal(0, 8, truth.shape)
+    assert rms(fk.deblur(image, psf).image - truth) < 0.85 * rms(image - truth)

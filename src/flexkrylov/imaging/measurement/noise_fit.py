@@ -30,7 +30,7 @@ FILLED, EMPTIEST = 0.3, 0.1
 #: So does a band with this many times the model's power, which may hold a hot pixel.
 OUTLIER = 3
 ROUNDS = 6
-#: The largest plausible ε₁. The fit starts from it.
+#: The fit starts from the largest plausible ε₁.
 MAX_FLAT_ERROR = 0.03
 #: What it is, as far as the noise has been smoothed: that comes of resampling.
 RESAMPLING_ERROR = 0.01
@@ -93,6 +93,8 @@ def _fit(patches: Patches, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
     growth, terms = np.array([np.ones_like(light), light, square]), np.empty((5, *power.shape))
     terms[:3] = growth[..., None]
     least = EMPTIEST * max(quantile(power[:, -1], EMPTIEST, weights), 1e-6)
+    least_square = quantile(square, EMPTIEST, weights)
+    square_per_light, most_gain = _of_blurred_light(patches)
     noise = np.clip(power[:, -1], 1 / OUTLIER, OUTLIER * (1 + MAX_FLAT_ERROR**2 * square))[:, None]
     model = noise * np.ones_like(power)
     fullest = min(1, power.shape[1] // 4)  # The activity is measured in this band.
@@ -107,7 +109,11 @@ def _fit(patches: Patches, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
         # The errors are in proportion to the power, so these weights give the likeliest fit.
         terms[3], terms[4], rows = sloped, flat, np.sqrt(trust) / model
         fit = _shrunk_fit((terms * rows).reshape(5, -1), (power * rows).ravel(), trust.sum())
-        fit[0] = max(fit[0], least)
+        # ε₁ can stand in for the constant, for the gain and for defects. The first two get back
+        # what it has too much.
+        surplus = max(fit[2] - MAX_FLAT_ERROR**2, 0)
+        fit[1] = max(fit[1], min(fit[1] + surplus * square_per_light, most_gain))
+        fit[0], fit[2] = max(fit[0] + surplus * least_square, least), fit[2] - surplus
         noise, model = (
             (fit[:3] @ growth)[:, None],
             (fit @ terms.reshape(5, -1)).reshape(power.shape),
@@ -116,8 +122,23 @@ def _fit(patches: Patches, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
     return fit[:3], possible[:, -1]
 
 
+def _of_blurred_light(patches: Patches) -> tuple[float, float]:
+    """Return the typical square over the light, and the most gain, where the light is blurred.
+
+    Photons are in every such patch, and cosmic rays only in some. As far as the light is sharp, it
+    is that of rays, and shows no gain.
+    """
+    power, light, square, weights = patches
+    finest = power[:, -1]
+    lit = weights * light * _halved_at(finest / (power[:, 0] + 1e-30), 1 / OUTLIER)
+    if not lit.any():
+        return 0.0, 0.0
+    blurred, light = lit.sum() / (weights @ light), light + 1e-30
+    return quantile(square / light, 0.5, lit), blurred**2 * quantile(finest / light, QUIET, lit)
+
+
 def _shrunk_fit(terms: np.ndarray, values: np.ndarray, count: float) -> np.ndarray:
-    """Return nonnegative coefficients of the rows, with a lasso on the gain and on ε₁²."""
+    """Return nonnegative coefficients of the rows, with a lasso on the second and the third."""
     gram = terms @ terms.T
     scales = np.maximum(np.sqrt(gram.diagonal()), 1e-30)
     gram, right = gram / scales / scales[:, None] + 1e-9 * np.eye(5), terms @ values / scales
@@ -126,12 +147,7 @@ def _shrunk_fit(terms: np.ndarray, values: np.ndarray, count: float) -> np.ndarr
     # A term's standard error is that of its part that the constant cannot explain. Where it
     # explains all, as it does for a single patch, the constant is preferred.
     right[1:3] -= SHRINKAGE * scatter * np.sqrt(np.maximum(1 - gram[0, 1:3] ** 2, 0) + 1e-3)
-    fit, most = nonnegative.minimizer(gram, right), MAX_FLAT_ERROR**2 * scales[2]
-    if fit[2] > most:  # It can stand in for the others, which are fitted with it at its bound.
-        free = [0, 1, 3, 4]
-        fit[free] = nonnegative.minimizer(gram[free][:, free], (right - most * gram[2])[free])
-        fit[2] = most
-    return np.asarray(fit / scales)
+    return np.asarray(nonnegative.minimizer(gram, right) / scales)
 
 
 def _quiet(relative: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -50,12 +50,12 @@ class SceneBlur(NamedTuple):
 
 
 class _Margin(NamedTuple):
-    """That of one axis, and the two outermost slices at each end of the image."""
+    """That of one axis, and at each end of the image its outermost slice and one further in."""
 
     empty: Array
     first: Array
-    second: Array
-    last_but_one: Array
+    after_first: Array
+    before_last: Array
     last: Array
 
 
@@ -88,9 +88,12 @@ class Scene:
                 before = [slice(None)] * axis
                 after = [slice(0, k) for k in self.shape[axis + 1 :]]
                 t = (np.arange(1, size - n + 1) / (size - n + 1)).reshape(-1, *[1] * len(after))
-                ends = (x[*before, i : i + 1, *after] for i in (0, 1, n - 2, n - 1))
+                # Over a single pixel, the slope would be that of the noise.
+                width = max(self.kernel.fwhm[axis], 1.0)
+                lag = min(round(width / 2 + 0.25), n - 1)
+                ends = (x[*before, i : i + 1, *after] for i in (0, lag, n - 1 - lag, n - 1))
                 margin = (*before, slice(n, size), *after)
-                lengths = size - n + 1.0, max(self.kernel.fwhm[axis], 1.0)
+                lengths = (size - n + 1) / lag, width / lag
                 values = _bridge(_Margin(x[margin], *ends), arrays.to_like(t, image), *lengths)
                 x = arrays.assign(x, margin, values)
         return x
@@ -173,7 +176,8 @@ def _largest(m: Any, inputs: list[Array], _: list[float], axis: int, reach: int)
 def _bridge(m: Any, margin: _Margin, t: Array, length: float, width: float) -> Array:
     """Return the way from the last pixels to the first ones, as t goes from 0 to 1.
 
-    The slope at each end dies away over the PSF's `width`.
+    The slope at each end dies away over the PSF's `width`. That and the margin's `length` are in
+    units of the distance between the two slices of an end.
     """
     _, a, b, y, z = margin
     share, past, before = t * t * (3 - 2 * t), t * length, (1 - t) * length

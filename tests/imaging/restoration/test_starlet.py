@@ -38,21 +38,20 @@ def under_beam(x, fwhm):
     return ndimage.gaussian_filter(x, np.divide(fwhm, 2.3548))
 
 
-@pytest.mark.parametrize(
-    ("shape", "gap"), [((20,), 2), ((18, 20), 4), ((1, 18, 20), 2), ((40, 18, 20), 1)]
-)
-def test_the_smoothing_is_the_cubic_spline_with_holes(xp, rng, shape, gap):
-    x = expected = rng.random(shape)
-    taps = np.zeros(4 * gap + 1)
-    taps[::gap] = np.array([1, 4, 6, 4, 1]) / 16
-    for axis in range(x.ndim):
-        expected = ndimage.convolve1d(expected, taps, axis, mode="wrap")
-    assert difference(xp.host(binomial(xp(x), gap, 2)), expected) < 1e-12
+@pytest.mark.parametrize("gaps", [(2,), (1, 4), (0, 2, 2), (1, 2, 2)])
+def test_the_smoothing_is_the_cubic_spline_with_holes(xp, rng, gaps):
+    x = expected = rng.random((40, 18, 20)[-len(gaps) :])
+    for axis, gap in enumerate(gaps):
+        if gap:
+            taps = np.zeros(4 * gap + 1)
+            taps[::gap] = np.array([1, 4, 6, 4, 1]) / 16
+            expected = ndimage.convolve1d(expected, taps, axis, mode="wrap")
+    assert difference(xp.host(binomial(xp(x), gaps, 2)), expected) < 1e-12
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 def test_the_shrinkage_goes_from_the_image_to_its_coarsest_scale(xp, rng, ndim):
-    x, levels = rng.random((12, 18, 20)[-ndim:]), [1, 2]
+    x, levels = rng.random((12, 18, 20)[-ndim:]), [(1,) * ndim, (2,) * ndim]
     coarsest = binomial(binomial(x, levels[0], 2), levels[1], 2)
 
     def shrunk(x, variance, noise):
@@ -245,3 +244,11 @@ def test_voxels_that_are_far_from_cubes_do_not_keep_the_noise(rng):
     result = fk.deblur(np.float32(image), psf, prior="starlet").image
     target = under_beam(truth, (4, 1, 1))
     assert np.std(result - target) < 0.45 * np.std(image - target)
+
+
+def test_rows_that_the_psf_does_not_mix_do_not_speckle(rng):
+    psf = fk.psfs.gaussian(2).sum(axis=0, keepdims=True)
+    truth = np.tile(3000 * rng.random((96, 1)) ** 2, 104)
+    image = rng.poisson(truth + 10.0) - 10.0
+    result = fk.deblur(image, psf, prior="starlet", resolution=0).image
+    assert np.diff(result).std() < np.diff(image).std()

@@ -52,6 +52,8 @@ class Channel:
     dark_contrast: float
     #: From 1 if all the detail is bright, as stars are, through 0 for edges, to −1 if all is dark.
     skew: float
+    #: How far the detail is points or lines, from 0 to 1. In a volume, a body does not count.
+    points: float
     #: The level of a typical pixel, and that of the darker parts.
     level: float
     background: float
@@ -202,6 +204,7 @@ def _channel(
             max(quantile(activity, BACKGROUND_SHARE, darker + 1e-9 * weights), 0)
         ),
         skew=skew,
+        points=points,
         level=level,
         background=background,
         low=low,

@@ -106,17 +106,16 @@ class Starlet:
     volume_brighter: float = 2.0
     #: But it is at most (`free` + the height above the bound)² / `hold`, and `most` times V.
     free: float = 0.15
-    first_hold: float = 0.042
+    first_hold: float = 0.05
     last_hold: float = 0.47
-    volume_hold: float = 2.3
     first_most: float = 1000.0
     last_most: float = 35.0
     volume_most: float = 4.5
     #: A pass starts this much further on, along the change that the last one made.
     momentum: float = 0.47
-    #: A data step gets less far under a diffuse PSF. So up to this is added, over the pace (below);
-    #: half of it if the PSF spreads a point over `diffuse` pixels, which is 1 / Σ h².
-    added_momentum: float = 0.57
+    #: A data step gets less far under a diffuse PSF. So for points, which have far to go, up to
+    #: this is added; over √2 if the PSF spreads one over `diffuse` pixels, which is 1 / Σ h².
+    added_momentum: float = 0.86
     diffuse: float = 1000.0
 
     # The preconditioner.
@@ -128,10 +127,10 @@ class Starlet:
     # The shrinkage.
     #: A band's noise is `threshold` times D, times this power of the share that a data step lets
     #: into it if D / V is `passed` times `even`. Each coarser level has `level` times as much.
-    first_threshold: float = 46.0
-    last_threshold: float = 13.5
+    first_threshold: float = 49.0
+    last_threshold: float = 15.0
     signal_threshold: float = 3.73
-    volume_threshold: float = 2.2
+    volume_threshold: float = 1.9
     band_power: float = 0.96
     passed: float = 5.0
     first_level: float = 0.31
@@ -154,7 +153,7 @@ class Starlet:
     level_bias: float = 0.48
     dark_bias: float = 0.55
     #: The haze at the darkest level, over the spread of the dark parts times the wings' share.
-    veil: float = 1.5
+    veil: float = 1.2
 
     # The pace is the number of passes over 6. `threshold` grows and `even` falls with these powers.
     threshold_pace: float = 2.6

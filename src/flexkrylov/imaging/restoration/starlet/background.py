@@ -19,6 +19,7 @@ from ....regularizers.starlet import binomial
 from ...options import Options
 from ..constants import STARLET
 from ..observation import Observation
+from .schedule import levels_for
 
 #: A point reaches this many times the PSF's FWHM from its middle.
 REACH = 1.5
@@ -44,13 +45,13 @@ class Background(NamedTuple):
         cls, o: Observation, image: Array, units: tuple[float, float], options: Options
     ) -> Background:
         """Return that of the smoothed `image`, whose zero and unit are `units`."""
-        channel, scene = o.channel, o.scene
+        channel, scene, levels = o.channel, o.scene, levels_for(o.channel.fwhm)
         reach = [math.ceil(REACH * width) + 1 for width in channel.fwhm]
-        level = scene.dilated(scene.eroded(binomial(image, 1), reach), reach)
+        level = scene.dilated(scene.eroded(binomial(image, levels[0]), reach), reach)
         zero, unit = units
         # Noise takes both the opening and the image's darkest blocks below the true background.
         noise = math.sqrt(channel.noise.variance(channel.noise.dark))
-        level = binomial(level, 2, times=2) + STARLET.level_bias * noise / unit
+        level = binomial(level, levels[1], 2) + STARLET.level_bias * noise / unit
         dark = min(channel.noise.dark + STARLET.dark_bias * noise, channel.background)
         wings = 1 - channel.kernel.share_within([2 * r + 1 for r in reach])
         least = 0.0 if channel.nonnegative else -math.inf

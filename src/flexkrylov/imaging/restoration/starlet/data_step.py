@@ -26,12 +26,12 @@ from ....backend.convolution import apply_transfer
 from ....backend.vectors import multiply, norm, plus_product, squared_magnitudes
 from ....operators.protocol import Products
 from ....psfs.kernel import Kernel
-from ....regularizers.starlet import binomial
+from ....regularizers.starlet import Gaps, binomial
 from ....solvers.methods.recurrence import Precondition
 from ..constants import STARLET
 from ..observation import Observation, counted_residual
 from ..solving import iterates
-from .schedule import constant
+from .schedule import constant, levels_for
 
 #: The height in σ that an empty sky is given, so that it gets its share of the light.
 PEDESTAL = 0.25
@@ -45,7 +45,7 @@ class LocalStep:
     def __init__(self, o: Observation, data: Array, method: str) -> None:
         xp, scene, kernel = arrays.namespace(data), o.scene, o.channel.kernel
         self._scene, self._A, self._method = scene, scene.operator(data), method
-        self._data, self._clipped = data, o.clipped
+        self._data, self._clipped, self._gaps = data, o.clipped, levels_for(o.channel.fwhm)[0]
         self._trust = 1.0 if o.trust is None else o.trust
         weights = xp.ones_like(data) if o.trust is None else o.trust
         self._noise_norm = math.sqrt(max(float(xp.sum(weights)), 1))
@@ -83,7 +83,7 @@ class LocalStep:
             self.residuals.append(norm(solver.residual[:count]) / self._noise_norm)
         return z if s is None else plus_product(z, s, spread)
 
-    def with_light_kept(self, x: Array, background: Array, levels: Sequence[int]) -> Array:
+    def with_light_kept(self, x: Array, background: Array, levels: Sequence[Gaps]) -> Array:
         """Return `x` with the light that it lacks, or without what it has too much.
 
         The fit is weighted and ends early, so it leaves some of either. With h the height above the
@@ -96,8 +96,8 @@ class LocalStep:
         the sum.
         """
 
-        def smoothed(y: Array, levels: Sequence[int]) -> Array:
-            return functools.reduce(lambda y, gap: binomial(y, gap, 2), levels, y)
+        def smoothed(y: Array, levels: Sequence[Gaps]) -> Array:
+            return functools.reduce(lambda y, gaps: binomial(y, gaps, 2), levels, y)
 
         A, height, fine, coarse = self._A, _height(x, background), levels[1:2], levels[2:]
         clipped = 0.0 if self._clipped is None else self._clipped
@@ -116,7 +116,7 @@ class LocalStep:
     def _preconditioner(self, D: Array) -> Precondition:
         xp, grid = arrays.namespace(D), self._scene.grid
         # A scaling that is as rough as D would be amplified by the filter.
-        roots = _root_of_product(self._seen, binomial(D, 1))
+        roots = _root_of_product(self._seen, binomial(D, self._gaps))
         typical = (
             constant("typical", rank(grid)) * float(xp.mean(self._scene.crop(roots))) ** 2 + 1e-6
         )

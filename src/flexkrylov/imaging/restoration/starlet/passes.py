@@ -14,7 +14,7 @@ from ....backend.arrays import Array
 from ....backend.compiler.fusion import fused
 from ....backend.compiler.stencils import rank
 from ....backend.vectors import at_least
-from ....regularizers.starlet import binomial, shrink_starlet
+from ....regularizers.starlet import Gaps, binomial, shrink_starlet
 from ....solvers.result import StopReason
 from ...measurement.patch_spectra import frequencies, power_on
 from ...measurement.survey import Channel
@@ -46,10 +46,10 @@ def restore(o: Observation, options: Options, progress: Progress) -> tuple[Array
     data, V = _scaled(o.data, zero, 1 / unit), 1.0 if o.variance is None else o.variance
     relative = 1.0 if o.relative is None else o.relative
     step, noise = LocalStep(o, data, options.method), _BandNoise(o, levels)
-    z = last = binomial(scene.extended(data), 1)
+    z = last = binomial(scene.extended(data), levels[0])
     background = Background.of(o, z, (zero, unit), options)
     limit = options.step_limit
-    for this in passes(options.quality, rank(scene.shape), o.channel.kernel):
+    for this in passes(options.quality, rank(scene.shape), o.channel):
         progress(this.done)
         floor = floor_of(background, this.slope, STARLET.depth)
         if len(step.residuals) == limit:
@@ -101,12 +101,13 @@ def _prior_variance(
 class _BandNoise:
     """The variance of the noise that a data step lets into each band, where D / V is typical."""
 
-    def __init__(self, o: Observation, levels: Sequence[int]) -> None:
-        grid = tuple(8 * levels[-1] if n > 1 else 1 for n in o.scene.shape)
+    def __init__(self, o: Observation, levels: Sequence[Gaps]) -> None:
+        grid = tuple(8 * max(gap, 1) for gap in levels[-1])
         self._power = power_on(o.channel.kernel.values, grid).ravel()
         scales = [np.ones(len(self._power))]
-        for gap in levels:
-            filters = (np.cos(np.pi * gap * f) ** 4 for f in frequencies(grid))
+        for gaps in levels:
+            waves = zip(gaps, frequencies(grid), o.scene.shape, strict=True)
+            filters = (np.cos(np.pi * gap * f * (n > 1)) ** 4 for gap, f, n in waves)
             scales.append(scales[-1] * functools.reduce(np.multiply.outer, filters).ravel())
         self._responses = np.diff(scales, axis=0) ** 2 / len(self._power)
 

@@ -8,14 +8,16 @@ import statistics
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ....psfs.kernel import Kernel
-from ....regularizers.starlet import Weighing
+from ....regularizers.starlet import Gaps, Weighing
+from ...measurement.survey import Channel
 from ..constants import STARLET
 
 #: The most steps of the solver in each pass.
 QUALITIES = {"fast": (2, 1), "balanced": (3, 3, 2, 2, 2, 1), "best": (4,) * 10}
 #: In a volume a pass costs more beside the FFTs, and gains less.
 VOLUME_QUALITIES = QUALITIES | {"balanced": (3, 3, 3, 1), "best": (4,) * 7}
+#: A PSF with less than this FWHM, in pixels, hardly ties them together.
+TIED = 1.4
 
 
 class Freedom(NamedTuple):
@@ -52,13 +54,13 @@ def constant(name: str, ndim: int, share: float = 0.0) -> float:
     return float(first * (last / first) ** share * factor)
 
 
-def passes(quality: str, ndim: int, kernel: Kernel) -> Iterator[Pass]:
+def passes(quality: str, ndim: int, channel: Channel) -> Iterator[Pass]:
     """Yield the passes for a scene with `ndim` axes."""
     c, budgets = STARLET, (VOLUME_QUALITIES if ndim == 3 else QUALITIES)[quality]
     count = len(budgets)
     pace = count / 6
-    diffuseness = 1 / (1 + c.diffuse * float((kernel.values**2).sum()))
-    momentum = c.momentum + c.added_momentum * diffuseness / pace
+    diffuseness = 1 / math.sqrt(1 + c.diffuse * float((channel.kernel.values**2).sum()))
+    momentum = c.momentum + c.added_momentum * diffuseness * channel.points**2
     for done, steps in enumerate(budgets):
         now = functools.partial(constant, ndim=ndim, share=done / (count - 1))
         yield Pass(
@@ -81,12 +83,14 @@ def passes(quality: str, ndim: int, kernel: Kernel) -> Iterator[Pass]:
         )
 
 
-def levels_for(fwhm: Sequence[float]) -> list[int]:
-    """Return the gap of each level, up to twice the PSF's median width, or once in a volume.
+def levels_for(fwhm: Sequence[float]) -> list[Gaps]:
+    """Return the gaps of each level, up to twice the PSF's median width, or once in a volume.
 
-    The gaps are in voxels, and alike on all axes. The noise of neighbouring planes is independent
-    however far apart they are, so the finest level must smooth across them too.
+    They are alike on all the axes along which the PSF ties neighbours together. Along another, the
+    scene may change from pixel to pixel, and that would hide the noise in the finest bands. So such
+    an axis joins a level later for each time that the PSF is twice as wide along another.
     """
-    widths = [width for width in fwhm if width] or [1.0]
-    count = round(math.log2(max(statistics.median(widths), 1))) + 2 - (len(widths) > 2)
-    return [2**level for level in range(max(count, 3))]
+    widths = [max(width, 1) for width in fwhm if width] or [1.0]
+    count = round(math.log2(statistics.median(widths))) + 2 - (len(widths) > 2)
+    delays = [round(math.log2(max(widths) / max(w, 1))) if w < TIED else 0 for w in fwhm]
+    return [tuple(2**level >> delay for delay in delays) for level in range(max(count, 3))]

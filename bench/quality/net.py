@@ -23,7 +23,7 @@ from cases.generator import Drawn
 from record import Record
 
 #: No constant is fitted on these draws.
-SEEDS = range(8000, 8010)
+SEEDS = range(9000, 9010)
 
 
 class Score(NamedTuple):

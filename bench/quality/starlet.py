@@ -19,7 +19,7 @@ from cases.exposures import Exposure
 from record import Record
 
 #: No constant is fitted on these draws.
-SEEDS = range(1000, 1010)
+SEEDS = range(5000, 5010)
 STEPS = (1, 2, 3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 100)
 QUALITIES = ("fast", "balanced", "best")
 

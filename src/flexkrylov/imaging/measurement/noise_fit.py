@@ -94,7 +94,6 @@ def _fit(patches: Patches, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
     terms[:3] = growth[..., None]
     least = EMPTIEST * max(quantile(power[:, -1], EMPTIEST, weights), 1e-6)
     least_square = quantile(square, EMPTIEST, weights)
-    square_per_light, most_gain = _of_blurred_light(patches)
     noise = np.clip(power[:, -1], 1 / OUTLIER, OUTLIER * (1 + MAX_FLAT_ERROR**2 * square))[:, None]
     model = noise * np.ones_like(power)
     fullest = min(1, power.shape[1] // 4)  # The activity is measured in this band.
@@ -112,8 +111,9 @@ def _fit(patches: Patches, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
         # ε₁ can stand in for the constant, for the gain and for defects. The first two get back
         # what it has too much.
         surplus = max(fit[2] - MAX_FLAT_ERROR**2, 0)
-        fit[1] = max(fit[1], min(fit[1] + surplus * square_per_light, most_gain))
         fit[0], fit[2] = max(fit[0] + surplus * least_square, least), fit[2] - surplus
+        if surplus:
+            fit[1] += _lacking_gain(patches, fit @ terms[..., -1], surplus)
         noise, model = (
             (fit[:3] @ growth)[:, None],
             (fit @ terms.reshape(5, -1)).reshape(power.shape),
@@ -122,19 +122,19 @@ def _fit(patches: Patches, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
     return fit[:3], possible[:, -1]
 
 
-def _of_blurred_light(patches: Patches) -> tuple[float, float]:
-    """Return the typical square over the light, and the most gain, where the light is blurred.
+def _lacking_gain(patches: Patches, model: np.ndarray, surplus: float) -> float:
+    """Return the gain that the `model` of the last band lacks, once ε₁² has lost its `surplus`.
 
-    Photons are in every such patch, and cosmic rays only in some. As far as the light is sharp, it
-    is that of rays, and shows no gain.
+    Photons are in every patch with blurred light, and cosmic rays only in some. As far as the
+    light is sharp, it is that of rays, and shows no gain.
     """
     power, light, square, weights = patches
     finest = power[:, -1]
     lit = weights * light * _halved_at(finest / (power[:, 0] + 1e-30), 1 / OUTLIER)
     if not lit.any():
-        return 0.0, 0.0
-    blurred, light = lit.sum() / (weights @ light), light + 1e-30
-    return quantile(square / light, 0.5, lit), blurred**2 * quantile(finest / light, QUIET, lit)
+        return 0.0
+    lacking = np.clip(finest - model, 0, surplus * square) / (light + 1e-30)
+    return float(lit.sum() / (weights @ light)) ** 2 * quantile(lacking, QUIET, lit)
 
 
 def _shrunk_fit(terms: np.ndarray, values: np.ndarray, count: float) -> np.ndarray:

@@ -10,6 +10,7 @@ from scipy import ndimage, signal
 import flexkrylov as fk
 from flexkrylov.regularizers.starlet import Weighing, binomial, shrink_starlet
 
+import scenes
 from cases import exposures, trades
 from helpers import difference
 
@@ -252,3 +253,13 @@ def test_rows_that_the_psf_does_not_mix_do_not_speckle(rng):
     image = rng.poisson(truth + 10.0) - 10.0
     result = fk.deblur(image, psf, prior="starlet", resolution=0).image
     assert np.diff(result).std() < np.diff(image).std()
+
+
+def test_haze_that_fills_a_stack_does_not_erase_its_membranes(rng):
+    optics = {"spacing": (0.25, 0.1, 0.1), "na": 1.2, "wavelength": 520, "index": 1.333}
+    psf = fk.psfs.microscope((21, 41, 41), **optics)
+    clean = scenes.observe(scenes.cells((52, 104, 104), 5), psf, 0)
+    image = np.float32(rng.poisson(2000 * clean.blurred) + 100)
+    results = (fk.deblur(image, psf, prior="starlet", background=b).image for b in (None, 100))
+    found, told = (np.std(x - 2000 * clean.truth) for x in results)
+    assert found < 1.05 * told

@@ -153,7 +153,8 @@ class Starlet:
     level_bias: float = 0.48
     dark_bias: float = 0.55
     #: The haze at the darkest level, over the spread of the dark parts times the wings' share.
-    veil: float = 1.2
+    #: The fit would take less, since layers gain by that. But then haze erases thin membranes.
+    veil: float = 4.0
 
     # The pace is the number of passes over 6. `threshold` grows and `even` falls with these powers.
     threshold_pace: float = 2.6

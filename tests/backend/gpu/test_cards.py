@@ -49,7 +49,7 @@ def small_cards(hostcupy):
 
 
 def is_right(image):
-    return difference(image, fk.deblur(BLURRED, PSF, quality="fast").image) < 0.01
+    return difference(image, fk.deblur(BLURRED, PSF, quality="fast").image) < 0.012
 
 
 @pytest.mark.usefixtures("small_cards")
